@@ -1,0 +1,38 @@
+# Every target installs what it needs into a virtual environment inside the checkout.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test test-slow lint bench clean
+
+demo: .venv/.base
+	$(BIN)/smpc run examples/gaussian.toml --out out
+
+test: .venv/.dev
+	$(BIN)/pytest -n auto -m "not slow"
+
+test-slow: .venv/.dev
+	$(BIN)/pytest -n auto -m slow
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/.bench
+	$(BIN)/python benchmarks/online.py
+	$(BIN)/python benchmarks/offline.py
+	$(BIN)/python benchmarks/scaling.py
+
+clean:
+	rm -rf .venv out build dist
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.base: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,140 @@
+"""The default method: chains of functions on one saturation domain, for all steps and for windows of early ones."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from tightening.display import progress
+from tightening.methods.chain import Chain, Span
+from tightening.methods.draft import Draft
+from tightening.methods.families import Family, families
+from tightening.methods.frame import Frame
+from tightening.methods.request import Request
+from tightening.methods.search import HOPELESS, Setting, descend, smallest_scale
+from tightening.methods.spread import capped_shape, deviations, spread
+from tightening.model.arrays import Array
+from tightening.model.linear import VERY_SLOW, spectral_radius
+from tightening.parallel import in_parallel
+from tightening.proof.certificate import Certificate
+
+LAST_WINDOW = 1024
+SETTLED = 0.95  # no window is worth its solves once the error has this share of its final size
+
+
+class _Attempts:
+    """The chains of one family on one frame, with bounds that grow with a scale. Each is solved once."""
+
+    def __init__(self, request: Request, family: Family, frame: Frame, bounds: Callable[[float], Array]) -> None:
+        self.request, self.family, self.frame, self._bounds = request, family, frame, bounds
+        self._solved: dict[tuple[Setting, float], Chain] = {}
+
+    def chain(self, setting: Setting, scale: float) -> Chain:
+        if (setting, scale) not in self._solved:
+            family = self.family
+            rates, radius = family.rates(setting, family.span.last), family.radii[setting[1]]
+            chain = Chain(self.request, self.frame, family.span, self._bounds(scale), rates, radius)
+            progress("steps 1 to %s: size %.4g has risk %.4g", family.span.last or "infinity", scale, chain.risk)
+            self._solved[setting, scale] = chain
+        return self._solved[setting, scale]
+
+    def risk(self, setting: Setting, scale: float) -> float:
+        return self.chain(setting, scale).risk
+
+    def fit(self, setting: Setting, scale: float, slack: float) -> float:
+        slope = min(0.8 * self.request.degree, 3 + 0.2 * self.request.degree)
+        return smallest_scale(partial(self.risk, setting), scale, self.request.risk, slope, slack)
+
+    def tune(self, setting: Setting, scale: float) -> Setting:
+        return descend(partial(self.risk, scale=scale), setting, (len(self.family.gaps), len(self.family.radii)))
+
+
+@dataclass(frozen=True)
+class _Found:
+    attempts: _Attempts
+    setting: Setting
+    scale: float
+
+    @property
+    def chain(self) -> Chain:
+        return self.attempts.chain(self.setting, self.scale)
+
+
+def design(request: Request) -> Draft | None:
+    covariance = spread(request.system, request.mission)
+    candidates = []
+    for family in families(request):
+        if found := _smallest(request, family, covariance):
+            candidates.append(found)
+            if spectral_radius(request.system.A) > VERY_SLOW:
+                break  # a global chain would be slow to solve, and worse than the regional one just found
+    if not candidates:
+        return None
+    best = min(candidates, key=lambda found: found.scale)
+    final = best.chain.certificate(request.risk)
+    ceiling = np.array(final.claims[0].bounds)
+
+    final_size = (deviations(request.system, covariance) / request.shape).max()
+    windows, last = [], 1
+    while last < min(request.mission or np.inf, LAST_WINDOW + 1):
+        share = (deviations(request.system, spread(request.system, last)) / request.shape).max() / final_size
+        if share > SETTLED:
+            break
+        windows.append(partial(_window, request, best.attempts.family, best.setting, last, best.scale * share, ceiling))
+        last *= 2
+    early = [one for one in in_parallel(windows, request.jobs, threads=True) if one is not None]
+    return Draft.claimed_by(request.system, [*early, final], request.mission)
+
+
+def least_risk(request: Request) -> tuple[float, Draft] | None:
+    """The reverse question: the least risk certified for H e ≤ request.shape."""
+    frame = Frame(request.system, spread(request.system, request.mission), request.degree, "sector")
+    chains = []
+    for family in families(request):
+        attempts = _Attempts(request, family, frame, lambda scale: request.shape)
+        usable = (setting for setting in family.starts if attempts.risk(setting, 1.0) < HOPELESS)
+        setting = next(usable, family.starts[0])
+        chains.append(attempts.chain(attempts.tune(attempts.tune(setting, 1.0), 1.0), 1.0))
+    best = min(chains, key=lambda chain: chain.risk)
+    if best.risk >= 1:
+        return None
+    return best.risk, Draft.claimed_by(request.system, [best.certificate(best.risk)], request.mission)
+
+
+def _smallest(request: Request, family: Family, covariance: Array) -> _Found | None:
+    """Alternate between fitting the scale to the risk and tuning the rates and region at that scale."""
+    sizes = deviations(request.system, covariance)
+    shape = capped_shape(request.shape, sizes, request.degree)
+    frame = Frame(request.system, covariance, request.degree, "sector")
+    attempts = _Attempts(request, family, frame, lambda scale: scale * shape)
+
+    # Markov's inequality on the best Gaussian moment within the degree.
+    reach = 1.15 * min((np.prod(range(1, k, 2)) / request.risk) ** (1 / k) for k in range(2, request.degree + 1, 2))
+    guess = float(reach * (sizes / shape).max())
+    footholds = [(family.starts[0], guess), *((start, factor * guess) for factor in (3, 20) for start in family.starts)]
+    setting, scale = next((pair for pair in footholds if attempts.risk(*pair) < HOPELESS), (None, 0.0))
+    if setting is None:
+        return None
+    for _ in range(4):
+        scale = attempts.fit(setting, scale, slack=0.3)
+        before, setting = setting, attempts.tune(setting, scale)
+        if attempts.risk(setting, scale) >= 0.8 * attempts.risk(before, scale):
+            break
+    found = _Found(attempts, setting, attempts.fit(setting, scale, slack=0.01))
+    return found if found.chain.risk <= request.risk else None
+
+
+def _window(
+    request: Request, family: Family, setting: Setting, last: int, guess: float, ceiling: Array
+) -> Certificate | None:
+    """A certificate for steps 1 … last with bounds below `ceiling`, in coordinates scaled to that window."""
+    covariance = spread(request.system, last)
+    shape = capped_shape(request.shape, deviations(request.system, covariance), request.degree)
+    if family.radii[setting[1]] is not None:  # the region is a ball of the frame, and must keep its tuned size
+        covariance = spread(request.system, request.mission)
+    frame = Frame(request.system, covariance, request.degree, "sector")
+    windowed = replace(family, span=Span(last, stepwise=True))
+    attempts = _Attempts(request, windowed, frame, lambda scale: np.minimum(scale * shape, ceiling))
+    chain = attempts.chain(setting, attempts.fit(setting, guess, slack=0.08))
+    return chain.certificate(request.risk) if chain.risk <= request.risk else None

@@ -1,0 +1,1 @@
+"""The plant, its limits and the checks on what users pass in."""

@@ -1,0 +1,115 @@
+"""Turn what users pass into read-only float arrays, or say what is wrong with it."""
+
+from numbers import Integral, Real
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from tightening.errors import InputError
+
+Array: TypeAlias = NDArray[np.float64]
+
+LARGEST_NUMBER = 1e50  # squares and fourth powers of the data must stay finite
+
+
+def numbers(name: str, value: ArrayLike, *, infinite: bool = False) -> Array:
+    """A private, read-only copy of `value`."""
+    try:
+        given = np.asarray(value)
+        if given.dtype.kind not in "iufO" or value is None:
+            raise TypeError
+        array = np.array(given, dtype=float, order="C")
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{name} must hold real numbers, in rows of equal length.") from None
+    if array.size == 0:
+        raise InputError(f"{name} is empty. Give at least one number.")
+    if np.isnan(array).any():
+        raise InputError(f"{name} contains NaN. Replace it with a number.")
+    if not infinite and np.isinf(array).any():
+        raise InputError(f"{name} contains an infinite value. Give a finite number; a large one will do for a limit.")
+    if (np.abs(array[np.isfinite(array)]) > LARGEST_NUMBER).any():
+        raise InputError(f"{name} has an entry beyond {LARGEST_NUMBER:g}. Use larger units.")
+    return frozen(array)
+
+
+def frozen(array: Array) -> Array:
+    array.flags.writeable = False
+    return array
+
+
+def vector(name: str, value: ArrayLike, size: int | None = None, *, infinite: bool = False) -> Array:
+    """A flat array; a single number stands for that value on each of `size` components."""
+    array = numbers(name, value, infinite=infinite)
+    if array.size != max(array.shape, default=1):
+        raise InputError(f"{name} must be a number or a flat list, but it has shape {array.shape}.")
+    if size is None or array.size == size:
+        return array.ravel()
+    if array.ndim == 0:
+        return frozen(np.full(size, array))
+    raise InputError(f"{name} has {array.size} entries but needs {size}. Give {size}, or a single number for all.")
+
+
+def vectors(*, infinite: bool = False, **values: ArrayLike) -> list[Array]:
+    """Several vectors of one length: that of the longest."""
+    size = max(numbers(name, value, infinite=infinite).size for name, value in values.items())
+    return [vector(name, value, size, infinite=infinite) for name, value in values.items()]
+
+
+def matrix(name: str, value: ArrayLike, rows: int | None = None, columns: int | None = None) -> Array:
+    """A 2-D array. A flat list is read as a column where the wanted shape asks for one, else as a row."""
+    array = numbers(name, value)
+    if array.ndim < 2:
+        array = array.reshape((-1, 1) if columns == 1 or (array.size == rows and columns is None) else (1, -1))
+    if array.ndim != 2 or rows not in (None, array.shape[0]) or columns not in (None, array.shape[1]):
+        wanted = [f"{count} {kind}(s)" for count, kind in ((rows, "row"), (columns, "column")) if count is not None]
+        raise InputError(
+            f"{name} has shape {np.shape(value)} but must be a matrix with {' and '.join(wanted) or 'rows'}."
+        )
+    return array
+
+
+def semidefinite(name: str, value: ArrayLike, size: int | None = None, *, definite: bool = False) -> Array:
+    """A symmetric positive semidefinite matrix; a number or a vector stands for a diagonal one."""
+    array = numbers(name, value)
+    if array.ndim < 2 or (array.ndim == 2 and array.size > 1 and 1 in array.shape):
+        array = np.diag(vector(name, array, size))
+    array = matrix(name, array, size or len(array), size or len(array))
+    scale = _diagonal_scale(array)
+    relative = array / np.outer(scale, scale)
+    if np.abs(relative - relative.T).max() > 1e-9:
+        raise InputError(f"{name} is not symmetric. Make entry (i, j) equal to entry (j, i).")
+    smallest = np.linalg.eigvalsh(relative)[0]
+    if smallest < -1e-12 * len(array) or array[np.diag(array) == 0].any():
+        raise InputError(
+            f"{name} is indefinite: it must be positive semidefinite, but it has a negative eigenvalue. "
+            "Check its signs, and that no off-diagonal entry is too large."
+        )
+    if definite and smallest < 1e-12:
+        raise InputError(f"{name} is singular but must be positive definite. Give every component a positive weight.")
+    return frozen((array + array.T) / 2)
+
+
+def square_root(covariance: Array) -> Array:
+    """F with F Fᵀ = covariance, singular or not. A change of units only rescales its rows."""
+    scale = _diagonal_scale(covariance)
+    values, basis = np.linalg.eigh(covariance / np.outer(scale, scale))
+    values[values < 1e-14] = 0
+    return scale[:, None] * (basis * np.sqrt(values)) @ basis.T
+
+
+def _diagonal_scale(square: Array) -> Array:
+    scale = np.sqrt(np.abs(np.diag(square)))
+    return np.where(scale > 0, scale, 1.0)
+
+
+def whole_number(name: str, value: Any, least: int, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
+    return int(value)
+
+
+def probability(name: str, value: Any) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise InputError(f"{name} must lie strictly between 0 and 1 (0.05 means 5 %), not {value!r}.")
+    return float(value)

@@ -1,0 +1,39 @@
+"""Noise models with exact moments, and their description as plain data."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+from tightening.errors import InputError, nearest
+from tightening.noise.base import Mapped, Noise
+from tightening.noise.componentwise import Gamma, Laplace, StudentT, Uniform
+from tightening.noise.gaussian import Gaussian, GaussianMixture
+from tightening.noise.samples import Samples
+from tightening.noise.scipy_stats import Independent
+
+KINDS: dict[str, type[Noise]] = {
+    model.kind: model for model in (Gaussian, Gamma, Uniform, Laplace, StudentT, GaussianMixture, Independent, Samples)
+}
+
+
+def noise_from_dict(description: Mapping[str, Any]) -> Noise:
+    """The inverse of `Noise._to_dict`, and the `[noise]` table of a problem file."""
+    if description.get("kind") == Mapped.kind and isinstance(description.get("source"), Mapping):
+        return noise_from_dict(description["source"]).through(description.get("G", ()))
+    noise = checked_kind(description)(**{key: value for key, value in description.items() if key not in ("kind", "G")})
+    return noise.through(description["G"]) if "G" in description else noise
+
+
+def checked_kind(description: Mapping[str, Any]) -> type[Noise]:
+    """The model that a description names, once its keys are known to be that model's."""
+    kind = description.get("kind")
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise InputError(f"noise.kind must be one of {', '.join(KINDS)}, not {kind!r}.{nearest(kind, KINDS)}")
+    parameters = inspect.signature(KINDS[kind]).parameters
+    takes = f"{kind} noise takes {', '.join(parameters)} and G."
+    for key in sorted(description.keys() - {"kind", "G", *parameters}):
+        raise InputError(f"Unknown key noise.{key}: {takes}{nearest(key, parameters)}")
+    for key, parameter in parameters.items():
+        if key not in description and parameter.default is parameter.empty:
+            raise InputError(f"noise.{key} is missing. Add it: {takes}")
+    return KINDS[kind]

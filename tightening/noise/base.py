@@ -1,0 +1,116 @@
+"""What every noise model provides."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from math import comb, factorial, prod
+from typing import Any, ClassVar
+
+import numpy as np
+from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
+from numpy.typing import ArrayLike
+
+from tightening import limits
+from tightening.model.arrays import Array, frozen, matrix
+from tightening.rational import combination, exact, exact_matrix
+
+Moments = dict[tuple[int, ...], fmpq]
+
+
+class Noise(ABC):
+    """I.i.d. noise w. Its `mean` moves the nominal model; the tube holds w − mean."""
+
+    kind: ClassVar[str]
+    mean: Array
+
+    @abstractmethod
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        """`count` draws of w, one per row."""
+
+    @abstractmethod
+    def _powers(self, t: Sequence[fmpq_mpoly], degree: int) -> list[fmpq_mpoly]:
+        """E (t·(w − mean))^k for k = 0 … degree, exactly, where t holds linear forms."""
+
+    @abstractmethod
+    def _parameters(self) -> dict[str, Any]:
+        """The constructor's arguments, as JSON values."""
+
+    def _sized(self, n: int) -> Noise:
+        """The same noise on each of n components, if it was given by single numbers."""
+        return self
+
+    @property
+    def _highest_moment(self) -> int:
+        return limits.DEGREE
+
+    @property
+    def _caveat(self) -> str | None:
+        """What a reader of the guarantee must know about these moments."""
+        return None
+
+    def through(self, G: ArrayLike) -> Noise:
+        """The noise G w, for G with one row per state and one column per component of w."""
+        return Mapped(self, G)
+
+    @cached_property
+    def covariance(self) -> Array:
+        identity = np.eye(len(self.mean), dtype=int)
+        moments = self._moments(exact_matrix(identity).tolist(), 2)
+        return frozen(np.array([[float(moments.get(tuple(a + b), 0)) for a in identity] for b in identity]))
+
+    def _moments(self, T: Sequence[Sequence[fmpq]], degree: int) -> Moments:
+        """The non-zero moments of T (w − mean) up to `degree`, by exponent."""
+        variables = fmpq_mpoly_ctx.get(("t", len(T))).gens()
+        forms = [combination(column, variables) for column in zip(*T, strict=True)]
+        return {
+            tuple(map(int, exponent)): value / multinomial(exponent)
+            for power in self._powers(forms, degree)
+            for exponent, value in power.terms()
+        }
+
+    def _to_dict(self) -> dict[str, Any]:
+        return {"kind": self.kind, **self._parameters()}
+
+    def __repr__(self) -> str:
+        return f"<{self.kind} noise, {len(self.mean)} component(s)>"
+
+
+class Mapped(Noise):
+    """G w for another noise w."""
+
+    kind = "mapped"
+
+    def __init__(self, source: Noise, G: ArrayLike) -> None:
+        gains = matrix("G", G)
+        self.G = gains.T if np.ndim(G) == 1 and len(source.mean) == 1 else gains
+        self.source = source._sized(self.G.shape[1])
+        matrix("G", self.G, columns=len(self.source.mean))
+        self.mean = frozen(self.G @ self.source.mean)
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        return self.source.sample(rng, count) @ self.G.T
+
+    def _powers(self, t: Sequence[fmpq_mpoly], degree: int) -> list[fmpq_mpoly]:
+        return self.source._powers([combination(map(exact, column), t) for column in self.G.T], degree)
+
+    def _parameters(self) -> dict[str, Any]:
+        return {"source": self.source._to_dict(), "G": self.G.tolist()}
+
+    @property
+    def _highest_moment(self) -> int:
+        return self.source._highest_moment
+
+    @property
+    def _caveat(self) -> str | None:
+        return self.source._caveat
+
+
+def multinomial(exponent: Sequence[int]) -> int:
+    return factorial(int(sum(exponent))) // prod(factorial(int(power)) for power in exponent)
+
+
+def powers_of_sum(first: Sequence[Any], second: Sequence[Any]) -> list[Any]:
+    """E (a + b)^k from the lists E a^k and E b^k of independent a and b."""
+    return [sum(comb(k, j) * first[j] * second[k - j] for j in range(k + 1)) for k in range(len(first))]

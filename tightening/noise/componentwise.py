@@ -1,0 +1,139 @@
+"""Noise with independent components from a family whose moments have a closed form."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import reduce
+from math import ceil, factorial, prod
+from typing import Any
+
+import numpy as np
+from flint import fmpq, fmpq_mpoly
+from numpy.typing import ArrayLike
+
+from tightening import limits
+from tightening.errors import InputError
+from tightening.model.arrays import Array, frozen, vectors
+from tightening.noise.base import Noise, powers_of_sum
+from tightening.rational import exact
+
+
+class Componentwise(Noise):
+    """Independent components, each with its own moments."""
+
+    @abstractmethod
+    def _central_moments(self, component: int, degree: int) -> list[fmpq]:
+        """E (w − mean)^k of one component, for k = 0 … degree."""
+
+    def _powers(self, t: Sequence[fmpq_mpoly], degree: int) -> list[fmpq_mpoly]:
+        terms = [
+            [moment * form**k for k, moment in enumerate(self._central_moments(j, degree))] for j, form in enumerate(t)
+        ]
+        return reduce(powers_of_sum, terms)
+
+
+class _Family(Componentwise):
+    """Each parameter is a vector with one entry per component, or one number for all."""
+
+    def __init__(self, **parameters: ArrayLike) -> None:
+        self._values = dict(zip(parameters, vectors(infinite=False, **parameters), strict=True))
+        self._repeats = all(np.ndim(value) == 0 for value in parameters.values())
+        self.mean = frozen(np.zeros_like(next(iter(self._values.values()))))
+        if "scale" in self._values and (self._values["scale"] < 0).any():
+            raise InputError(f"The scale of {self.kind} noise cannot be negative. Use 0 for a noiseless component.")
+
+    def _exact(self, component: int) -> list[fmpq]:
+        return [exact(value[component]) for value in self._values.values()]
+
+    def _parameters(self) -> dict[str, Any]:
+        return {name: value.tolist() for name, value in self._values.items()}
+
+    def _sized(self, n: int) -> Noise:
+        if not self._repeats:
+            return self
+        return type(self)(**{name: np.repeat(value, n) for name, value in self._values.items()})
+
+
+def shifted(moments: Sequence[fmpq], shift: fmpq) -> list[fmpq]:
+    """E (a + shift)^k from E a^k."""
+    return powers_of_sum(moments, [shift**k for k in range(len(moments))])
+
+
+class Gamma(_Family):
+    """Skewed noise: Gamma(shape, scale) minus its mean. The variance is shape · scale²."""
+
+    kind = "gamma"
+
+    def __init__(self, shape: ArrayLike, scale: ArrayLike) -> None:
+        super().__init__(shape=shape, scale=scale)
+        if (self._values["shape"] <= 0).any():
+            raise InputError("The shape of gamma noise must be positive. Use scale 0 for a noiseless component.")
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        shape, scale = self._values.values()
+        return (rng.standard_gamma(shape, (count, len(shape))) - shape) * scale
+
+    def _central_moments(self, component: int, degree: int) -> list[fmpq]:
+        shape, scale = self._exact(component)
+        return shifted([prod(shape + j for j in range(k)) * scale**k for k in range(degree + 1)], -shape * scale)
+
+
+class Uniform(_Family):
+    """Noise spread evenly between `low` and `high`."""
+
+    kind = "uniform"
+
+    def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
+        super().__init__(low=low, high=high)
+        if (self._values["low"] > self._values["high"]).any():
+            raise InputError("low is above high in the uniform noise. Swap them.")
+        self.mean = frozen((self._values["low"] + self._values["high"]) / 2)
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        return rng.uniform(self._values["low"], self._values["high"], (count, len(self.mean)))
+
+    def _central_moments(self, component: int, degree: int) -> list[fmpq]:
+        low, high = self._exact(component)
+        centred = [fmpq(0) if k % 2 else ((high - low) / 2) ** k / (k + 1) for k in range(degree + 1)]
+        return shifted(centred, (low + high) / 2 - exact(self.mean[component]))
+
+
+class Laplace(_Family):
+    """Double-exponential noise. The variance is 2 · scale²."""
+
+    kind = "laplace"
+
+    def __init__(self, scale: ArrayLike) -> None:
+        super().__init__(scale=scale)
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        return rng.laplace(size=(count, len(self.mean))) * self._values["scale"]
+
+    def _central_moments(self, component: int, degree: int) -> list[fmpq]:
+        (scale,) = self._exact(component)
+        return [fmpq(0) if k % 2 else factorial(k) * scale**k for k in range(degree + 1)]
+
+
+class StudentT(_Family):
+    """Heavy-tailed noise: scale · t(dof). Only moments below `dof` exist; the variance is scale² · dof / (dof − 2)."""
+
+    kind = "student_t"
+
+    def __init__(self, dof: ArrayLike, scale: ArrayLike) -> None:
+        super().__init__(dof=dof, scale=scale)
+        if (self._values["dof"] <= 2).any():
+            raise InputError("Student-t noise with dof <= 2 has no variance, so no tube exists. Use dof above 2.")
+
+    @property
+    def _highest_moment(self) -> int:
+        return min(ceil(self._values["dof"].min()) - 1, limits.DEGREE)
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        dof, scale = self._values.values()
+        return rng.standard_t(dof, (count, len(dof))) * scale
+
+    def _central_moments(self, component: int, degree: int) -> list[fmpq]:
+        dof, scale = self._exact(component)
+        return [
+            fmpq(0) if k % 2 else scale**k * prod(dof * (j - 1) / (dof - j) for j in range(2, k + 1, 2))
+            for k in range(degree + 1)
+        ]

@@ -1,0 +1,87 @@
+"""Gaussian noise and mixtures of it."""
+
+from collections.abc import Sequence
+from math import prod
+from typing import Any
+
+import numpy as np
+from flint import fmpq_mpoly
+from numpy.typing import ArrayLike
+
+from tightening.errors import InputError
+from tightening.model.arrays import Array, frozen, numbers, semidefinite, square_root, vector
+from tightening.noise.base import Noise, powers_of_sum
+from tightening.rational import combination, exact
+
+
+class Gaussian(Noise):
+    """Normal noise. `covariance` is a matrix (singular is fine), a vector of variances or one variance for all."""
+
+    kind = "gaussian"
+
+    def __init__(self, covariance: ArrayLike, mean: ArrayLike = 0.0) -> None:
+        scalar = numbers("covariance", covariance).ndim == 0
+        self.covariance = semidefinite("covariance", covariance, vector("mean", mean).size if scalar else None)
+        self.mean = vector("mean", mean, len(self.covariance))
+        self._repeats = scalar and np.ndim(mean) == 0
+        self._factor = square_root(self.covariance)
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        return self.mean + rng.standard_normal((count, len(self.mean))) @ self._factor.T
+
+    def _powers(self, t: Sequence[fmpq_mpoly], degree: int) -> list[fmpq_mpoly]:
+        variance = sum(form * combination(map(exact, row), t) for form, row in zip(t, self.covariance, strict=True))
+        return [0 * t[0] if k % 2 else prod(range(1, k, 2)) * variance ** (k // 2) for k in range(degree + 1)]
+
+    def _parameters(self) -> dict[str, Any]:
+        return {"covariance": self.covariance.tolist(), "mean": self.mean.tolist()}
+
+    def _sized(self, n: int) -> "Gaussian":
+        return Gaussian(self.covariance.item(), np.repeat(self.mean, n)) if self._repeats else self
+
+
+class GaussianMixture(Noise):
+    """With probability weights[i], w is drawn from Gaussian(covariances[i], means[i]). Means default to zero."""
+
+    kind = "mixture"
+
+    def __init__(
+        self, weights: ArrayLike, covariances: Sequence[ArrayLike], means: Sequence[ArrayLike] | None = None
+    ) -> None:
+        self.weights = vector("weights", weights)
+        if (self.weights < 0).any() or abs(self.weights.sum() - 1) > 1e-6:
+            raise InputError(f"Mixture weights must be non-negative and sum to 1; these sum to {self.weights.sum():g}.")
+        means = [0.0] * len(self.weights) if means is None else means
+        for name, values in (("covariances", covariances), ("means", means)):
+            if not hasattr(values, "__len__") or len(values) != len(self.weights):
+                raise InputError(f"{name} must be a list with one entry for each of the {len(self.weights)} weights.")
+        parts = [Gaussian(covariance, mean) for covariance, mean in zip(covariances, means, strict=True)]
+        size = max(len(part.mean) for part in parts)
+        self._parts = parts if size == 1 else [part._sized(size) for part in parts]
+        if any(len(part.mean) != size for part in self._parts):
+            raise InputError(f"The parts of the mixture differ in size. Give each of them {size} components.")
+        self.mean = frozen(np.average([part.mean for part in self._parts], axis=0, weights=self.weights))
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        chosen = rng.choice(len(self.weights), size=count, p=self.weights / self.weights.sum())
+        return np.array([part.sample(rng, count) for part in self._parts])[chosen, np.arange(count)]
+
+    def _powers(self, t: Sequence[fmpq_mpoly], degree: int) -> list[fmpq_mpoly]:
+        total = sum(map(exact, self.weights))
+        shares = [exact(weight) / total for weight in self.weights]
+        by_part = []
+        for part in self._parts:
+            shift = combination([exact(a) - exact(b) for a, b in zip(part.mean, self.mean, strict=True)], t)
+            by_part.append(powers_of_sum(part._powers(t, degree), [shift**k for k in range(degree + 1)]))
+        return [combination(shares, powers) for powers in zip(*by_part, strict=True)]
+
+    def _parameters(self) -> dict[str, Any]:
+        return {
+            "weights": self.weights.tolist(),
+            "covariances": [part.covariance.tolist() for part in self._parts],
+            "means": [part.mean.tolist() for part in self._parts],
+        }
+
+    def _sized(self, n: int) -> Noise:
+        parts = [part._sized(n) for part in self._parts]
+        return GaussianMixture(self.weights, [part.covariance for part in parts], [part.mean for part in parts])

@@ -1,0 +1,75 @@
+"""Noise given by measured samples."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
+from numpy.typing import ArrayLike
+
+from tightening import limits
+from tightening.errors import InputError
+from tightening.model.arrays import Array, frozen, matrix, numbers
+from tightening.noise.base import Moments, Noise, multinomial
+
+FEWEST_SAMPLES = 10
+
+
+class Samples(Noise):
+    """The distribution that draws each row of `samples` (count × components) with equal probability."""
+
+    kind = "samples"
+
+    def __init__(self, samples: ArrayLike) -> None:
+        values = numbers("samples", samples)
+        self.samples = matrix("samples", values[:, None] if values.ndim == 1 else values)
+        count, size = self.samples.shape
+        if count < FEWEST_SAMPLES or size > limits.STATES:
+            raise InputError(
+                f"samples has {count} row(s) of {size}. Give at least {FEWEST_SAMPLES} rows, one per sample, with one "
+                "column per state; transpose the data if it lies the other way."
+            )
+        if count > limits.SAMPLES:
+            raise InputError(f"samples has {count:,} rows; the limit is {limits.SAMPLES:,}. Use a part of the log.")
+        self.mean = frozen(self.samples.mean(axis=0))
+        self._known: dict[int, Moments] = {}
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        return self.samples[rng.integers(len(self.samples), size=count)]
+
+    def _powers(self, t: Sequence[fmpq_mpoly], degree: int) -> list[fmpq_mpoly]:
+        if degree not in self._known:
+            self._known[degree] = self._averages(degree)
+        ring = fmpq_mpoly_ctx.get(("w", len(t)))
+        terms = {exponent: moment * multinomial(exponent) for exponent, moment in self._known[degree].items()}
+        return [
+            ring.from_dict({exponent: value for exponent, value in terms.items() if sum(exponent) == k}).compose(*t)
+            for k in range(degree + 1)
+        ]
+
+    def _averages(self, degree: int) -> Moments:
+        """Every central moment up to `degree`, summed in integers over one power-of-two denominator."""
+        ratios = [[value.as_integer_ratio() for value in row] for row in [self.mean.tolist(), *self.samples.tolist()]]
+        unit = max(denominator for row in ratios for _, denominator in row)
+        whole = np.array([[top * (unit // bottom) for top, bottom in row] for row in ratios], dtype=object)
+        centred = whole[1:] - whole[0]
+        moments: Moments = {}
+
+        def visit(exponent: tuple[int, ...], product: Any, first: int) -> None:
+            moments[exponent] = fmpq(int(product.sum()), len(centred) * unit ** sum(exponent))
+            if sum(exponent) < degree:
+                for j in range(first, len(exponent)):
+                    visit((*exponent[:j], exponent[j] + 1, *exponent[j + 1 :]), product * centred[:, j], j)
+
+        visit((0,) * len(self.mean), np.ones(len(centred), dtype=object), 0)
+        return moments
+
+    def _parameters(self) -> dict[str, Any]:
+        return {"samples": self.samples.tolist()}
+
+    @property
+    def _caveat(self) -> str:
+        return (
+            f"The guarantee is for the distribution of the {len(self.samples):,} samples, drawn independently, "
+            "not for the process that they came from."
+        )

@@ -1,0 +1,34 @@
+"""All parallel work goes through joblib, so that a user's `parallel_config` (a Dask cluster, say) applies to it."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager
+from typing import Any, TypeVar
+
+from tightening import limits
+from tightening.errors import InputError
+from tightening.model.arrays import whole_number
+
+Result = TypeVar("Result")
+
+
+def checked_jobs(jobs: Any) -> int:
+    if jobs == 0:
+        raise InputError("jobs cannot be 0. Use 1 for no parallel work, or -1 for every core.")
+    return whole_number("jobs", jobs, -1, limits.JOBS)
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    """The matrices here are small: BLAS threads only get in each other's way, and could change the rounding."""
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1, user_api="blas")
+
+
+def in_parallel(tasks: Iterable[Callable[[], Result]], jobs: int, *, threads: bool = False) -> Iterator[Result]:
+    """The results in the order of the tasks. `threads` suits work that spends its time outside the interpreter."""
+    if jobs == 1:
+        return (task() for task in tasks)
+    from joblib import Parallel, delayed
+
+    pool = Parallel(n_jobs=jobs, prefer="threads" if threads else None, return_as="generator")
+    return iter(pool(delayed(task)() for task in tasks))

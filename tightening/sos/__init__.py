@@ -1,0 +1,1 @@
+"""Polynomials, sum-of-squares programs and the solvers behind them."""

@@ -1,0 +1,52 @@
+"""The bridge from the standard form to any solver that CVXPY knows."""
+
+import warnings
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from tightening.errors import InputError
+from tightening.model.arrays import Array
+from tightening.sos.sdp import Sdp, packing
+
+# First-order solvers stop far too early by default for their answers to be provable.
+OPTIONS = {"SCS": {"eps": 1e-8, "max_iters": 50_000}}
+
+
+def solve(sdp: Sdp, name: str) -> Array | None:
+    try:
+        return _solve(sdp, name)
+    except (cp.SolverError, ArithmeticError):
+        return None
+
+
+def check_usable(name: str) -> None:
+    """Solve a tiny program, so that a missing solver or licence is reported before any real work."""
+    if name not in cp.installed_solvers():
+        raise InputError(
+            f"The solver {name} is not installed. Install it, leave the solver out to use the default, "
+            f"or choose from {', '.join(cp.installed_solvers())}."
+        )
+    try:
+        _solve(Sdp(np.array([0, 1.0, 0, 1]), sparse.csr_array([[0, 0, 1.0, 0]]), np.ones(1), 1, (2,)), name)
+    except Exception as error:  # every solver has exception classes of its own
+        if "licen" in str(error).lower():
+            raise InputError(
+                f"{name} is installed but has no valid licence: add one, or leave the solver out for the free default."
+            ) from None
+        raise InputError(
+            f"The solver {name} cannot solve semidefinite programs here. Leave the solver out to use the default."
+        ) from None
+
+
+def _solve(sdp: Sdp, name: str) -> Array | None:
+    parts: list[cp.Expression] = [cp.Variable(sdp.free)] if sdp.free else []
+    for size in sdp.sizes:
+        rows, columns, weights = packing(size)
+        parts.append(cp.multiply(weights, cp.Variable((size, size), PSD=True)[rows, columns]))
+    x = cp.hstack(parts)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # "solution may be inaccurate": the caller checks it anyway
+        cp.Problem(cp.Minimize(sdp.c @ x), [sdp.A @ x == sdp.b]).solve(solver=name, **OPTIONS.get(name, {}))
+    return None if x.value is None else np.asarray(x.value)

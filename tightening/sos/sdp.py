@@ -1,0 +1,48 @@
+"""The one standard form that every solver adaptor takes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+from scipy import sparse
+
+from tightening.model.arrays import Array
+from tightening.sos.monomials import Indices
+
+
+@dataclass(frozen=True)
+class Sdp:
+    """Minimise c·x subject to A x = b, where x is `free` numbers and then one packed PSD matrix per entry of `sizes`.
+
+    A matrix is packed as its lower triangle row by row, with the off-diagonal entries times √2.
+    """
+
+    c: Array
+    A: sparse.csr_array
+    b: Array
+    free: int
+    sizes: tuple[int, ...]
+
+
+Solver = Callable[[Sdp], Array | None]
+"""Returns its last iterate, or None if it has none. The caller judges the iterate; a status proves nothing."""
+
+
+@cache
+def packing(size: int) -> tuple[Indices, Indices, Array]:
+    """The row, the column and the weight of each packed entry."""
+    rows, columns = np.tril_indices(size)
+    return rows, columns, np.where(rows == columns, 1, np.sqrt(2))
+
+
+def solver_named(name: str | None) -> Solver:
+    """The default solver for None, else that CVXPY solver."""
+    from tightening.sos import clarabel_solver
+
+    if name is None or name.upper() == clarabel_solver.NAME:
+        return clarabel_solver.solve
+    from tightening.sos import cvxpy_solver
+
+    cvxpy_solver.check_usable(name.upper())
+    return partial(cvxpy_solver.solve, name=name.upper())

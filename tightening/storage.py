@@ -1,0 +1,95 @@
+"""Reading with a size limit, decoding text as people save it, and writing atomically."""
+
+import codecs
+import os
+import secrets
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import BinaryIO
+
+from tightening import limits
+from tightening.errors import InputError
+
+Content = bytes | Callable[[BinaryIO], None]
+
+# UTF-32 first: its little-endian mark begins with UTF-16's.
+BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+def read_bytes(path: Path) -> bytes:
+    too_large = f"{path} is larger than the limit of {limits.FILE_BYTES // 2**20} MiB. Use a smaller file."
+    try:
+        if path.stat().st_size > limits.FILE_BYTES:
+            raise InputError(too_large)
+        with path.open("rb") as file:
+            data = file.read(limits.FILE_BYTES + 1)  # a pipe has no size to ask for
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    if len(data) > limits.FILE_BYTES:
+        raise InputError(too_large)
+    return data
+
+
+def read_text(path: Path) -> tuple[str, bool]:
+    """The text with Unix line ends, and whether its encoding had to be guessed (as Windows-1252)."""
+    data = read_bytes(path)
+    encoding = next((name for mark, name in BYTE_ORDER_MARKS if data.startswith(mark)), None)
+    if encoding is None and data[:400].count(0) > len(data[:400]) / 4:
+        encoding = "utf-16-be" if data[:400:2].count(0) > data[1:400:2].count(0) else "utf-16-le"
+    try:
+        text, guessed = data.decode(encoding or "utf-8"), False
+    except UnicodeDecodeError:
+        if encoding is not None:
+            raise InputError(f"{path} is cut short or is not valid {encoding} text. Save it again as UTF-8.") from None
+        text, guessed = data.decode("cp1252", errors="replace"), True
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file. Save or export it as UTF-8 text.")
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"), guessed
+
+
+def check_writable(path: Path) -> None:
+    """Refuse now what would otherwise fail after the work is done."""
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if path.is_dir():
+        raise InputError(f"Cannot write {path}: it is a folder. Give a file name.")
+    if not folder.is_dir() or not os.access(path if path.is_char_device() else folder, os.W_OK):
+        raise InputError(f"Cannot write {path}: {folder} is not a folder that you may write to. Choose another place.")
+
+
+def write_files(files: Mapping[Path, Content]) -> None:
+    """Write every file beside its place first, and only then move them all in: a failure leaves the old ones whole."""
+    staged: dict[Path, Path] = {}
+    try:
+        for path, content in files.items():
+            check_writable(path)
+            if path.exists() and not path.is_file():  # a device or a pipe is written to, never replaced
+                with path.open("wb") as stream:
+                    _fill(stream, content)
+                continue
+            target = path.resolve()
+            target.parent.mkdir(parents=True, exist_ok=True)
+            staged[target] = target.with_name(f".{secrets.token_hex(6)}.part")
+            with staged[target].open("xb") as file:
+                _fill(file, content)
+                file.flush()
+                os.fsync(file.fileno())
+        for path, partial in staged.items():
+            partial.replace(path)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Free some space or choose another place.") from None
+    finally:
+        for partial in staged.values():
+            partial.unlink(missing_ok=True)
+
+
+def _fill(file: BinaryIO, content: Content) -> None:
+    if isinstance(content, bytes):
+        file.write(content)
+    else:
+        content(file)
