@@ -1,0 +1,5 @@
+"""Online control: the nominal MPC on a tube's tightened constraints, with the saturated feedback around it."""
+
+from smpc.controller import Controller, Plan
+
+__all__ = ["Controller", "Plan"]

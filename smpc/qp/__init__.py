@@ -1,0 +1,1 @@
+"""The online problem: admissible steady states, the terminal set and the condensed QP."""

@@ -1,0 +1,134 @@
+"""A bounded cache of the QP's affine solution for recent active sets.
+
+A law's answer is accepted only when it meets the KKT conditions, so the cache changes how fast a plan is found, never
+which. When it does not, the broken condition names a neighbouring set to try: one row more, or one fewer.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tightening.model.arrays import Array
+
+Indices = NDArray[np.intp]
+
+TOLERANCE = 1e-9
+MOST_NEIGHBOURS = 30
+MOST_LAWS = 8192
+MOST_BYTES = 2**27
+
+
+@dataclass(frozen=True, slots=True)
+class Law:
+    """With `rows` active, matrix · slack[rows] is the step from ξ* followed by the multipliers."""
+
+    key: int  # bit i is set if row i is active
+    rows: Indices
+    matrix: Array
+    slot: int  # its place in the stacked arrays, or 0 if the cache was full
+
+
+class ActiveSets:
+    def __init__(self, G: Array) -> None:
+        self._G, self._size = G, G.shape[1]
+        self._norms = np.linalg.norm(G, axis=1)
+        capacity = int(np.clip(MOST_BYTES // (32 * self._size**2), 2, MOST_LAWS))
+        # The laws again, padded with zeros to one shape, so that a batch can gather them.
+        self._rows = np.zeros((capacity, self._size), dtype=np.intp)
+        self._columns = np.zeros((capacity, self._size, 2 * self._size))
+        self._counts = np.zeros(capacity, dtype=np.intp)
+        self.unconstrained = Law(0, np.zeros(0, dtype=np.intp), np.zeros((self._size, 0)), 0)
+        self.stored = [self.unconstrained]
+        self._by_key: dict[int, Law | None] = {0: self.unconstrained}
+
+    def make_room(self) -> bool:
+        """Forget every law if the cache is full. Slots from before are then void."""
+        if len(self._by_key) < len(self._counts):
+            return False
+        self.stored, self._by_key = [self.unconstrained], {0: self.unconstrained}
+        return True
+
+    def law(self, key: int) -> Law | None:
+        """None if the rows are linearly dependent."""
+        if key in self._by_key:
+            return self._by_key[key]
+        bits = np.frombuffer(key.to_bytes(len(self._G) // 8 + 1, "little"), dtype=np.uint8)
+        rows = np.flatnonzero(np.unpackbits(bits, bitorder="little"))
+        count, norms = len(rows), self._norms[rows]
+        left, values, right = np.linalg.svd(self._G[rows] / norms[:, None], full_matrices=False)
+        has_room = len(self._by_key) < len(self._counts)
+        law = None
+        if count <= self._size and values[-1] > 1e-7:
+            inverse = right.T / values @ left.T
+            matrix = np.vstack([inverse, -inverse.T @ inverse]) / norms
+            law = Law(key, rows, matrix, len(self.stored) if has_room else 0)
+        if has_room:
+            self._by_key[key] = law
+        if law is not None and has_room:
+            self.stored.append(law)
+            self._counts[law.slot], self._rows[law.slot, :count], self._columns[law.slot] = count, rows, 0
+            self._columns[law.slot, :count, : len(law.matrix)] = law.matrix.T
+        return law
+
+    def solve(self, law: Law, optimum: Array, room: Array, slack: Array) -> tuple[Array, Law] | None:
+        """The optimal plan and its law, if it is a few neighbours from `law`. `slack` is room − G · optimum."""
+        size = self._size
+        for _ in range(MOST_NEIGHBOURS):
+            answer = law.matrix.dot(slack[law.rows])
+            multipliers = answer[size:]
+            if law.key and multipliers[weakest := multipliers.argmin()] < -TOLERANCE:
+                neighbour = self.law(law.key ^ (1 << int(law.rows[weakest])))
+            else:
+                plan = optimum + answer[:size]
+                left = room - self._G.dot(plan)
+                worst = int(left.argmin())
+                if left[worst] >= -TOLERANCE:
+                    return plan, law
+                if law.key >> worst & 1:  # rounding has beaten this law
+                    return None
+                neighbour = self.law(law.key | 1 << worst) or self._exchange(law, multipliers, worst)
+            if neighbour is None:
+                return None
+            law = neighbour
+        return None
+
+    def solve_many(self, slots: Indices, plans: Array, room: Array, slack: Array, runs: Indices) -> Indices:
+        """`solve` for the given runs at once, in place: `plans` holds the optima on entry. Returns the runs left."""
+        size, given_up = self._size, []
+        for _ in range(MOST_NEIGHBOURS):
+            here, each = slots[runs], np.arange(len(runs))
+            width = int(self._counts[here].max(initial=1))
+            if len(runs) < 8 or 16 * len(runs) * width * size > MOST_BYTES:  # one by one is cheaper
+                break
+            rows = self._rows[here, :width]
+            answers = (slack[runs[:, None], rows][:, None] @ self._columns[here, :width, : size + width])[:, 0]
+            trial, multipliers = plans[runs] + answers[:, :size], answers[:, size:]
+            left = room[runs] - trial @ self._G.T
+            weakest, worst = multipliers.argmin(axis=1), left.argmin(axis=1)
+            drop = multipliers[each, weakest] < -TOLERANCE
+            solved = ~drop & (left[each, worst] >= -TOLERANCE)
+            plans[runs[solved]] = trial[solved]
+
+            runs = runs[~solved]
+            moves = here * len(self._G) + np.where(drop, rows[each, weakest], worst)
+            distinct, which = np.unique(moves[~solved], return_inverse=True)
+            targets = np.array([self._slot_after(*divmod(move, len(self._G))) for move in distinct.tolist()], dtype=int)
+            lost = targets[which] < 0
+            slots[runs[~lost]] = targets[which][~lost]
+            given_up.append(runs[lost])
+            runs = runs[~lost]
+        return np.concatenate([*given_up, runs])
+
+    def _slot_after(self, slot: int, row: int) -> int:
+        law = self.law(self.stored[slot].key ^ (1 << row))
+        return -1 if law is None or (law.key and not law.slot) else law.slot
+
+    def _exchange(self, law: Law, multipliers: Array, entering: int) -> Law | None:
+        """A row that depends on the active ones replaces the one whose multiplier it would use up first."""
+        shares = self._G[entering] @ law.matrix[: self._size] * self._norms[law.rows]
+        (candidates,) = np.nonzero(shares > 1e-9 * self._norms[entering])
+        if not len(candidates):
+            return None
+        leaving = int(law.rows[candidates[np.argmin(multipliers[candidates] / shares[candidates])]])
+        return self.law(law.key ^ (1 << leaving) | 1 << entering)
