@@ -1,0 +1,22 @@
+"""Studies: problem files, the saturated closed loop, comparisons and reports."""
+
+from simulate.problem import Problem
+from simulate.report.figures import plot_input, plot_sets, plot_state, plot_tightening, plot_violation
+from simulate.study.comparison import Comparison, compare
+from simulate.study.monte_carlo import closed_loop
+from simulate.study.outcome import Outcome
+from simulate.study.result import Result
+
+__all__ = [
+    "Comparison",
+    "Outcome",
+    "Problem",
+    "Result",
+    "closed_loop",
+    "compare",
+    "plot_input",
+    "plot_sets",
+    "plot_state",
+    "plot_tightening",
+    "plot_violation",
+]

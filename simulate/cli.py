@@ -1,0 +1,193 @@
+"""The `smpc` command."""
+
+import io
+import sys
+from dataclasses import replace
+from importlib import metadata
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from simulate import Outcome, Problem
+from simulate.study import comparison
+from simulate.terminal import BAD_INPUT, NO_RESULT, fail, reporting, show
+from tightening import InfeasibleError, InputError, Tube, certify
+from tightening.errors import nearest
+from tightening.methods import METHODS
+from tightening.parallel import checked_jobs
+from tightening.storage import check_writable
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+File = Annotated[Path, typer.Argument(help="A TOML problem file; `smpc example` prints some.", metavar="FILE")]
+Folder = Annotated[Path, typer.Option("--out", "-o", help="The folder for the results.")]
+TubeOut = Annotated[Path | None, typer.Option("--out", "-o", help="Save the tube to this file.")]
+Method = Annotated[str | None, typer.Option(help=f"One of {', '.join(METHODS)}; overrides the file.")]
+Degree = Annotated[int | None, typer.Option(help="The polynomial degree; overrides the file.")]
+Solver = Annotated[str | None, typer.Option(help="A CVXPY solver, such as MOSEK or SCS, in place of the default.")]
+Jobs = Annotated[int, typer.Option(help="The number of workers, or -1 for every core.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+StatsOnly = Annotated[bool, typer.Option("--stats-only", help="Keep no trajectories, for very many runs.")]
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(metadata.version("sos-smpc"))
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", help="Print the version.", callback=_print_version)] = False,
+) -> None:
+    """Stochastic MPC for linear plants with saturating actuators, with exactly verified chance constraints."""
+
+
+@app.command()
+def run(
+    file: File,
+    out: Folder = Path("out"),
+    tube: Annotated[Path | None, typer.Option(help="Reuse this saved tube instead of designing one.")] = None,
+    method: Method = None,
+    degree: Degree = None,
+    solver: Solver = None,
+    jobs: Jobs = 1,
+    stats_only: StatsOnly = False,
+    as_json: Json = False,
+) -> None:
+    """Design a tube, simulate the closed loop and write a report."""
+    with reporting(as_json):
+        problem = _problem(file, out / "report.html", method=method, degree=degree, solver=solver)
+        problem._check_simulation(not stats_only)
+        if tube is None:
+            designed = comparison.timed_design(problem, jobs)
+        elif (method, degree, solver) != (None, None, None):
+            raise InputError("--tube reuses a design, so --method, --degree and --solver cannot apply. Drop one side.")
+        else:
+            saved = Tube.load(tube)
+            problem._check_tube(saved)
+            designed = Outcome(saved.method, saved)
+        try:
+            outcome = comparison.simulated(problem, designed, not stats_only, checked_jobs(jobs))
+        except InfeasibleError as error:
+            if tube is not None or designed.tube is None or (out / "tube.json").exists():
+                raise
+            designed.tube.save(out / "tube.json")
+            raise InfeasibleError(f"{error} The design is kept: add --tube {out / 'tube.json'} to reuse it.") from None
+        from simulate.report.folder import write_run
+
+        write_run(out, problem, outcome)
+    show(as_json, outcome._facts(), outcome.tube, outcome.result, f"Report: {out / 'report.html'}")
+
+
+@app.command()
+def design(
+    file: File,
+    out: TubeOut = None,
+    method: Method = None,
+    degree: Degree = None,
+    solver: Solver = None,
+    jobs: Jobs = 1,
+    as_json: Json = False,
+) -> None:
+    """Design a tube and prove it."""
+    with reporting(as_json):
+        problem = _problem(file, out, method=method, degree=degree, solver=solver)
+        tube = problem.design(jobs=jobs)
+        where = _save(tube, out)
+    show(as_json, tube._facts(), tube, where)
+
+
+@app.command()
+def verify(tube: Annotated[Path, typer.Argument(help="A saved tube.")], as_json: Json = False) -> None:
+    """Prove a saved tube again from its file alone, with no solver."""
+    with reporting(as_json):
+        loaded = Tube.load(tube)
+        loaded.verify()
+    show(as_json, loaded._facts(), "Verified.", loaded)
+
+
+@app.command()
+def risk(
+    file: File,
+    delta: Annotated[str, typer.Option(help="The tightening: one number, or one per facet with commas between.")],
+    out: TubeOut = None,
+    degree: Degree = None,
+    solver: Solver = None,
+    as_json: Json = False,
+) -> None:
+    """Certify the risk of a tightening that you supply."""
+    with reporting(as_json):
+        problem = _problem(file, out, degree=degree, solver=solver)
+        try:
+            bounds = [float(entry) for entry in delta.split(",")]
+        except ValueError:
+            raise InputError(f"--delta must be numbers with commas between, such as 3,3,4,4, not {delta!r}.") from None
+        options: dict[str, Any] = {name: getattr(problem, name) for name in ("degree", "stages", "mission", "solver")}
+        tube = certify(problem.system, bounds if len(bounds) > 1 else bounds[0], **options)
+        where = _save(tube, out)
+    show(as_json, tube._facts(), tube, where)
+
+
+@app.command()
+def compare(
+    file: File,
+    out: Folder = Path("out"),
+    method: Annotated[
+        list[str] | None, typer.Option(help="A method, or method:degree. Repeat it or use commas. Default: all four.")
+    ] = None,
+    degree: Degree = None,
+    solver: Solver = None,
+    jobs: Jobs = 1,
+    stats_only: StatsOnly = False,
+    as_json: Json = False,
+) -> None:
+    """Compare methods with the same controller and noise draws."""
+    with reporting(as_json):
+        problem = _problem(file, out / "report.html", degree=degree, solver=solver)
+        methods = [name for group in method or METHODS for name in group.split(",")]
+        compared = comparison.compare(problem, methods, trajectories=not stats_only, jobs=jobs)
+        compared.save(out)
+    facts = {"methods": [outcome._facts() for outcome in compared.outcomes]}
+    show(as_json, facts, compared, f"Report: {out / 'report.html'}")
+    if all(outcome.error for outcome in compared.outcomes):
+        fail(f"No method gave a usable controller. {compared.outcomes[0].error}", NO_RESULT)
+
+
+@app.command()
+def example(name: Annotated[str | None, typer.Argument(help="Leave it out to list the names.")] = None) -> None:
+    """Print a bundled problem file to start from."""
+    package = Path(__file__).parent
+    folder = package / "examples" if (package / "examples").is_dir() else package.parent / "examples"  # a checkout
+    files = {path.stem: path for path in sorted(folder.glob("*.toml"))}
+    if name is None:
+        print("\n".join(files))
+    elif (path := files.get(name.removesuffix(".toml"))) is None:
+        fail(f"There is no example {name!r}; there are {', '.join(files)}.{nearest(name, files)}", BAD_INPUT)
+    else:
+        sys.stdout.buffer.write(path.read_bytes())
+
+
+def _problem(file: Path, output: Path | None = None, **overrides: Any) -> Problem:
+    """The file with the command line's overrides, once it is known that the output can be written."""
+    problem = replace(Problem.load(file), **{name: value for name, value in overrides.items() if value is not None})
+    if output is not None:
+        check_writable(output)
+        if output.exists() and output.samefile(file):
+            raise InputError(f"{output} is the problem file and would be overwritten. Choose another name.")
+    return problem
+
+
+def _save(tube: Tube, out: Path | None) -> str:
+    if out is None:
+        return "Not saved: add -o FILE to keep it."
+    tube.save(out)
+    return f"Saved to {out}"
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a legacy console cannot show every name
+    app(prog_name="smpc")

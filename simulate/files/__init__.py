@@ -1,0 +1,1 @@
+"""Problem files, and the matrices and logs that they refer to."""

@@ -1,0 +1,36 @@
+"""The files that a run or a comparison leaves in its output folder."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from simulate.problem import Problem
+from simulate.report import table
+from simulate.report.page import page, pictures
+from simulate.study.outcome import Outcome
+from tightening.display import progress
+from tightening.storage import Content, write_files
+from tightening.tube.file import encode
+
+
+def write_run(folder: Path, problem: Problem, outcome: Outcome) -> None:
+    assert outcome.tube is not None and outcome.result is not None
+    files: dict[str, Content] = {"tube.json": encode(outcome.tube)}
+    if outcome.result.x is not None:
+        files["trajectories.npz"] = outcome.result._write
+    _write(folder, problem, [outcome], files)
+
+
+def write_comparison(folder: Path, problem: Problem, outcomes: Sequence[Outcome]) -> None:
+    files: dict[str, Content] = {"comparison.csv": table.as_csv(outcomes).encode()}
+    for outcome in outcomes:
+        if outcome.tube is not None:
+            files[f"tube-{outcome._label.replace(':', '-')}.json"] = encode(outcome.tube)
+    _write(folder, problem, outcomes, files)
+
+
+def _write(folder: Path, problem: Problem, outcomes: Sequence[Outcome], files: dict[str, Content]) -> None:
+    progress("drawing the report")
+    shown = pictures(outcomes)
+    files |= {f"{picture.name}.png": picture.png for picture in shown}
+    files["report.html"] = page(problem, outcomes, shown).encode()
+    write_files({folder / name: content for name, content in files.items()})

@@ -1,0 +1,77 @@
+"""The comparison table, as text, HTML and CSV."""
+
+import csv
+import io
+from collections.abc import Sequence
+from html import escape
+
+from simulate.study.outcome import Outcome
+from simulate.study.result import percent
+
+HEADINGS = ("method", "rho", "Z_inf", "starts", "cost per step", "worst violation", "saturation", "design", "verified")
+LEGEND = "Z_inf and starts (the feasible ones) are shares of the volume of X. Intervals have 95 % confidence."
+CSV_COLUMNS = (
+    "method",
+    "degree",
+    "rho",
+    "tightened_share",
+    "feasible_share",
+    "mean_cost",
+    "cost_low",
+    "cost_high",
+    "max_violation",
+    "violation_low",
+    "violation_high",
+    "saturation",
+    "fallbacks",
+    "design_seconds",
+    "verified",
+    "error",
+)
+
+
+def _cells(outcome: Outcome) -> list[str]:
+    result = outcome.result
+    return [
+        outcome._label,
+        "-" if outcome.rho is None else f"{outcome.rho:.3f}",
+        *("-" if share is None else percent(share) for share in (outcome.tightened_share, outcome.feasible_share)),
+        *([result._cost_text(), result._violation_text(), percent(result.saturation)] if result else ["-"] * 3),
+        "-" if outcome.design_seconds is None else f"{outcome.design_seconds:.1f} s",
+        "-" if outcome.tube is None else "yes" if outcome.tube.verified else "NO",
+    ]
+
+
+def _notes(outcomes: Sequence[Outcome]) -> list[str]:
+    return [LEGEND, *(f"{outcome._label}: {outcome.error}" for outcome in outcomes if outcome.error)]
+
+
+def as_text(outcomes: Sequence[Outcome]) -> str:
+    rows = [list(HEADINGS), *map(_cells, outcomes)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
+    return "\n".join([*lines, "", *_notes(outcomes)])
+
+
+def as_html(outcomes: Sequence[Outcome]) -> str:
+    rows = [("th", HEADINGS), *(("td", _cells(outcome)) for outcome in outcomes)]
+    body = "".join(f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>" for tag, cells in rows)
+    return f"<table>{body}</table>" + "".join(f"<p>{escape(note)}</p>" for note in _notes(outcomes))
+
+
+def as_csv(outcomes: Sequence[Outcome]) -> str:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, CSV_COLUMNS, extrasaction="ignore")
+    writer.writeheader()
+    for outcome in outcomes:
+        facts = outcome._facts()
+        row = facts.get("design", {}) | facts.get("simulation", {}) | facts | {"rho": outcome.rho}
+        row["cost_low"], row["cost_high"] = row.get("cost_interval") or (None, None)
+        row["violation_low"], row["violation_high"] = row.get("max_violation_interval") or (None, None)
+        writer.writerow({key: _inert(value) for key, value in row.items()})
+    return text.getvalue()
+
+
+def _inert(value: object) -> object:
+    """A spreadsheet would run text that begins like a formula."""
+    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value

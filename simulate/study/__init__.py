@@ -1,0 +1,1 @@
+"""Monte Carlo runs of the closed loop, and comparisons of methods."""

@@ -1,0 +1,100 @@
+"""The statistics and trajectories of a Monte Carlo study."""
+
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from tightening import InputError, Tube
+from tightening.display import Summarised
+from tightening.model.arrays import Array
+from tightening.storage import write_files
+
+DOUBT = 0.05  # intervals have 95 % confidence
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Summarised):
+    """`violation[k]` is the share of runs outside X at step k, and `saturation` the share of steps that clipped.
+
+    `mean_cost` is |x − x_ref|²_Q + |u − u_ref|²_R per step, where u_ref best holds the plant at x_ref.
+    `x` and `z` are runs × (steps + 1) × n, `u` and `v` are runs × steps × m; all None without trajectories.
+    """
+
+    tube: Tube
+    runs: int
+    steps: int
+    x_ref: Array
+    violation: Array
+    mean_cost: float
+    cost_interval: tuple[float, float] | None
+    saturation: float
+    fallbacks: int
+    osqp_solves: int
+    x: Array | None = None
+    z: Array | None = None
+    u: Array | None = None
+    v: Array | None = None
+
+    @property
+    def max_violation(self) -> float:
+        return float(self.violation.max())
+
+    @property
+    def violation_interval(self) -> Array:
+        """The Clopper–Pearson interval of each step's share: (steps + 1) × 2."""
+        return self._interval(self.violation, DOUBT)
+
+    @property
+    def max_violation_interval(self) -> tuple[float, float]:
+        """An interval for the worst step. Picking the worst of many biases it upwards, so the lower end is widened."""
+        worst = self.violation.max(keepdims=True)
+        return float(self._interval(worst, DOUBT / self.steps)[0, 0]), float(self._interval(worst, DOUBT)[0, 1])
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write x, z, u and v as an .npz file, atomically."""
+        write_files({Path(path): self._write})
+
+    def _write(self, file: BinaryIO) -> None:
+        x, z, u, v = self._trajectories()
+        np.savez(file, x=x, z=z, u=u, v=v)
+
+    def _trajectories(self) -> tuple[Array, Array, Array, Array]:
+        if self.x is None or self.z is None or self.u is None or self.v is None:
+            raise InputError("This result holds statistics only. Simulate with trajectories=True.")
+        return self.x, self.z, self.u, self.v
+
+    def _interval(self, shares: Array, doubt: float) -> Array:
+        from scipy.special import betaincinv
+
+        hits = np.round(shares * self.runs)
+        misses = self.runs - hits
+        lower = np.where(hits > 0, betaincinv(np.maximum(hits, 1), misses + 1, doubt / 2), 0)
+        upper = np.where(misses > 0, betaincinv(hits + 1, np.maximum(misses, 1), 1 - doubt / 2), 1)
+        return np.column_stack([lower, upper])
+
+    def _facts(self) -> dict[str, Any]:
+        names = ("runs", "steps", "max_violation", "max_violation_interval", "mean_cost", "cost_interval")
+        return {name: getattr(self, name) for name in (*names, "saturation", "fallbacks", "osqp_solves")}
+
+    def _violation_text(self) -> str:
+        low, high = self.max_violation_interval
+        return f"{percent(self.max_violation)} ({percent(low)} to {percent(high)})"
+
+    def _cost_text(self) -> str:
+        spread = "" if self.cost_interval is None else f" +/- {self.cost_interval[1] - self.mean_cost:.2g}"
+        return f"{self.mean_cost:.4g}{spread}"
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        return f"Closed loop: {self.runs:,} runs of {self.steps:,} steps (95 % intervals)", [
+            ("worst violation", f"{self._violation_text()}; allowed {percent(self.tube.risk)}"),
+            ("cost per step", self._cost_text()),
+            ("saturation", f"{percent(self.saturation)} of steps"),
+            ("fallbacks", f"{self.fallbacks:,}"),
+        ]
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.3g} %"

@@ -1,0 +1,52 @@
+"""How much of X a method leaves, as shares of its volume."""
+
+import numpy as np
+
+from smpc import Controller
+from smpc.qp.start import can_start
+from tightening import Polytope, System, Tube
+from tightening.model.arrays import Array
+
+UNLIMITED = 100  # error scales from the middle of X, at which an unlimited direction is cut
+VOLUME_POINTS = 2**15
+START_POINTS = 2**11
+
+
+def window(system: System) -> Polytope:
+    """X, cut to a finite size in the directions that it leaves unlimited."""
+    lower, upper = extent(system.states)
+    reach = UNLIMITED * system._scales
+    return system.states & Polytope.box(
+        np.where(np.isfinite(lower), lower, system._middle - reach),
+        np.where(np.isfinite(upper), upper, system._middle + reach),
+    )
+
+
+def extent(polytope: Polytope) -> tuple[Array, Array]:
+    axes = np.eye(polytope.H.shape[1])
+    return -np.array([polytope.support(-axis) for axis in axes]), np.array([polytope.support(axis) for axis in axes])
+
+
+def tightened_share(tube: Tube) -> float | None:
+    """The volume of Z_∞ over that of X: exact for boxes, else by quasi-Monte Carlo. None if X is too thin to sample."""
+    whole = window(tube.system)
+    part = tube.tightened() & whole
+    if not part.has_interior():
+        return 0.0
+    (inner, inner_box), (outer, outer_box) = _sample(part, VOLUME_POINTS), _sample(whole, VOLUME_POINTS)
+    return float(len(inner) / len(outer) * np.prod(inner_box / outer_box)) if len(outer) >= 100 else None
+
+
+def feasible_share(controller: Controller) -> float | None:
+    """The share of X from which the controller can start, on the same points for every method."""
+    points = _sample(window(controller.tube.system), VOLUME_POINTS)[0][:START_POINTS]
+    return float(np.mean([can_start(controller._planner.qp, x) for x in points])) if len(points) >= 100 else None
+
+
+def _sample(polytope: Polytope, count: int) -> tuple[Array, Array]:
+    """Those of `count` evenly spread points of the bounding box that are inside, and the box's sides."""
+    from scipy.stats import qmc
+
+    lower, upper = extent(polytope)
+    points = lower + (upper - lower) * qmc.Sobol(len(lower), rng=0).random(count)
+    return points[polytope.contains(points)], upper - lower
