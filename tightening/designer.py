@@ -135,4 +135,6 @@ def _remedies(request: Request, method: str) -> str:
         ideas.append("a mission (the open loop is very slow)")
     if domain:
         ideas.append(f"{'a larger' if system._reserve.any() else 'an'} input reserve (narrower v_min and v_max)")
+    if domain and system.m > 1:
+        ideas.append("a gentler K (saturating one input can destabilise the others' loop)")
     return f"Try {', '.join([*ideas, 'a larger risk'])}, or wider state limits."

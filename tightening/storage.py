@@ -12,6 +12,8 @@ from tightening.errors import InputError
 
 Content = bytes | Callable[[BinaryIO], None]
 
+WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
+
 # UTF-32 first: its little-endian mark begins with UTF-16's.
 BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -47,7 +49,8 @@ def read_text(path: Path) -> tuple[str, bool]:
     except UnicodeDecodeError:
         if encoding is not None:
             raise InputError(f"{path} is cut short or is not valid {encoding} text. Save it again as UTF-8.") from None
-        text, guessed = data.decode("cp1252", errors="replace"), True
+        escaped = data.decode("utf-8", errors="surrogateescape")  # whatever is valid UTF-8 stays so
+        text, guessed = escaped.translate(WINDOWS_1252), True
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Save or export it as UTF-8 text.")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a"), guessed

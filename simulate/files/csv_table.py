@@ -3,6 +3,7 @@
 import csv
 import re
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ from tightening.model.arrays import Array
 from tightening.storage import read_text
 
 SURVEYED = 200  # rows that decide the layout
+MISSING = r"#(?:DIV/0!|N/A|NV|NAME\?|[A-Z]+!|#{2,}(?=[,;\t]))|nan\b|n/?a\b"  # a failed cell, not a comment or a heading
+COMMENT = re.compile(rf'\s*(?!{MISSING})(?:#|%|"?sep=)', re.IGNORECASE)
 SUMMARY_LABELS = {"total", "totals", "sum", "mean", "average"}
 
 
@@ -43,6 +46,8 @@ def read_csv(path: Path, options: FileReference, log: Expected | None) -> Array:
         if len(row.cells) > numeric[-1] and any(is_number(row.cells[j]) for j in numeric)
     )
     for row in rows[:start]:
+        if all(re.fullmatch(MISSING, cell, re.IGNORECASE) for cell in row.cells):
+            raise InputError(f"{path}, line {row.line}: the values are missing. Remove the row or set skip_rows.")
         if all(map(is_number, row.cells)):
             raise InputError(
                 f"{path}, line {row.line}: this row is shorter than the others. Complete it or set skip_rows."
@@ -62,26 +67,35 @@ def read_csv(path: Path, options: FileReference, log: Expected | None) -> Array:
 def _rows(path: Path, options: FileReference, log: Expected | None) -> tuple[list[Row], str]:
     """The rows that hold anything, split at the file's delimiter."""
     lines = list(enumerate(read_text(path)[0].split("\n"), start=1))[max(options.skip_rows, 0) :]
-    lines = [(i, text) for i, text in lines if text.strip(' \t,;|"\xa0') and not re.match(r'\s*(#|%|"?sep=)', text)]
+    lines = [(i, text) for i, text in lines if text.strip(' \t,;|"\xa0') and not COMMENT.match(text)]
     if len(lines) > limits.SAMPLES + SURVEYED:
         raise InputError(f"{path} has {len(lines):,} rows; the limit is {limits.SAMPLES:,}. Use a part of the log.")
     delimiter = _delimiter(path, [text for _, text in lines[:SURVEYED]], options, log)
     rows = []
-    for i, text in lines:
-        try:
-            raw = (
-                text.split()
-                if delimiter == " "
-                else next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
-            )
-        except csv.Error:
-            raise InputError(f"{path}, line {i} is not a CSV row. Save the file again as CSV.") from None
+    for i, raw in _records(path, lines, delimiter):
         cells = [tidy(cell) for cell in raw]
         while cells and not cells[-1]:
             cells.pop()
         if cells:
             rows.append(Row(i, cells))
     return rows, delimiter
+
+
+def _records(path: Path, lines: list[tuple[int, str]], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Each record with the number of its first line; a quoted cell may span several."""
+    texts = (" ".join(text.split()) if delimiter == " " else text for _, text in lines)
+    reader = csv.reader(texts, delimiter=delimiter, skipinitialspace=True)
+    first = 0
+    try:
+        for record in reader:
+            if reader.line_num > first + 1 and sum(text.count('"') for _, text in lines[first : reader.line_num]) % 2:
+                raise csv.Error  # it has swallowed the rest of the file
+            yield lines[first][0], record
+            first = reader.line_num
+    except csv.Error:
+        raise InputError(
+            f"{path}, line {lines[first][0]} has a quote that is not closed. Close or remove it."
+        ) from None
 
 
 def _delimiter(path: Path, lines: list[str], options: FileReference, log: Expected | None) -> str:

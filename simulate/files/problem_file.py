@@ -63,6 +63,8 @@ def _document(path: Path) -> ProblemFile:
 def _toml_hint(text: str, message: str) -> str:
     number = message.rpartition("line ")[2].partition(",")[0]
     line = text.split("\n")[int(number) - 1].partition("#")[0] if number.isdecimal() else ""
+    if line.lstrip().startswith("```"):
+        return "Remove the Markdown code fence."
     if "\\" in line:
         return "Write a Windows path in 'single quotes' or with forward slashes."
     if ";" in line:

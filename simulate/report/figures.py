@@ -156,7 +156,13 @@ def _finished(ax: Axes, horizontal: str, vertical: str) -> Axes:
     handles, labels = ax.get_legend_handles_labels()
     unique = dict(zip(labels, handles, strict=True))
     for text in ax.legend(
-        unique.values(), unique.keys(), loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small"
+        unique.values(),
+        unique.keys(),
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        frameon=False,
+        fontsize="small",
+        markerscale=2,
     ).get_texts():
         text.set_parse_math(False)
     return ax

@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 from tightening.model.arrays import Array
 
 Indices = NDArray[np.intp]
+Multipliers = tuple[Indices, Array]  # rows, and their values
 
 TOLERANCE = 1e-9
-MOST_NEIGHBOURS = 30
+BATCHED_NEIGHBOURS = 12
 MOST_LAWS = 8192
 MOST_BYTES = 2**27
 
@@ -71,23 +72,32 @@ class ActiveSets:
             self._columns[law.slot, :count, : len(law.matrix)] = law.matrix.T
         return law
 
-    def solve(self, law: Law, optimum: Array, room: Array, slack: Array) -> tuple[Array, Law] | None:
-        """The optimal plan and its law, if it is a few neighbours from `law`. `slack` is room − G · optimum."""
-        size = self._size
-        for _ in range(MOST_NEIGHBOURS):
+    def solve(self, law: Law, optimum: Array, room: Array, slack: Array, tries: int) -> tuple[Array, Law] | None:
+        """The optimal plan and its law, if within `tries` neighbours of `law`. `slack` is room − G · optimum."""
+        size, last = self._size, None
+        for _ in range(tries):
             answer = law.matrix.dot(slack[law.rows])
             multipliers = answer[size:]
             if law.key and multipliers[weakest := multipliers.argmin()] < -TOLERANCE:
+                if last is not None:
+                    weakest, last = self._first_to_vanish(last, law, multipliers)
                 neighbour = self.law(law.key ^ (1 << int(law.rows[weakest])))
             else:
                 plan = optimum + answer[:size]
                 left = room - self._G.dot(plan)
                 worst = int(left.argmin())
+                if left[worst] < -TOLERANCE and law.key >> worst & 1:  # only rounding breaks an active row: refine
+                    plan += law.matrix[:size].dot(left[law.rows])
+                    left = room - self._G.dot(plan)
+                    worst = int(left.argmin())
                 if left[worst] >= -TOLERANCE:
                     return plan, law
-                if law.key >> worst & 1:  # rounding has beaten this law
+                if law.key >> worst & 1:
                     return None
-                neighbour = self.law(law.key | 1 << worst) or self._exchange(law, multipliers, worst)
+                last = law.rows, multipliers
+                neighbour = self.law(law.key | 1 << worst)
+                if neighbour is None:
+                    neighbour, last = self._exchange(law, multipliers, worst)
             if neighbour is None:
                 return None
             law = neighbour
@@ -96,7 +106,7 @@ class ActiveSets:
     def solve_many(self, slots: Indices, plans: Array, room: Array, slack: Array, runs: Indices) -> Indices:
         """`solve` for the given runs at once, in place: `plans` holds the optima on entry. Returns the runs left."""
         size, given_up = self._size, []
-        for _ in range(MOST_NEIGHBOURS):
+        for _ in range(BATCHED_NEIGHBOURS):
             here, each = slots[runs], np.arange(len(runs))
             width = int(self._counts[here].max(initial=1))
             if len(runs) < 8 or 16 * len(runs) * width * size > MOST_BYTES:  # one by one is cheaper
@@ -124,11 +134,22 @@ class ActiveSets:
         law = self.law(self.stored[slot].key ^ (1 << row))
         return -1 if law is None or (law.key and not law.slot) else law.slot
 
-    def _exchange(self, law: Law, multipliers: Array, entering: int) -> Law | None:
+    def _first_to_vanish(self, last: Multipliers, law: Law, multipliers: Array) -> tuple[np.intp, Multipliers]:
+        """Going from the last non-negative multipliers towards these, the first to reach zero, and where that is.
+
+        Dropping that row, not the most negative one, keeps the dual cost rising, so the walk cannot go in circles.
+        """
+        spread = np.zeros(len(self._G))
+        spread[last[0]] = last[1]
+        start = np.maximum(spread[law.rows], 0)
+        reach = np.where(multipliers < -TOLERANCE, start / np.maximum(start - multipliers, TOLERANCE), np.inf)
+        return reach.argmin(), (law.rows, start + reach.min() * (multipliers - start))
+
+    def _exchange(self, law: Law, multipliers: Array, entering: int) -> tuple[Law | None, Multipliers]:
         """A row that depends on the active ones replaces the one whose multiplier it would use up first."""
-        shares = self._G[entering] @ law.matrix[: self._size] * self._norms[law.rows]
-        (candidates,) = np.nonzero(shares > 1e-9 * self._norms[entering])
-        if not len(candidates):
-            return None
-        leaving = int(law.rows[candidates[np.argmin(multipliers[candidates] / shares[candidates])]])
-        return self.law(law.key ^ (1 << leaving) | 1 << entering)
+        shares = self._G[entering] @ law.matrix[: self._size] * self._norms[law.rows] / self._norms[entering]
+        reach = np.where(shares > TOLERANCE, multipliers / np.maximum(shares, TOLERANCE), np.inf)
+        if np.isinf(reach.min()):
+            return None, (law.rows, multipliers)
+        moved = np.append(law.rows, entering), np.append(multipliers - reach.min() * shares, reach.min())
+        return self.law(law.key ^ (1 << int(law.rows[reach.argmin()])) | 1 << entering), moved

@@ -6,7 +6,6 @@ from scipy import sparse
 
 from tightening.model.arrays import Array
 
-MOST_ITERATIONS = 30_000
 INFINITY = 1e30
 
 
@@ -27,7 +26,6 @@ class Osqp:
             verbose=False,
             scaling=0,  # unit rows and an identity Hessian converge faster than OSQP's own scaling
             check_dualgap=False,
-            max_iter=MOST_ITERATIONS,
             eps_prim_inf=1e-12,  # the problem is feasible, so a certificate of the opposite is a false alarm
             adaptive_rho_interval=50,  # by iterations, never by the clock, so that runs repeat
         )
@@ -41,9 +39,9 @@ class Osqp:
         self._solver.warm_start(x=guess, y=None if self._warm else np.zeros(len(room)))
         return True
 
-    def solve(self, tolerance: float) -> tuple[Array, Array, bool]:
+    def solve(self, tolerance: float, iterations: int) -> tuple[Array, Array, bool]:
         """Carry on from the last iterate: the plan, the multipliers, and whether the tolerance was reached."""
-        self._solver.update_settings(eps_abs=tolerance, eps_rel=tolerance)
+        self._solver.update_settings(eps_abs=tolerance, eps_rel=tolerance, max_iter=iterations)
         result = self._solver.solve(raise_error=False)
         if result.info.status_val == osqp.SolverStatus.OSQP_SIGINT:  # OSQP catches Ctrl-C itself
             raise KeyboardInterrupt

@@ -12,7 +12,10 @@ from tightening.model.arrays import Array
 
 Status = Literal["affine", "osqp", "fallback"]
 
-ROUGH, FINE = 1e-4, 1e-8  # OSQP's tolerance for finding the active set, and for the plan itself
+NEARBY = 20  # active sets that the shortcut tries before the step goes to OSQP
+# OSQP's tolerance and iteration limit: for finding the active set, and for the plan itself.
+ROUGH = (1e-4, 1000)
+FINE = ((1e-8, 30_000), (1e-10, 30_000))
 FARTHEST = 1e6  # beyond this only the direction of ξ* matters, and its size would drown the constraints in rounding
 
 
@@ -33,6 +36,7 @@ class Planner:
         self.active_sets = ActiveSets(qp.G)
         self._osqp = Osqp(qp.G)
         self._law = self.active_sets.unconstrained
+        self._from_osqp: Law | None = None
         self._first_input = qp.inputs[0]
         self._one = np.ones(1)
 
@@ -62,16 +66,25 @@ class Planner:
         if (distance := optimum.dot(optimum) ** 0.5) > FARTHEST:
             optimum = optimum * (FARTHEST / distance)
             slack = room - self.qp.G @ optimum
-        if self.shortcut and (found := self.active_sets.solve(law, optimum, room, slack)):
-            return *found, "affine"
+        if self.shortcut:
+            # In a batch, the runs of one step are alike: what OSQP found for one often serves the next.
+            for guess in (law,) if self._from_osqp is None else (law, self._from_osqp):
+                if found := self.active_sets.solve(guess, optimum, room, slack, NEARBY):
+                    return *found, "affine"
         safe = self.qp.shifted(previous) if k else previous
-        if self._osqp.load(optimum, room, safe):
-            for tolerance in (ROUGH, FINE) if self.shortcut else (FINE,):
-                plan, multipliers, converged = self._osqp.solve(tolerance)
-                guess = self._law_of(multipliers, optimum - plan) if self.shortcut else None
-                if guess and (found := self.active_sets.solve(guess, optimum, room, slack)):
-                    return *found, "osqp"
-            if converged and (self.qp.G @ plan - room).max() <= BACK_OFF / 2:
+        if not self._osqp.load(optimum, room, safe):
+            return safe, law, "fallback"
+        if self.shortcut:
+            plan, multipliers, _ = self._osqp.solve(*ROUGH)
+            guess = self._law_of(multipliers, optimum - plan) or law
+            if found := self.active_sets.solve(guess, optimum, room, slack, NEARBY + 4 * self.qp.size):
+                self._from_osqp = found[1]
+                return *found, "osqp"
+        for accuracy in FINE:
+            plan, _, converged = self._osqp.solve(*accuracy)
+            if not converged:
+                break
+            if (self.qp.G @ plan - room).max() <= BACK_OFF / 2:
                 return plan, law, "osqp"
         return safe, law, "fallback"
 

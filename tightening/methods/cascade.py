@@ -1,5 +1,6 @@
 """The default method: chains of functions on one saturation domain, for all steps and for windows of early ones."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,9 +14,10 @@ from tightening.methods.families import Family, families
 from tightening.methods.frame import Frame
 from tightening.methods.request import Request
 from tightening.methods.search import HOPELESS, Setting, descend, smallest_scale
-from tightening.methods.spread import capped_shape, deviations, spread
+from tightening.methods.spread import capped_shape, deviations, input_driven_spread, spread
 from tightening.model.arrays import Array
-from tightening.model.linear import VERY_SLOW, spectral_radius
+from tightening.model.linear import VERY_SLOW, is_schur, spectral_radius
+from tightening.model.polytope import Polytope
 from tightening.parallel import in_parallel
 from tightening.proof.certificate import Certificate
 
@@ -62,29 +64,31 @@ class _Found:
 
 
 def design(request: Request) -> Draft | None:
-    covariance = spread(request.system, request.mission)
-    candidates = []
-    for family in families(request):
-        if found := _smallest(request, family, covariance):
-            candidates.append(found)
-            if spectral_radius(request.system.A) > VERY_SLOW:
-                break  # a global chain would be slow to solve, and worse than the regional one just found
-    if not candidates:
+    system = request.system
+    covariance = spread(system, request.mission)
+    best = _best(request, families(request), covariance)
+    if best is None and system.m > 1 and is_schur(system.A):
+        # Saturating some inputs can destabilise the others' loop. The error is then as wide as the inputs can push it.
+        unbounded = [family for family in families(request) if family.radii == (None,)]
+        best = _best(request, unbounded, covariance + input_driven_spread(system))
+    if best is None:
         return None
-    best = min(candidates, key=lambda found: found.scale)
     final = best.chain.certificate(request.risk)
     ceiling = np.array(final.claims[0].bounds)
+    if not Polytope(system.states.H, system.states.h - ceiling).has_interior():
+        return Draft.claimed_by(system, [final], request.mission)  # it will be refused, so windows would be wasted
 
-    final_size = (deviations(request.system, covariance) / request.shape).max()
+    final_size = (deviations(system, covariance) / request.shape).max()
+    scale = min(best.scale, 3 * _gaussian_reach(request) * final_size)
     windows, last = [], 1
     while last < min(request.mission or np.inf, LAST_WINDOW + 1):
-        share = (deviations(request.system, spread(request.system, last)) / request.shape).max() / final_size
+        share = (deviations(system, spread(system, last)) / request.shape).max() / final_size
         if share > SETTLED:
             break
-        windows.append(partial(_window, request, best.attempts.family, best.setting, last, best.scale * share, ceiling))
+        windows.append(partial(_window, request, best.attempts.family, best.setting, last, scale * share, ceiling))
         last *= 2
     early = [one for one in in_parallel(windows, request.jobs, threads=True) if one is not None]
-    return Draft.claimed_by(request.system, [*early, final], request.mission)
+    return Draft.claimed_by(system, [*early, final], request.mission)
 
 
 def least_risk(request: Request) -> tuple[float, Draft] | None:
@@ -102,6 +106,22 @@ def least_risk(request: Request) -> tuple[float, Draft] | None:
     return best.risk, Draft.claimed_by(request.system, [best.certificate(best.risk)], request.mission)
 
 
+def _best(request: Request, candidates: list[Family], covariance: Array) -> _Found | None:
+    best = None
+    for family in candidates:
+        found = _smallest(request, family, covariance)
+        if found is not None and (best is None or found.scale < best.scale):
+            best = found
+        if best is not None and spectral_radius(request.system.A) > VERY_SLOW:
+            break  # a global chain would be slow to solve, and worse than the regional one just found
+    return best
+
+
+def _gaussian_reach(request: Request) -> float:
+    """A first guess of δ in standard deviations: Markov's inequality on the best Gaussian moment within the degree."""
+    return 1.15 * min((math.prod(range(1, k, 2)) / request.risk) ** (1 / k) for k in range(2, request.degree + 1, 2))
+
+
 def _smallest(request: Request, family: Family, covariance: Array) -> _Found | None:
     """Alternate between fitting the scale to the risk and tuning the rates and region at that scale."""
     sizes = deviations(request.system, covariance)
@@ -109,9 +129,7 @@ def _smallest(request: Request, family: Family, covariance: Array) -> _Found | N
     frame = Frame(request.system, covariance, request.degree, "sector")
     attempts = _Attempts(request, family, frame, lambda scale: scale * shape)
 
-    # Markov's inequality on the best Gaussian moment within the degree.
-    reach = 1.15 * min((np.prod(range(1, k, 2)) / request.risk) ** (1 / k) for k in range(2, request.degree + 1, 2))
-    guess = float(reach * (sizes / shape).max())
+    guess = _gaussian_reach(request) * float((sizes / shape).max())
     footholds = [(family.starts[0], guess), *((start, factor * guess) for factor in (3, 20) for start in family.starts)]
     setting, scale = next((pair for pair in footholds if attempts.risk(*pair) < HOPELESS), (None, 0.0))
     if setting is None:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from tightening.sos.sdp import Solver
 
 MARGINS = (1e-7, 1e-6, 1e-5, 1e-4)
-LONG_MISSION = 1000  # a margin is paid at every step of a mission, so longer ones start from a smaller one
+LONG_MEMORY = 1000  # a margin is paid at every step that is remembered, so a longer memory starts from a smaller one
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,8 @@ def build_request(
         size.check_size(system, domain, degree, stages)
         _check_stability(system, method, mission)
     grid = None if rates is None else tuple(vector("rates", rates).tolist())
-    margins = MARGINS if (mission or 0) <= LONG_MISSION else (1e-9, 1e-8, *MARGINS)
+    memory = mission or 1 / max(1 - spectral_radius(system.A) ** 2, 1e-9)
+    margins = MARGINS if memory <= LONG_MEMORY else (1e-9, 1e-8, *MARGINS)
     return Request(
         system,
         float(risk),

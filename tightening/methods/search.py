@@ -32,8 +32,8 @@ def smallest_scale(risk_at: Callable[[float], float], start: float, target: floa
                     break  # a floor that no scale gets below
                 slope = max(measured, 0.3)
             scale, previous = scale * math.exp(min(max((point[1] - aim) / slope, -1.5), 1.5)), point
-        elif math.isinf(risk) and math.isinf(enough) and previous is not None:
-            break
+        elif math.isinf(enough) and (len(seen) >= 5 if previous is None else math.isinf(risk)):
+            break  # growing the scale is not helping
         else:
             scale *= 1.5
         if not too_small < scale < enough:

@@ -19,6 +19,12 @@ def spread(system: System, steps: int | None, *, reserve: bool = True) -> Array:
     return covariance + 1e-3 * filler / (np.diag(filler) / sizes).max()
 
 
+def input_driven_spread(system: System) -> Array:
+    """The covariance if the feedback were noise that uses a fair part of the input range."""
+    pushes = system.B * (system.u_max - system.u_min) / 2
+    return covariance_after(system.A, pushes @ pushes.T, None)
+
+
 def _equivalent_loop(system: System, steps: int | None) -> Array:
     """The loop with each saturation replaced by a gain: the chance that a Gaussian K e stays within the reserve."""
     loop, covariance = system.A + system.B @ system.K, np.zeros_like(system.A)

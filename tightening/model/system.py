@@ -150,12 +150,13 @@ class System:
         W, H = self.noise.covariance, self.states.H
         loop = self.A + self.B @ self.K
         scales = np.sqrt(np.abs(np.diag(covariance_after(loop, W, None) + covariance_after(self.A, W, self.n))))
-        for _ in range(self.n):  # a state that noise never reaches gets the size at which it would disturb others
-            coupling = np.abs(self.A[scales > 0]) + np.abs(self.B[scales > 0]) @ np.abs(self.K)
-            effect = (coupling / scales[scales > 0, None]).max(axis=0)
-            scales = np.where((scales == 0) & (effect > 0), 1 / np.maximum(effect, 1e-300), scales)
-        reach = (np.abs(H) / np.where(self.states.h != 0, np.abs(self.states.h), np.inf)[:, None]).max(axis=0)
-        return frozen(np.where(scales > 0, scales, 0.01 / np.where(reach > 0, reach, 1)))
+        reached = scales > 0
+        # A state that noise never reaches gets a size at which it would disturb neither a limit nor another state.
+        distances = np.abs(self.states.h - H @ self.x_op)
+        on_limits = 100 * (np.abs(H) / np.where(distances > 0, distances, np.inf)[:, None]).max(axis=0)
+        on_states = (np.abs(self.A) + np.abs(self.B) @ np.abs(self.K))[reached] / scales[reached, None]
+        effect = np.maximum(on_limits, np.where(on_states > 1e-12, on_states, 0).max(axis=0))
+        return frozen(np.where(reached, scales, 1 / np.where(effect > 0, effect, 1)))
 
     @cached_property
     def _middle(self) -> Array:

@@ -27,6 +27,8 @@ def noise_from_dict(description: Mapping[str, Any]) -> Noise:
 def checked_kind(description: Mapping[str, Any]) -> type[Noise]:
     """The model that a description names, once its keys are known to be that model's."""
     kind = description.get("kind")
+    if kind is None:
+        raise InputError(f"noise.kind is missing. Add it: one of {', '.join(KINDS)}.")
     if not isinstance(kind, str) or kind not in KINDS:
         raise InputError(f"noise.kind must be one of {', '.join(KINDS)}, not {kind!r}.{nearest(kind, KINDS)}")
     parameters = inspect.signature(KINDS[kind]).parameters

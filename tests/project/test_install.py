@@ -1,0 +1,36 @@
+"""Installed outside the checkout, the command does its main job."""
+
+import json
+import shutil
+import subprocess
+import sys
+
+import pytest
+from support import ROOT
+
+
+def run(*arguments, cwd):
+    done = subprocess.run(list(map(str, arguments)), cwd=cwd, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.slow
+def test_from_a_wheel_and_from_a_git_url(tmp_path):
+    source, tools = tmp_path / "source", tmp_path / "venv" / "bin"
+    shutil.copytree(
+        ROOT, source, ignore=shutil.ignore_patterns(".git", ".venv*", "out", "dist", "__pycache__", ".*_cache")
+    )
+    identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+    for arguments in (["init"], ["add", "."], [*identity, "commit", "-m", "source"]):
+        run("git", *arguments, cwd=source)
+    run(sys.executable, "-m", "build", "--outdir", tmp_path / "dist", cwd=source)
+    run(sys.executable, "-m", "venv", tools.parent, cwd=tmp_path)
+
+    for i, target in enumerate([next((tmp_path / "dist").glob("*.whl")), f"git+{source.as_uri()}"]):
+        run(tools / "pip", "install", "--no-compile", target, cwd=tmp_path)
+        (tmp_path / "problem.toml").write_text(run(tools / "smpc", "example", "gaussian", cwd=tmp_path), "utf-8")
+        answer = json.loads(run(tools / "smpc", "run", "problem.toml", "--out", f"out{i}", "--json", cwd=tmp_path))
+        assert answer["design"]["verified"]
+        assert (tmp_path / f"out{i}" / "report.html").stat().st_size > 10_000
+        run(tools / "pip", "uninstall", "--yes", "sos-smpc", cwd=tmp_path)

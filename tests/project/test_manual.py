@@ -1,0 +1,89 @@
+"""The example scripts and the docs' code blocks run, and show what they say."""
+
+import os
+import re
+import runpy
+import subprocess
+import sys
+
+import pytest
+from support import EXAMPLES, ROOT, SMPC
+
+from simulate import Problem
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture
+def script(tmp_path, monkeypatch, capsys):
+    def run(name, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        return runpy.run_path(str(EXAMPLES / f"{name}.py")), capsys.readouterr().out
+
+    return run
+
+
+def test_own_loop(script):
+    names, _ = script("own_loop")
+    assert (names["controller"].k, names["controller"].fallbacks) == (120, 0)
+    assert 6 < names["controller"].plan.steady_state[1] < 7
+
+
+def test_input_reserve(script):
+    sizes = [float(line.split()[1]) for line in script("input_reserve")[1].splitlines()[1:]]
+    assert sizes == sorted(sizes, reverse=True)
+    assert sizes[-1] < sizes[0] / 2
+
+
+def test_measured_noise(script):
+    names, printed = script("measured_noise")
+    assert names["tube"].verified
+    assert "4,999 samples" in printed
+
+
+def test_linear_fails_where_ours_holds(script):
+    linear, cascade = script("linear_fails")[0]["comparison"].outcomes
+    assert linear.result.max_violation_interval[0] > 0.1 > cascade.result.max_violation_interval[1]
+
+
+@pytest.mark.slow
+def test_paper(script, tmp_path):
+    for row in script("paper", "4")[1].splitlines()[1:]:
+        ellipsoid, paper, cascade = map(float, row.split()[1:])
+        assert ellipsoid > paper > cascade
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {"ultimate_bounds.png", "level_sets.png"}
+
+
+def blocks(page):
+    """Code blocks in order. `sh` blocks install or benchmark, and `text` blocks are output: neither is run."""
+    return re.findall(r"^```(python|bash|toml)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_code_blocks_run(page, tmp_path, monkeypatch):
+    """A toml block is saved under the name in its first line, for the blocks after it."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", f"{SMPC.parent}{os.pathsep}{os.environ['PATH']}")
+    names = {}
+    for language, code in blocks(page):
+        if language == "python":
+            exec(code, names)
+        elif language == "bash":
+            done = subprocess.run(["bash", "-euc", code], capture_output=True, text=True, check=False)
+            assert done.returncode == 0, done.stderr
+        else:
+            (path := tmp_path / code.split()[1]).write_text(code, "utf-8")
+            assert 0 < Problem.load(path).risk < 1
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_public_name_is_in_the_api_page():
+    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    public = [name for package in ("tightening", "smpc", "simulate") for name in __import__(package).__all__]
+    assert [name for name in public if f"`{name}" not in text] == []

@@ -1,0 +1,97 @@
+import json
+import signal
+import subprocess
+
+import numpy as np
+import pytest
+from support import EXAMPLES, SMPC, command
+
+DESIGN_KEYS = {"method", "degree", "verified", "rho", "H", "h", "K", "v_min", "v_max", "mission", "delta"}
+
+
+def answer(*arguments):
+    done = command(*arguments, "--json")
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def test_design_verify_and_run(write_problem, tmp_path):
+    file, saved, out = write_problem(), tmp_path / "new" / "tube.json", tmp_path / "out"
+    designed = answer("design", file, "-o", saved, "--degree", 6)
+    assert designed.keys() >= DESIGN_KEYS
+    assert (designed["verified"], designed["degree"], designed["delta"][0]) == (True, 6, [0, 0])
+    assert json.loads(saved.read_text()).items() >= designed.items()
+    assert answer("verify", saved) == designed
+
+    ran = answer("run", file, "--out", out, "--tube", saved)
+    assert ran["design"] == designed
+    assert ran["simulation"].keys() >= {"runs", "steps", "max_violation", "mean_cost", "fallbacks"}
+    with np.load(out / "trajectories.npz") as paths:
+        assert {name: paths[name].shape for name in paths} == {
+            "x": (50, 21, 1),
+            "z": (50, 21, 1),
+            "u": (50, 20, 1),
+            "v": (50, 20, 1),
+        }
+    assert {path.name for path in out.iterdir()} >= {"tube.json", "report.html", "sets.png"}
+
+    other = command("run", write_problem(("covariance = 0.1", "covariance = 0.2")), "--out", out, "--tube", saved)
+    assert (other.returncode, "differs in noise" in other.stderr) == (2, True)
+    saved.write_text(saved.read_text().replace('"risk": 0.2', '"risk": 0.1'))
+    assert command("verify", saved).returncode == 3
+
+
+def test_a_linear_tube_never_verifies(write_problem, tmp_path):
+    assert "NOT VERIFIED" in command("design", write_problem(), "--method", "linear", "-o", tmp_path / "t.json").stdout
+    assert command("verify", tmp_path / "t.json").returncode == 3
+
+
+def test_compare_and_risk(write_problem, tmp_path):
+    file = write_problem(("risk = 0.2", "risk = 0.005"))
+    cascade, ellipsoid = answer("compare", file, "--out", tmp_path, "--method", "cascade,ellipsoid", "--stats-only")[
+        "methods"
+    ]
+    assert cascade["design"]["verified"] and cascade["simulation"]["runs"] == 50
+    assert "does not fit" in ellipsoid["error"]
+    assert answer("risk", file, "--delta", cascade["design"]["delta"][-1][0])["risk"] == pytest.approx(0.005, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("replacement", "status", "message"),
+    [
+        (("risk = 0.2", "risk = 2"), 2, "between 0 and 1"),
+        (("runs = 50", "runs = 400000000"), 2, "--stats-only"),
+        (("A = 0.8", "A = 1.1"), 3, "mission"),
+        (("covariance = 0.1", "covariance = 50"), 3, "does not fit"),
+        (("x0 = 0", "x0 = 6"), 3, "breaks x1 <= 5 by 1"),
+    ],
+)
+def test_failures_are_a_sentence_and_a_status(replacement, status, message, write_problem, tmp_path):
+    done = command("run", write_problem(replacement), "--out", tmp_path / "out")
+    assert (done.returncode, done.stdout) == (status, "")
+    assert message in done.stderr.splitlines()[-1]
+    assert "Traceback" not in done.stderr
+
+
+def test_outputs_that_would_fail_or_destroy_are_refused(write_problem):
+    file = write_problem()
+    assert "would be overwritten" in command("design", file, "-o", file).stderr
+    assert "not a folder" in command("run", file, "--out", file).stderr
+
+
+def test_examples_are_printed():
+    assert command("example", "gamma").stdout == (EXAMPLES / "gamma.toml").read_text()
+    assert "pendulum" in command("example").stdout
+    assert "Did you mean gamma" in command("example", "gama").stderr
+
+
+def test_ctrl_c_ends_cleanly_and_keeps_the_old_result(tmp_path):
+    (old := tmp_path / "tube.json").write_text("earlier")
+    arguments = [SMPC, "design", EXAMPLES / "gamma.toml", "--method", "alternating", "--degree", "8", "-o", old]
+    restore = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731  (a background shell ignores it)
+    with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True, preexec_fn=restore) as process:
+        assert "designing" in process.stderr.readline()
+        assert "lambda" in process.stderr.readline()
+        process.send_signal(signal.SIGINT)
+        rest = process.stderr.read()
+    assert (process.returncode, "Traceback" in rest, old.read_text()) == (130, False, "earlier")

@@ -1,0 +1,102 @@
+import joblib
+import numpy as np
+import pytest
+from scipy import stats
+from support import A, B, problem, scalar_tube, tube
+
+from simulate import closed_loop
+from smpc import Controller
+from tightening import Gaussian, GuaranteeWarning, InputError
+
+
+def test_a_batch_is_the_same_as_stepping_each_run():
+    controller = Controller(tube())
+    schedule = np.repeat([[9, 9.9], [-3, -3.3]], [60, 20], axis=0)
+    result = closed_loop(controller, [1, 0], 80, 200, x_ref=schedule)
+    assert controller.k == 0
+    assert result.osqp_solves < 0.01 * 80 * 200
+    for run in (0, 57, 199):
+        controller.reset()
+        for k in range(80):
+            controller.x_ref = schedule[k]
+            np.testing.assert_allclose(controller.step(result.x[run, k]), result.u[run, k], atol=1e-6)
+            np.testing.assert_allclose(controller.z, result.z[run, k + 1], atol=1e-6)
+
+
+def test_statistics_follow_from_the_trajectories():
+    result = closed_loop(Controller(tube(), Q=[1, 2], R=3, x_ref=[9, 9.9]), 0, 40, 2300, noise=Gaussian(4))
+    x, u = result.x, result.u
+    np.testing.assert_allclose(np.var(x[:, 1:] - x[:, :-1] @ A.T - u @ B.T), 4, rtol=0.02)
+    np.testing.assert_array_equal(result.violation, (np.abs(x) > 10).any(axis=2).mean(axis=0))
+    assert result.saturation == (np.abs(u) == 1).mean()
+    costs = ((x[:, :-1] - [9, 9.9]) ** 2 @ [1, 2] + 3 * (u[..., 0] - 0.189) ** 2).mean(axis=1)
+    assert result.mean_cost == pytest.approx(costs.mean())
+    assert result.cost_interval == pytest.approx(stats.t.interval(0.95, 2299, costs.mean(), stats.sem(costs)))
+    exact = stats.binomtest(round(result.violation[-1] * 2300), 2300).proportion_ci()
+    assert result.violation_interval[-1] == pytest.approx(exact)
+    assert result.max_violation_interval[0] < result.max_violation < result.max_violation_interval[1]
+    assert result.max_violation > 0.2
+
+
+@pytest.mark.parametrize("name", ["gaussian", "gamma", "asymmetric", "reserve", "pendulum", "dcdc"])
+def test_examples_keep_their_chance_constraint(name):
+    study = problem(name)
+    result = study.simulate(study.controller(tube(name)))
+    assert result.max_violation <= study.risk
+    assert result.fallbacks == 0
+
+
+def test_runs_that_escape_are_counted_as_violations():
+    with pytest.warns(GuaranteeWarning):
+        result = closed_loop(Controller(tube("pendulum")), 0, 1200, 3, noise=Gaussian(10))
+    assert result.violation[-1] == 1
+    assert np.isfinite(result.mean_cost)
+    assert np.abs(result.u).max() <= 5
+
+
+def study(seed=0, **options):
+    return closed_loop(Controller(tube(), x_ref=[9, 9.9]), [5, 6], 15, 2100, seed, **options)
+
+
+def test_the_seed_alone_decides_the_numbers():
+    alone, shared = study(), study(jobs=2)
+    np.testing.assert_array_equal(alone.x, shared.x)
+    assert alone.mean_cost == shared.mean_cost == study(trajectories=False).mean_cost != study(seed=1).mean_cost
+    assert len(np.unique(alone.x[:, 1, 0])) == 2100
+
+
+@pytest.mark.slow
+def test_a_dask_cluster_gives_the_same_numbers():
+    from distributed import Client, LocalCluster
+
+    from simulate import compare
+
+    quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", **quiet) as cluster,
+        Client(cluster) as client,
+        joblib.parallel_config(backend="dask"),
+    ):
+        remote, designed = study(jobs=2), problem("gaussian").design(jobs=2)
+        compared = compare(problem("gaussian", runs=20, steps=10), ["cascade", "linear"], jobs=2)
+        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= 3
+    np.testing.assert_array_equal(remote.x, study().x)
+    np.testing.assert_array_equal(designed.delta, tube().delta)
+    assert compared.outcomes[0].rho == tube().rho
+
+
+def test_statistics_only_keeps_no_run():
+    result = study(trajectories=False)
+    assert result.x is None
+    with pytest.raises(InputError, match="statistics only"):
+        result.save("unused.npz")
+
+
+def test_oversized_studies_are_refused_at_once():
+    controller = Controller(scalar_tube())
+    with pytest.raises(InputError, match=r"GiB.*at most .* runs"):
+        closed_loop(controller, 0, 1000, 9_000_000)
+    with pytest.raises(InputError, match="runs x steps"):
+        closed_loop(controller, 0, 10**6, 10**6, trajectories=False)
+    with pytest.raises(InputError, match="schedule"):
+        closed_loop(controller, 0, 10, 1, x_ref=np.zeros((9, 1)))

@@ -1,0 +1,67 @@
+"""Plants and designs that many tests share."""
+
+import subprocess
+import sys
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from simulate import Problem
+from tightening import Gaussian, Polytope, System, design
+
+ROOT = Path(__file__).parent.parent
+EXAMPLES = ROOT / "examples"
+SMPC = Path(sys.executable).with_name("smpc")
+A = np.array([[0.89, 0.10], [0.10, 0.89]])
+B = np.array([[0.0], [1.0]])
+K = np.array([[-0.282, -0.8415]])
+
+ONE_STATE = """
+[plant]
+A = 0.8
+B = 1
+[noise]
+kind = "gaussian"
+covariance = 0.1
+[constraints]
+x_min = -5
+x_max = 5
+u_min = -1
+u_max = 1
+risk = 0.2
+[mpc]
+x_ref = 4.9
+[simulation]
+x0 = 0
+steps = 20
+runs = 50
+"""
+
+
+def paper_system(**changes):
+    given = {"A": A, "B": B, "K": K, "noise": Gaussian(0.1), "states": Polytope.box(-10, 10), "u_min": -1, "u_max": 1}
+    return System(**(given | changes))
+
+
+def scalar_system(a=0.8, **changes):
+    return paper_system(**({"A": a, "B": 1, "K": None} | changes))
+
+
+def problem(name, **changes):
+    return replace(Problem.load(EXAMPLES / f"{name}.toml"), **changes)
+
+
+@cache
+def tube(name="gaussian", **changes):
+    return problem(name, **changes).design()
+
+
+@cache
+def scalar_tube():
+    return design(scalar_system(), 0.2)
+
+
+def command(*arguments, cwd=None):
+    return subprocess.run([SMPC, *map(str, arguments)], capture_output=True, text=True, cwd=cwd, check=False)
