@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import KW_ONLY, dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -113,7 +113,7 @@ class Problem:
         ours, theirs = problem_data(self.system), problem_data(tube.system)
         if tube.method == "linear":  # it narrows the nominal range itself
             theirs |= {"v_min": ours["v_min"], "v_max": ours["v_max"]}
-        different = [key for key in ours if not key.endswith("_names") and not _same(ours[key], theirs[key])]
+        different = [key for key in ours if not key.endswith("_names") and not _same(key, ours[key], theirs[key])]
         different += ["risk"] if tube.risk > self.risk else []
         different += ["mission"] if (tube.mission or np.inf) < (self.mission or np.inf) else []
         if different:
@@ -123,12 +123,8 @@ class Problem:
             )
 
 
-def _same(first: object, second: object) -> bool:
-    """Equal but for the rounding that another machine's linear algebra may bring."""
-    if isinstance(first, dict) and isinstance(second, dict):
-        return first.keys() == second.keys() and all(_same(first[key], second[key]) for key in first)
-    if isinstance(first, list) and isinstance(second, list):
-        return len(first) == len(second) and all(map(_same, first, second))
-    if isinstance(first, float) and isinstance(second, float):
-        return abs(first - second) <= 1e-9 * abs(first) + 1e-15
-    return first == second
+def _same(key: str, first: Any, second: Any) -> bool:
+    """A, B and K may have been computed, and another machine's linear algebra rounds differently."""
+    if key not in ("A", "B", "K") or np.shape(first) != np.shape(second):
+        return bool(first == second)
+    return np.allclose(first, second, rtol=1e-9, atol=1e-16 * np.abs(first).max())

@@ -18,6 +18,7 @@ TOLERANCE = 1e-9
 BATCHED_NEIGHBOURS = 12
 MOST_LAWS = 8192
 MOST_BYTES = 2**27
+UNKNOWN = -2
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,11 +35,12 @@ class ActiveSets:
     def __init__(self, G: Array) -> None:
         self._G, self._size = G, G.shape[1]
         self._norms = np.linalg.norm(G, axis=1)
-        capacity = int(np.clip(MOST_BYTES // (32 * self._size**2), 2, MOST_LAWS))
+        capacity = int(np.clip(MOST_BYTES // (32 * self._size**2 + 2 * len(G)), 2, MOST_LAWS))
         # The laws again, padded with zeros to one shape, so that a batch can gather them.
         self._rows = np.zeros((capacity, self._size), dtype=np.intp)
         self._columns = np.zeros((capacity, self._size, 2 * self._size))
         self._counts = np.zeros(capacity, dtype=np.intp)
+        self._neighbours = np.full((capacity, len(G)), UNKNOWN, dtype=np.int16)
         self.unconstrained = Law(0, np.zeros(0, dtype=np.intp), np.zeros((self._size, 0)), 0)
         self.stored = [self.unconstrained]
         self._by_key: dict[int, Law | None] = {0: self.unconstrained}
@@ -48,6 +50,7 @@ class ActiveSets:
         if len(self._by_key) < len(self._counts):
             return False
         self.stored, self._by_key = [self.unconstrained], {0: self.unconstrained}
+        self._neighbours[:] = UNKNOWN
         return True
 
     def law(self, key: int) -> Law | None:
@@ -114,25 +117,28 @@ class ActiveSets:
             rows = self._rows[here, :width]
             answers = (slack[runs[:, None], rows][:, None] @ self._columns[here, :width, : size + width])[:, 0]
             trial, multipliers = plans[runs] + answers[:, :size], answers[:, size:]
-            left = room[runs] - trial @ self._G.T
+            left = room[runs]
+            left -= trial @ self._G.T
             weakest, worst = multipliers.argmin(axis=1), left.argmin(axis=1)
             drop = multipliers[each, weakest] < -TOLERANCE
             solved = ~drop & (left[each, worst] >= -TOLERANCE)
             plans[runs[solved]] = trial[solved]
 
             runs = runs[~solved]
-            moves = here * len(self._G) + np.where(drop, rows[each, weakest], worst)
-            distinct, which = np.unique(moves[~solved], return_inverse=True)
-            targets = np.array([self._slot_after(*divmod(move, len(self._G))) for move in distinct.tolist()], dtype=int)
-            lost = targets[which] < 0
-            slots[runs[~lost]] = targets[which][~lost]
-            given_up.append(runs[lost])
-            runs = runs[~lost]
+            targets = self._slots_after(here[~solved], np.where(drop, rows[each, weakest], worst)[~solved])
+            found = targets >= 0
+            slots[runs[found]] = targets[found]
+            given_up.append(runs[~found])
+            runs = runs[found]
         return np.concatenate([*given_up, runs])
 
-    def _slot_after(self, slot: int, row: int) -> int:
-        law = self.law(self.stored[slot].key ^ (1 << row))
-        return -1 if law is None or (law.key and not law.slot) else law.slot
+    def _slots_after(self, slots: Indices, changed: Indices) -> Indices:
+        """The slot of each law once a row is added or dropped; -1 if the rows are dependent or the cache is full."""
+        unknown = self._neighbours[slots, changed] == UNKNOWN
+        for slot, row in set(zip(slots[unknown].tolist(), changed[unknown].tolist(), strict=True)):
+            law = self.law(self.stored[slot].key ^ (1 << row))
+            self._neighbours[slot, row] = law.slot if law and (law.slot or not law.key) else -1
+        return self._neighbours[slots, changed].astype(np.intp)
 
     def _first_to_vanish(self, last: Multipliers, law: Law, multipliers: Array) -> tuple[np.intp, Multipliers]:
         """Going from the last non-negative multipliers towards these, the first to reach zero, and where that is.

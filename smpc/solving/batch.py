@@ -7,6 +7,8 @@ from smpc.solving.active_sets import TOLERANCE
 from smpc.solving.planner import Planner
 from tightening.model.arrays import Array
 
+CROWD = 24  # fewer runs than this are quicker solved one by one
+
 
 class Batch:
     """`runs` controllers that start at z = x0, for which `first_plan` is feasible."""
@@ -29,14 +31,7 @@ class Batch:
         room += qp.sides(self.k)
         slack = room - plans @ qp.G.T
 
-        pending = np.arange(len(x))
-        if active_sets.make_room():
-            self._slots[:] = 0
-        if planner.shortcut:
-            free = slack.min(axis=1) >= -TOLERANCE
-            self._slots[free] = 0
-            pending = active_sets.solve_many(self._slots, plans, room, slack, pending[~free])
-        for run in pending.tolist():
+        def solve_alone(run: int) -> None:
             guess = active_sets.stored[self._slots[run]]
             plans[run], law, status = planner.constrained(
                 self.k, guess, plans[run], room[run], slack[run], self._plans[run]
@@ -44,6 +39,23 @@ class Batch:
             self._slots[run] = law.slot
             self.fallbacks += status == "fallback"
             self.osqp_solves += status != "affine"
+
+        pending = np.arange(len(x))
+        if active_sets.make_room():
+            self._slots[:] = 0
+        if planner.shortcut:
+            free = slack.min(axis=1) >= -TOLERANCE
+            self._slots[free] = 0
+            pending = active_sets.solve_many(self._slots, plans, room, slack, pending[~free])
+        # Runs that met the same large change are alike, so the answer for one is a good start for the others.
+        while planner.shortcut and (crowd := len(pending)) > CROWD:
+            solve_alone(pending[0])
+            self._slots[pending] = self._slots[pending[0]]
+            pending = active_sets.solve_many(self._slots, plans, room, slack, pending[1:])
+            if len(pending) > 0.9 * crowd:
+                break
+        for run in pending.tolist():
+            solve_alone(run)
 
         v = np.clip(np.hstack([plans, parameters]) @ qp.inputs[0].T, system.v_min, system.v_max)
         self.k, self.z, self._plans = self.k + 1, self.z @ system.A.T + v @ system.B.T + qp.drift, plans

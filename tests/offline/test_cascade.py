@@ -217,6 +217,6 @@ def test_oversized_programs_are_refused_with_a_setting_that_fits(monkeypatch):
         design(large, 0.2, degree=6)
     with pytest.raises(InputError, match=r"729 saturation regions.*method cascade"):
         design(large, 0.2, method="alternating")
-    monkeypatch.setattr(limits, "memory_budget", lambda: 2**24)
+    monkeypatch.setattr(limits, "memory_budget", lambda: 2**26)
     with pytest.raises(InputError, match=r"memory.*Use degree [46]"):
         design(paper_system(), 0.2, degree=10)

@@ -83,8 +83,10 @@ def build_request(
     domain, options = METHODS[method].domain, METHODS[method].options
     mission = int(mission) if mission and "mission" in options else None
     degree = _degree(system, domain, degree, stages) if domain and "degree" in options else 2
+    jobs = checked_jobs(jobs)
     if domain:
         size.check_size(system, domain, degree, stages)
+        jobs = size.affordable_jobs(system, domain, degree, stages, jobs)
         _check_stability(system, method, mission)
     grid = None if rates is None else tuple(vector("rates", rates).tolist())
     memory = mission or 1 / max(1 - spectral_radius(system.A) ** 2, 1e-9)
@@ -99,7 +101,7 @@ def build_request(
         system._margins,
         solver_named(solver),
         margins,
-        checked_jobs(jobs),
+        jobs,
     )
 
 

@@ -1,12 +1,13 @@
 """What a program will cost, worked out before any of it is built."""
 
+import os
 from math import comb
 
 from tightening import limits
 from tightening.errors import InputError
 from tightening.model.system import System
 
-BYTES_PER_ENTRY = 60  # measured: the solver holds each Gram matrix's dense Hessian several times over
+BYTES_PER_ENTRY = 200  # above the measured 70 to 155: the solver holds each dense Hessian several times over
 AUTOMATIC_ENTRIES = 1.2e7  # degree 4 is the default up to here: about eight states and inputs together
 USUAL_STAGES = 6
 
@@ -40,6 +41,12 @@ def is_affordable(system: System, degree: int, stages: int | None) -> bool:
     """Whether the cascade may take this degree unasked."""
     small = hessian_entries(system, "sector", degree, stages) <= AUTOMATIC_ENTRIES
     return small and degree <= system.noise._highest_moment
+
+
+def affordable_jobs(system: System, domain: str, degree: int, stages: int | None, jobs: int) -> int:
+    """`jobs`, lowered if that many programs would not fit in memory at once."""
+    fitting = int(limits.memory_budget() // (BYTES_PER_ENTRY * hessian_entries(system, domain, degree, stages)))
+    return jobs if (jobs if jobs > 0 else os.cpu_count() or 1) <= fitting else fitting
 
 
 def obstacle(system: System, domain: str, degree: int, stages: int | None) -> str | None:
