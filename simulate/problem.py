@@ -15,9 +15,9 @@ from simulate.study.result import Result
 from smpc import Controller
 from smpc.controller import checked_settings
 from tightening import InputError, Noise, System, Tube, design
-from tightening.methods.request import check_options
 from tightening.model.arrays import vector
 from tightening.model.system import sized_noise
+from tightening.synthesis.request import check_options
 
 
 @dataclass(frozen=True, eq=False)

@@ -53,7 +53,7 @@ class Controller:
             raise InputError("The first argument must be a Tube. Get one from design(...) or Tube.load(path).")
         system = tube.system
         horizon, self._Q, self._R = checked_settings(system.n, system.m, horizon, Q, R, cost)
-        self._tube, self._shape, self._cost = tube, (system.n,), cost
+        self._tube, self._shape = tube, (system.n,)
         self.x_ref = system.x_op if x_ref is None else x_ref
         self._planner = Planner(TrackingQp(tube, horizon, self._Q, self._R, on_mean=cost == "mean"), shortcut)
         self.reset()

@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 
 from tightening.display import progress
 from tightening.errors import GuaranteeWarning, InputError, NoTubeError
-from tightening.methods import METHODS, size
-from tightening.methods.request import Request, build_request
+from tightening.methods import METHODS
 from tightening.model.arrays import vector
 from tightening.model.linear import VERY_SLOW, spectral_radius
 from tightening.model.system import System
 from tightening.parallel import one_blas_thread
+from tightening.synthesis import size
+from tightening.synthesis.request import Request, build_request
 from tightening.tube.tube import Tube
 
 

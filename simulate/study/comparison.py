@@ -51,7 +51,12 @@ def compare(
         raise InputError(f"There is nothing to compare. Name some of {', '.join(METHODS)}.")
     problem._check_simulation(trajectories, copies=len(variants))
     tasks = [partial(_outcome_or_reason, variant, trajectories) for variant in variants]
-    return Comparison(problem, tuple(in_parallel(tasks, checked_jobs(jobs))))
+    outcomes: list[Outcome] = []
+    progress("comparing %d methods", len(tasks))
+    for outcome in in_parallel(tasks, checked_jobs(jobs)):
+        outcomes.append(outcome)
+        progress("%s is done (%d of %d)", outcome._label, len(outcomes), len(tasks))
+    return Comparison(problem, tuple(outcomes))
 
 
 def timed_design(problem: Problem, jobs: int = 1) -> Outcome:
@@ -82,7 +87,6 @@ def _variant(problem: Problem, choice: str) -> Problem:
 
 
 def _outcome_or_reason(problem: Problem, trajectories: bool) -> Outcome:
-    progress("method %s", problem.method)
     outcome = Outcome(problem.method)
     try:
         outcome = timed_design(problem)

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from tightening.display import progress
-from tightening.methods.draft import Draft
-from tightening.methods.frame import Frame
-from tightening.methods.request import Request
-from tightening.methods.search import search_rate
-from tightening.methods.spread import capped_shape, deviations, spread
-from tightening.methods.supports import with_growing_levels
 from tightening.model.linear import spectral_radius
 from tightening.proof.certificate import Certificate
 from tightening.sos.monomials import monomials
 from tightening.sos.polynomial import Polynomial
 from tightening.sos.program import Program
+from tightening.synthesis.draft import Draft
+from tightening.synthesis.frame import Frame
+from tightening.synthesis.request import Request
+from tightening.synthesis.search import search_rate
+from tightening.synthesis.spread import capped_shape, deviations, spread
+from tightening.synthesis.supports import with_growing_levels
 
 TOLERANCE = 2e-3  # the relative fall in ρ below which the alternation stops
 MOST_ALTERNATIONS = 20

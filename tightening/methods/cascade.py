@@ -9,17 +9,17 @@ import numpy as np
 
 from tightening.display import progress
 from tightening.methods.chain import Chain, Span
-from tightening.methods.draft import Draft
 from tightening.methods.families import Family, families
-from tightening.methods.frame import Frame
-from tightening.methods.request import Request
-from tightening.methods.search import HOPELESS, Setting, descend, smallest_scale
-from tightening.methods.spread import capped_shape, deviations, input_driven_spread, spread
 from tightening.model.arrays import Array
 from tightening.model.linear import VERY_SLOW, is_schur, spectral_radius
 from tightening.model.polytope import Polytope
 from tightening.parallel import in_parallel
 from tightening.proof.certificate import Certificate
+from tightening.synthesis.draft import Draft
+from tightening.synthesis.frame import Frame
+from tightening.synthesis.request import Request
+from tightening.synthesis.search import HOPELESS, Setting, descend, smallest_scale
+from tightening.synthesis.spread import capped_shape, deviations, input_driven_spread, spread
 
 LAST_WINDOW = 1024
 SETTLED = 0.95  # no window is worth its solves once the error has this share of its final size

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tightening.methods.frame import Frame
-from tightening.methods.request import Request
-from tightening.methods.supports import ROUNDING, beyond, claim, lowered, opposites
 from tightening.model.arrays import Array
 from tightening.proof.certificate import Certificate, Region
 from tightening.sos.condition import Condition
 from tightening.sos.program import Program, Solution
+from tightening.synthesis.frame import Frame
+from tightening.synthesis.request import Request
+from tightening.synthesis.supports import ROUNDING, beyond, claim, lowered, opposites
 
 
 @dataclass(frozen=True)

@@ -3,16 +3,16 @@
 import numpy as np
 
 from tightening.display import progress
-from tightening.methods.draft import Draft
-from tightening.methods.frame import Frame
-from tightening.methods.request import Request
-from tightening.methods.search import search_rate
-from tightening.methods.spread import capped_shape, deviations, spread
-from tightening.methods.supports import with_growing_levels
 from tightening.model.linear import spectral_radius
 from tightening.proof.certificate import Certificate
 from tightening.sos.polynomial import Polynomial
 from tightening.sos.program import Program
+from tightening.synthesis.draft import Draft
+from tightening.synthesis.frame import Frame
+from tightening.synthesis.request import Request
+from tightening.synthesis.search import search_rate
+from tightening.synthesis.spread import capped_shape, deviations, spread
+from tightening.synthesis.supports import with_growing_levels
 
 PROOF_ENTRIES = 100_000  # every level stores a matrix per facet, so large plants get fewer levels
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from tightening.methods.chain import Span
-from tightening.methods.frame import WIDTH
-from tightening.methods.request import Request
-from tightening.methods.search import Setting
 from tightening.model.arrays import Array
 from tightening.model.linear import is_schur, spectral_radius
 from tightening.proof.verifier import LONGEST_RECURSION
+from tightening.synthesis.frame import WIDTH
+from tightening.synthesis.request import Request
+from tightening.synthesis.search import Setting
 
 # 1 − λ_p as a multiple of 1 − (spectral radius)². Without a reserve the best is just below 1, and above it is a cliff.
 GAP_FACTORS = (0.06, 0.15, 0.3, 0.5, 0.7, 0.97, 1.6, 3.0, 6.0, 12.0, 24.0)

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from tightening.methods.draft import Draft
-from tightening.methods.request import Request
-from tightening.methods.spread import deviations
 from tightening.model.linear import covariance_after
+from tightening.synthesis.draft import Draft
+from tightening.synthesis.request import Request
+from tightening.synthesis.spread import deviations
 from tightening.tube.reachable import gaussian_level
 
 LAST_ROW = 2000

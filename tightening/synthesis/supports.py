@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from tightening.methods.frame import Frame
-from tightening.methods.request import Request
 from tightening.model.arrays import Array
 from tightening.proof.certificate import Certificate, Claim, Proof, Square
 from tightening.sos.condition import square
 from tightening.sos.level_set import farthest_point, quadratic_form
 from tightening.sos.polynomial import Polynomial
 from tightening.sos.program import Program
+from tightening.synthesis.frame import Frame
+from tightening.synthesis.request import Request
 
 # How far beyond the sampled support a proof is attempted, in turn.
 ALLOWANCES = (2e-4, 2e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)

@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 
 from tightening import limits
 from tightening.errors import GuaranteeWarning, InputError, NoTubeError
-from tightening.methods import METHODS, check_method, size
+from tightening.methods import METHODS, check_method
 from tightening.model.arrays import Array, probability, vector, whole_number
 from tightening.model.linear import is_schur, spectral_radius
 from tightening.model.system import System
 from tightening.parallel import checked_jobs
+from tightening.synthesis import size
 
 if TYPE_CHECKING:
     from tightening.sos.sdp import Solver
