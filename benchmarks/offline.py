@@ -1,8 +1,12 @@
 """Design time, memory and ρ on the bundled problems, and the cascade against the paper's method."""
 
 import statistics
+from dataclasses import replace
 
 from measure import EXAMPLES, design, heading, row
+
+from simulate import Problem
+from tightening import NoTubeError
 
 PAPER = ("--method", "alternating", "--degree", "8")
 CASES = [
@@ -27,3 +31,16 @@ for name, options in CASES:
     )
 ratio = times["gaussian", PAPER] / times["gaussian", ()]
 print(f"\ndefault against the paper's method on gaussian: {ratio:.0f} times faster")
+
+
+def rho_of(problem: Problem) -> str:
+    try:
+        return f"{problem.design().rho:.3f}"
+    except NoTubeError as error:
+        return f"{error.rho:.2f} (does not fit)"
+
+
+heading("risk", "degree 2", "degree 4", "degree 6")
+gaussian = Problem.load(EXAMPLES / "gaussian.toml")
+for risk in (0.05, 0.01, 0.001):
+    row(risk, *(rho_of(replace(gaussian, risk=risk, degree=degree)) for degree in (2, 4, 6)))

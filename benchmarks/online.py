@@ -84,17 +84,18 @@ for case, x_ref in (("slack", [0, 0]), ("pressed", problem.x_ref)):
         figures = (np.median(later), np.quantile(later, 0.99), later.max(), first.max())
         row(case, name, *(f"{value:,.0f}" for value in figures), f"{1e6 * peer_step / np.median(later):.0f}")
 
-heading("runs", "steps", "jobs", "seconds", "steps per second", "times the peer's")
+
+def peer_seconds_per_step() -> float:
+    controllers["AMPyC"].reset()
+    return float(np.median(step_times(controllers["AMPyC"].step, start, 0)))
+
+
+heading("runs", "steps", "jobs", "seconds", "steps per second", "the peer's", "ratio")
 for runs, steps, jobs in ((500, 150, 1), (5000, 150, 1), (500, 1500, 1), (20_000, 150, 1), (20_000, 150, 2)):
+    before = peer_seconds_per_step()
     taken = seconds(lambda: closed_loop(ours, problem.x0, steps, runs, jobs=jobs))  # noqa: B023
-    row(
-        f"{runs:,}",
-        f"{steps:,}",
-        jobs,
-        f"{taken:.2f}",
-        f"{runs * steps / taken:,.0f}",
-        f"{runs * steps / taken * peer_step:.0f}",
-    )
+    rate, peer_rate = runs * steps / taken, 1 / min(before, peer_seconds_per_step())
+    row(f"{runs:,}", f"{steps:,}", jobs, f"{taken:.1f}", f"{rate:,.0f}", f"{peer_rate:.0f}", f"{rate / peer_rate:.0f}")
 
 heading("runs, statistics only", "peak MiB allocated")
 for runs in (2000, 20_000):

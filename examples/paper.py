@@ -32,7 +32,7 @@ for ax, case in zip(axes, ["gaussian", "gamma", "asymmetric"], strict=True):
     ax.scatter(*e.T, s=3, color="0.5", linewidths=0, label="errors at step 100")
     for label, tube in tubes.items():
         ax.plot(*tube.reachable_set().polygon().exterior.xy, label=label)
-    ax.set(title=case, xlabel="e1", ylabel="e2", aspect="equal", xlim=(-10, 10), ylim=(-10, 10))
+    ax.set(title=case, xlabel="e1", ylabel="e2", aspect="equal", xlim=(-9, 9), ylim=(-9, 9))
     ax.label_outer()
 figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
 figure.savefig("out/ultimate_bounds.png", dpi=90)
@@ -43,4 +43,4 @@ for k in (1, 3, 10, 30, 100, None):
     ax.plot(*outline.exterior.xy, label=f"step {k}" if k else "ultimate bound")
 ax.set(title=f"Level sets of V: asymmetric limits, degree {degree}", xlabel="e1", ylabel="e2", aspect="equal")
 figure.legend(loc="outside right upper", frameon=False)
-figure.savefig("out/level_sets.png", dpi=90)
+figure.savefig("out/level_sets.png", dpi=90, bbox_inches="tight")
