@@ -5,7 +5,7 @@ import control
 import cvxpy as cp
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import linalg, optimize
 from support import A, B, K, paper_system, problem, scalar_system, tube
 
 from simulate import closed_loop
@@ -212,15 +212,22 @@ def test_an_infeasible_start_names_the_constraint_and_the_amount():
     assert (controller.k, controller.z, controller.plan) == (0, None, None)
 
 
-def test_the_quick_feasibility_test_agrees_with_starting():
-    controller, verdicts = Controller(tube("pendulum"), 5), []
-    for x in np.random.default_rng(0).uniform(-0.8, 0.8, (60, 2)):
+@pytest.mark.parametrize(("name", "horizon", "reach"), [("pendulum", 5, 0.8), ("gaussian", 12, 10.2)])
+def test_feasible_starts_agree_with_a_linear_program(name, horizon, reach):
+    controller, verdicts = Controller(tube(name), horizon), []
+    qp = controller._planner.qp
+    for x in np.random.default_rng(0).choice([-1, 1], (60, 2)) * reach * np.random.default_rng(1).beta(3, 1, (60, 2)):
+        room = qp.all_sides(0) - qp.all_rows[:, qp.size :] @ [*x, 0, 0, 0, 0, 1]
+        verdicts.append(
+            optimize.linprog(np.zeros(qp.size), qp.all_rows[:, : qp.size], room, bounds=(None, None)).success
+        )
+        assert can_start(qp, x) == verdicts[-1]
         controller.reset()
-        try:
-            verdicts.append(controller.step(x) is not None)
-        except InfeasibleError:
-            verdicts.append(False)
-        assert can_start(controller._planner.qp, x) == verdicts[-1]
+        if verdicts[-1]:
+            drive(controller, x, 1)
+        else:
+            with pytest.raises(InfeasibleError, match=r"by (at least )?\d"):
+                controller.step(x)
     assert 0 < sum(verdicts) < 60
 
 
