@@ -1,6 +1,5 @@
 """What the command shows while it works, and how it ends when it cannot."""
 
-import json
 import logging
 import sys
 import time
@@ -14,6 +13,7 @@ from rich.console import Console
 from rich.text import Text
 
 from tightening import InputError, SmpcError
+from tightening.storage import json_text
 
 BAD_INPUT, NO_RESULT, INTERRUPTED = 2, 3, 130
 QUIET_SECONDS = 2.0  # between progress lines when standard error is not a terminal
@@ -60,13 +60,13 @@ def reporting(as_json: bool) -> Iterator[None]:
 
 
 def show(as_json: bool, facts: dict[str, Any], *texts: object) -> None:
-    print(json.dumps(facts) if as_json else "\n".join(map(str, texts)))
+    print(json_text(facts) if as_json else "\n".join(map(str, texts)))
 
 
 def fail(message: str, status: int, as_json: bool = False) -> NoReturn:
     print(f"Error: {message}", file=sys.stderr)
     if as_json:
-        print(json.dumps({"error": message}))
+        print(json_text({"error": message}))
     raise typer.Exit(status)
 
 

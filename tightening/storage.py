@@ -1,11 +1,13 @@
 """Reading with a size limit, decoding text as people save it, and writing atomically."""
 
 import codecs
+import json
 import os
+import re
 import secrets
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from tightening import limits
 from tightening.errors import InputError
@@ -22,6 +24,15 @@ BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+
+JSON_STRING_OR_CONSTANT = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"|Infinity|NaN')
+JSON_SPELLINGS = {"Infinity": "1e999", "NaN": "null"}
+
+
+def json_text(value: Any, *, compact: bool = False) -> str:
+    """Valid JSON, which has no infinity: ±1e999 reads back as one. NaN becomes null, and a dataclass its fields."""
+    text = json.dumps(value, default=vars, separators=(",", ":") if compact else None)
+    return JSON_STRING_OR_CONSTANT.sub(lambda found: JSON_SPELLINGS.get(found[0], found[0]), text)
 
 
 def read_bytes(path: Path) -> bytes:

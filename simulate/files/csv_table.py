@@ -23,10 +23,11 @@ SUMMARY_LABELS = {"total", "totals", "sum", "mean", "average"}
 
 
 class Expected(NamedTuple):
-    """A noise log has `width` columns of samples, which a header may mark with `names`."""
+    """A table with a row per sample or step has `width` columns, which a header may mark with `names`."""
 
-    width: int
+    width: int | None
     names: tuple[str, ...]
+    noise: bool = True
 
 
 class Row(NamedTuple):
@@ -59,7 +60,7 @@ def read_csv(path: Path, options: FileReference, log: Expected | None) -> Array:
     decimal = options.decimal or decimal_mark(cells, delimiter, str(path))
     width = max(Counter(len(row.cells) for row in data).most_common(1)[0][0], *map(len, headers), 0)
     table = np.array([_values(path, row, columns, width, decimal) for row in data])
-    if log is not None:
+    if log is not None and log.noise:
         _check_log(path, table, data[0], columns, has_header=bool(headers))
     return table
 
@@ -171,7 +172,7 @@ def _columns(
             headers and not headers[-1][0]
         )
         return list(range(numeric[0] if labelled else 0, max(len(row.cells) for row in data)))
-    if len(numeric) != log.width:
+    if log.width not in (None, len(numeric)):
         raise InputError(
             f"{path} has {len(numeric)} column(s) of numbers but the noise has {log.width}. "
             'Choose them by name or by number from 1: samples = { file = "...", columns = [2, 3] }.'

@@ -79,7 +79,7 @@ def _from_file(reference: FileReference, key: str, folder: Path, log: Expected |
         ) from None
     if values.dtype.kind not in "iuf":
         raise InputError(f"{key} in {path} is not an array of real numbers. Save the matrix itself, not an object.")
-    return numbers(f"{key} in {path}", values.ravel() if log and 1 in values.shape else values, infinite=True)
+    return numbers(f"{key} in {path}", values.ravel() if log and log.width == 1 and 1 in values.shape else values, infinite=True)
 
 
 def _chosen(names: Iterable[str], path: Path, variable: str | None, key: str) -> str:

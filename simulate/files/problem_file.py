@@ -2,17 +2,20 @@
 
 import tomllib
 import warnings
+from functools import reduce
+from operator import and_
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
+import tightening
 from simulate.files.csv_table import Expected
 from simulate.files.matrices import resolve
-from simulate.files.schema import Matrix, ProblemFile, explained
+from simulate.files.schema import Matrix, ProblemFile, Simulation, explained
 from tightening import InputError, Noise, Polytope, System
-from tightening.model.arrays import matrix
+from tightening.model.arrays import Array, matrix, vector
 from tightening.model.linear import plant_matrices
 from tightening.noise import checked_kind, noise_from_dict
 from tightening.storage import read_text
@@ -22,24 +25,26 @@ FORMAT = 1
 
 def read_problem(path: Path) -> dict[str, Any]:
     document, folder = _document(path), path.parent
-    plant, limits, tube, mpc, simulation = (
-        _values(getattr(document, name), name, folder) for name in ("plant", "constraints", "tube", "mpc", "simulation")
+    plant, limits, tube, mpc = (
+        _values(getattr(document, name), name, folder) for name in ("plant", "constraints", "tube", "mpc")
     )
-    for key in {"B", "K"} & plant.keys():  # a single input's B or K may be saved as a row or as a column
+    for key in {"B", "E", "K"} & plant.keys():  # for a single input, these may be saved as a row or as a column
         plant[key] = np.squeeze(plant[key]) if isinstance(plant[key], np.ndarray) else plant[key]
     n = len(plant_matrices(plant["A"], plant["B"])[0])
-    names = plant.get("state_names") or [f"x{i + 1}" for i in range(n)]
+    names = tuple(plant.get("state_names") or (f"x{i + 1}" for i in range(n)))
 
-    risk, states = limits.pop("risk"), _states(limits, n)
+    if document.sensor is not None:
+        plant["sensor"] = _sensor(_values(document.sensor, "sensor", folder), folder, n)
+    risks = _risks(limits)
+    states = _states(limits, n, plant["sensor"].C if "sensor" in plant else None)
     arguments = plant | limits | {key: mpc[key] for key in mpc.keys() & {"Q", "R"}}
-    arguments |= {"states": states, "noise": _noise(document.noise, folder, names)}
+    arguments |= {"states": states, "noise": _noise(document.noise, "noise", folder, names)}
     if arguments.pop("continuous"):
         system = System.from_continuous(dt=arguments.pop("dt", None), **arguments)
     else:
         system = System(**arguments)
-    if "noise" in simulation:
-        simulation["true_noise"] = _noise(simulation.pop("noise"), folder, names)
-    return {"system": system, "risk": risk} | tube | mpc | simulation
+    disturbances = matrix("E", plant["E"], rows=n).shape[1] if "E" in plant else None
+    return {"system": system} | risks | tube | mpc | _simulation(document.simulation, folder, names, disturbances)
 
 
 def _document(path: Path) -> ProblemFile:
@@ -74,42 +79,81 @@ def _toml_hint(text: str, message: str) -> str:
     return "Write numbers like 0.5 (with a point and a leading digit), text in quotes, and lists with commas."
 
 
-def _values(table: BaseModel, name: str, folder: Path) -> dict[str, Any]:
-    """The keys that were given, with their matrices read."""
+def _values(table: BaseModel, name: str, folder: Path, **tables: Expected) -> dict[str, Any]:
+    """The keys that were given, with their matrices read. `tables` describes those that have a row per step."""
     fields = type(table).model_fields
     return {
-        key: resolve(value, f"{name}.{key}", folder) if fields[key].annotation is Matrix else value
+        key: resolve(value, f"{name}.{key}", folder, tables.get(key)) if fields[key].annotation is Matrix else value
         for key, value in table
         if value is not None
     }
 
 
-def _states(limits: dict[str, Any], n: int) -> Polytope:
-    """X from the keys that describe it, which are removed from `limits`."""
-    lower, upper = limits.pop("x_min", -np.inf), limits.pop("x_max", np.inf)
+def _risks(limits: dict[str, Any]) -> dict[str, Any]:
+    """The joint risk or the facets' own, which is removed from `limits`."""
+    given = {key: limits.pop(key) for key in ("risk", "facet_risks") if key in limits}
+    if not given:
+        raise InputError("constraints.risk is missing. Add it, such as risk = 0.05, or facet_risks with one per facet.")
+    if len(given) > 1:
+        raise InputError("constraints has both risk and facet_risks. Keep the joint risk, or one per facet.")
+    return {"risk": None} | given
+
+
+def _states(limits: dict[str, Any], n: int, C: Array | None) -> Polytope | None:
+    """X from the keys that describe it, which are removed from `limits`. None if nothing is limited."""
     H, h = limits.pop("H", None), limits.pop("h", None)
     if (H is None) != (h is None):
         raise InputError("constraints.H and constraints.h belong together. Give both, or neither.")
-    if H is None:
-        return Polytope.box(lower, upper)
-    facets = Polytope(matrix("H", H, columns=n), h)
-    unlimited = all(
-        value == side
-        for limit, side in ((lower, -np.inf), (upper, np.inf))
-        for value in np.ravel(np.array(limit, dtype=object))
+    parts = [_between(limits, "x", np.eye(n)), None if H is None else Polytope(matrix("H", H, columns=n), h)]
+    if C is not None:
+        parts.append(_between(limits, "y", C))
+    elif limits.keys() & {"y_min", "y_max"}:
+        raise InputError("y_min and y_max limit the outputs C x, but there is no sensor.C. Add it, or use H and h.")
+    given = [part for part in parts if part is not None]
+    return reduce(and_, given) if given else None
+
+
+def _between(limits: dict[str, Any], letter: str, rows: Array) -> Polytope | None:
+    """The facets of lower ≤ rows · x ≤ upper: upper ones first, and none for an infinite limit."""
+    lower, upper = (
+        vector(key, limits.pop(key, default), len(rows), infinite=True)
+        for key, default in ((f"{letter}_min", -np.inf), (f"{letter}_max", np.inf))
     )
-    return facets if unlimited else Polytope.box(lower, upper)._sized(n) & facets
+    if (crossed := lower >= upper).any():
+        signal = f"{'state' if letter == 'x' else 'output'} {crossed.argmax() + 1}"
+        raise InputError(f"{letter}_min is not below {letter}_max for {signal}. Swap or widen them.")
+    H, h = np.vstack([rows, -rows]) + 0.0, np.concatenate([upper, -lower]) + 0.0
+    return Polytope(H[np.isfinite(h)], h[np.isfinite(h)]) if np.isfinite(h).any() else None
 
 
-def _noise(table: dict[str, Any], folder: Path, state_names: list[str]) -> Noise:
+def _sensor(values: dict[str, Any], folder: Path, n: int) -> Any:
+    C = matrix("sensor.C", values["C"], columns=n)
+    noise = _noise(values["noise"], "sensor.noise", folder, tuple(f"y{i + 1}" for i in range(len(C))))
+    return tightening.Sensor(**values | {"C": C, "noise": noise})  # type: ignore[attr-defined, unused-ignore]
+
+
+def _simulation(table: Simulation, folder: Path, names: tuple[str, ...], disturbances: int | None) -> dict[str, Any]:
+    if table.d is not None and disturbances is None:
+        raise InputError("simulation.d enters the plant as E d, but plant.E is missing. Add it.")
+    tables = dict.fromkeys(("x_ref", "x_min", "x_max"), Expected(len(names), names, noise=False))
+    tables |= {"d": Expected(disturbances, (), noise=False), "h": Expected(None, (), noise=False)}
+    values = _values(table, "simulation", folder, **tables)
+    if "x_ref" in values:
+        values["reference"] = values.pop("x_ref")
+    if "noise" in values:
+        values["true_noise"] = _noise(values.pop("noise"), "simulation.noise", folder, names)
+    return values
+
+
+def _noise(table: dict[str, Any], name: str, folder: Path, signals: tuple[str, ...]) -> Noise:
     checked_kind(table)
     values = {
-        key: value if key in ("kind", "distributions", "samples") else resolve(value, f"noise.{key}", folder)
+        key: value if key in ("kind", "distributions", "samples") else resolve(value, f"{name}.{key}", folder)
         for key, value in table.items()
     }
     if "samples" in values:
-        log = Expected(len(state_names), tuple(state_names))
+        log = Expected(len(signals), signals)
         if "G" in values:
-            log = Expected(matrix("G", values["G"], rows=len(state_names)).shape[1], ())
-        values["samples"] = resolve(values["samples"], "noise.samples", folder, log)
+            log = Expected(matrix("G", values["G"], rows=len(signals)).shape[1], ())
+        values["samples"] = resolve(values["samples"], f"{name}.samples", folder, log)
     return noise_from_dict(values)

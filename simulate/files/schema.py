@@ -16,6 +16,7 @@ class _Table(BaseModel):
 class Plant(_Table):
     A: Matrix
     B: Matrix
+    E: Matrix = None
     K: Matrix = None
     x_op: Matrix = None
     u_op: Matrix = None
@@ -25,16 +26,30 @@ class Plant(_Table):
     input_names: list[str] | None = None
 
 
+class Sensor(_Table):
+    C: Matrix
+    noise: dict[str, Any]
+    L: Matrix = None
+    initial_covariance: Matrix = None
+
+
 class Constraints(_Table):
     x_min: Matrix = None
     x_max: Matrix = None
     H: Matrix = None
     h: Matrix = None
+    y_min: Matrix = None
+    y_max: Matrix = None
     u_min: Matrix
     u_max: Matrix
     v_min: Matrix = None
     v_max: Matrix = None
-    risk: float
+    du_min: Matrix = None
+    du_max: Matrix = None
+    dv_min: Matrix = None
+    dv_max: Matrix = None
+    risk: float | None = None
+    facet_risks: Matrix = None
 
 
 class TubeOptions(_Table):
@@ -49,22 +64,32 @@ class Mpc(_Table):
     horizon: int | None = None
     Q: Matrix = None
     R: Matrix = None
+    S: Matrix = None
     x_ref: Matrix = None
     cost: Literal["mean", "nominal"] | None = None
+    preview: bool | None = None
+    soft: bool | None = None
 
 
 class Simulation(_Table):
     x0: Matrix = None
+    u0: Matrix = None
     steps: int | None = None
     runs: int | None = None
     seed: int | None = None
     noise: dict[str, Any] | None = None
+    x_ref: Matrix = None
+    d: Matrix = None
+    x_min: Matrix = None
+    x_max: Matrix = None
+    h: Matrix = None
 
 
 class ProblemFile(_Table):
     format: int = 1
     plant: Plant
     noise: dict[str, Any]
+    sensor: Sensor | None = None
     constraints: Constraints
     tube: TubeOptions = TubeOptions()
     mpc: Mpc = Mpc()
@@ -81,6 +106,7 @@ class FileReference(_Table):
 
 TABLES: dict[str, type[_Table]] = {
     "plant": Plant,
+    "sensor": Sensor,
     "constraints": Constraints,
     "tube": TubeOptions,
     "mpc": Mpc,
