@@ -5,19 +5,23 @@ from __future__ import annotations
 from dataclasses import KW_ONLY, dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
-import numpy as np
 from numpy.typing import ArrayLike
 
+from simulate.study.designing import check_tube, design_for
 from simulate.study.monte_carlo import checked_size, closed_loop
 from simulate.study.result import Result
 from smpc import Controller
 from smpc.controller import checked_settings
-from tightening import InputError, Noise, System, Tube, design
-from tightening.model.arrays import vector
+from tightening import InputError, Noise, System, Tube
+from tightening.model.arrays import probability, vector
 from tightening.model.system import sized_noise
 from tightening.synthesis.request import check_options
+
+
+class _Default(str):
+    """A value that nobody chose. Its type says so, and survives `dataclasses.replace` and pickling."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,12 +29,14 @@ class Problem:
     """The contents of a problem file. The fields mean what they do in `design`, `Controller` and `closed_loop`.
 
     By default x0 is the operating point (the middle of X if that is outside), and `steps` is 100 or the mission.
+    `reference` is the `x_ref` of `closed_loop`, with a row per step.
     """
 
     system: System
-    risk: float
+    risk: float | None = None
     _: KW_ONLY
-    method: str = "cascade"
+    facet_risks: ArrayLike | None = None
+    method: str = _Default("cascade")
     degree: int | None = None
     stages: int | None = None
     mission: int | None = None
@@ -39,9 +45,18 @@ class Problem:
     horizon: int = 20
     Q: ArrayLike = 1.0
     R: ArrayLike = 1.0
+    S: ArrayLike = 0.0
     x_ref: ArrayLike | None = None
     cost: Literal["mean", "nominal"] = "mean"
+    preview: bool = False
+    soft: bool = False
     x0: ArrayLike | None = None
+    u0: ArrayLike | None = None
+    reference: ArrayLike | None = None
+    d: ArrayLike | None = None
+    x_min: ArrayLike | None = None
+    x_max: ArrayLike | None = None
+    h: ArrayLike | None = None
     steps: int | None = None
     runs: int = 500
     seed: int = 0
@@ -49,7 +64,7 @@ class Problem:
 
     def __post_init__(self) -> None:
         """A mistake in the last table should not wait for a long design to be found."""
-        check_options(self.system, self.risk, self.method, self.degree, self.stages, self.mission, self.rates)
+        check_options(self.system, self._joint_risk, self.method, self.degree, self.stages, self.mission, self.rates)
         checked_settings(self.system.n, self.system.m, self.horizon, self.Q, self.R, self.cost)
         checked_size(self.system, self._steps, self.runs, self.seed, trajectories=False)
         for name in ("x0", "x_ref"):
@@ -66,17 +81,7 @@ class Problem:
         return cls(**read_problem(Path(path)))
 
     def design(self, *, jobs: int = 1) -> Tube:
-        return design(
-            self.system,
-            self.risk,
-            method=self.method,
-            degree=self.degree,
-            stages=self.stages,
-            mission=self.mission,
-            rates=self.rates,
-            solver=self.solver,
-            jobs=jobs,
-        )
+        return design_for(self, jobs)
 
     def controller(self, tube: Tube) -> Controller:
         return Controller(tube, self.horizon, self.Q, self.R, x_ref=self.x_ref, cost=self.cost)
@@ -94,6 +99,21 @@ class Problem:
         )
 
     @property
+    def _names_method(self) -> bool:
+        return not isinstance(self.method, _Default)
+
+    @property
+    def _joint_risk(self) -> float:
+        """`risk`, or the bound on it that `facet_risks` gives."""
+        if (self.risk is None) == (self.facet_risks is None):
+            raise InputError("Give either risk, such as 0.05, or facet_risks with one per facet.")
+        if self.facet_risks is None:
+            return probability("risk", self.risk)
+        facets = len(self.system.states.h) if isinstance(self.system, System) else None
+        risks = vector("facet_risks", self.facet_risks, facets).tolist()
+        return min(sum(probability("Each of the facet_risks", risk) for risk in risks), 1 - 1e-9)
+
+    @property
     def _steps(self) -> int:
         return min(100, self.mission or 100) if self.steps is None else self.steps
 
@@ -107,24 +127,4 @@ class Problem:
         checked_size(self.system, self._steps, self.runs, self.seed, trajectories, copies)
 
     def _check_tube(self, tube: Tube) -> None:
-        """Refuse a saved tube whose guarantee is about some other problem."""
-        from tightening.tube.file import problem_data
-
-        ours, theirs = problem_data(self.system), problem_data(tube.system)
-        if tube.method == "linear":  # it narrows the nominal range itself
-            theirs |= {"v_min": ours["v_min"], "v_max": ours["v_max"]}
-        different = [key for key in ours if not key.endswith("_names") and not _same(key, ours[key], theirs[key])]
-        different += ["risk"] if tube.risk > self.risk else []
-        different += ["mission"] if (tube.mission or np.inf) < (self.mission or np.inf) else []
-        if different:
-            raise InputError(
-                f"The tube was designed for another problem: it differs in {', '.join(different)}. "
-                "Design it again, or use the problem file that it came from."
-            )
-
-
-def _same(key: str, first: Any, second: Any) -> bool:
-    """A, B and K may have been computed, and another machine's linear algebra rounds differently."""
-    if key not in ("A", "B", "K") or np.shape(first) != np.shape(second):
-        return bool(first == second)
-    return np.allclose(first, second, rtol=1e-9, atol=1e-16 * np.abs(first).max())
+        check_tube(self, tube)
