@@ -13,6 +13,8 @@ from tightening import Gaussian, Polytope, System, design
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
+PROBLEMS = ROOT / "tests" / "data" / "problems"
+CASES = ROOT / "tests" / "data" / "cases"
 SMPC = Path(sys.executable).with_name("smpc")
 A = np.array([[0.89, 0.10], [0.10, 0.89]])
 B = np.array([[0.0], [1.0]])

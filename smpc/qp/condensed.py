@@ -9,6 +9,7 @@ import numpy as np
 
 from smpc.qp.bounds import BACK_OFF, Bounds
 from smpc.qp.steady import SteadyStates
+from smpc.qp.structure import delays, survives
 from smpc.qp.terminal import terminal_set
 from tightening import InputError, Tube, limits
 from tightening.model.arrays import Array, square_root
@@ -69,8 +70,16 @@ class TrackingQp:
             ]
         )
         # Rows that no decision can move hold by the previous plan, and only need checking at the start.
+        on_state, on_theta = terminal[:, :n], terminal[:, n:]
+        self.movable = np.concatenate(
+            [
+                (np.arange(N)[:, None] >= delays(bounds.H, system.A, system.B)).ravel(),
+                np.ones(N * len(bounds.F), dtype=bool),
+                (delays(on_state, system.A, system.B) <= N)
+                | survives(on_theta - on_state @ steady.Mz, np.abs(on_theta) + np.abs(on_state) @ np.abs(steady.Mz)),
+            ]
+        )
         norms = np.linalg.norm(rows[:, : self.size], axis=1)
-        self.movable = norms > 1e-10 * np.median(norms[norms > 0])
         unit = np.append(np.full(self.size, 1 / np.median(norms[self.movable])), np.ones(3 * n + 1))
 
         self.all_rows = rows * unit
