@@ -13,8 +13,8 @@ from simulate import Outcome, Problem
 from simulate.study import comparison
 from simulate.terminal import BAD_INPUT, NO_RESULT, fail, reporting, show
 from tightening import InfeasibleError, InputError, Tube, certify
+from tightening.catalogue import COMPARED, NAMES
 from tightening.errors import nearest
-from tightening.methods import METHODS
 from tightening.parallel import checked_jobs
 from tightening.storage import check_writable
 
@@ -23,7 +23,7 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 File = Annotated[Path, typer.Argument(help="A TOML problem file; `smpc example` prints some.", metavar="FILE")]
 Folder = Annotated[Path, typer.Option("--out", "-o", help="The folder for the results.")]
 TubeOut = Annotated[Path | None, typer.Option("--out", "-o", help="Save the tube to this file.")]
-Method = Annotated[str | None, typer.Option(help=f"One of {', '.join(METHODS)}; overrides the file.")]
+Method = Annotated[str | None, typer.Option(help=f"One of {', '.join(NAMES)}; overrides the file.")]
 Degree = Annotated[int | None, typer.Option(help="The polynomial degree; overrides the file.")]
 Solver = Annotated[str | None, typer.Option(help="A CVXPY solver, such as MOSEK or SCS, in place of the default.")]
 Jobs = Annotated[int, typer.Option(help="The number of workers, or -1 for every core.")]
@@ -146,7 +146,7 @@ def compare(
     """Compare methods with the same controller and noise draws."""
     with reporting(as_json):
         problem = _problem(file, out / "report.html", degree=degree, solver=solver)
-        methods = [name for group in method or METHODS for name in group.split(",")]
+        methods = [name for group in method or COMPARED for name in group.split(",")]
         compared = comparison.compare(problem, methods, trajectories=not stats_only, jobs=jobs)
         compared.save(out)
     facts = {"methods": [outcome._facts() for outcome in compared.outcomes]}

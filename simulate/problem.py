@@ -15,9 +15,9 @@ from simulate.study.result import Result
 from smpc import Controller
 from smpc.controller import checked_settings
 from tightening import InputError, Noise, System, Tube
-from tightening.model.arrays import probability, vector
-from tightening.model.system import sized_noise
-from tightening.synthesis.request import check_options
+from tightening.arrays import probability, vector
+from tightening.noise import sized_noise
+from tightening.options import checked_options
 
 
 class _Default(str):
@@ -64,7 +64,9 @@ class Problem:
 
     def __post_init__(self) -> None:
         """A mistake in the last table should not wait for a long design to be found."""
-        check_options(self.system, self._joint_risk, self.method, self.degree, self.stages, self.mission, self.rates)
+        checked_options(
+            self.system, self.risk, self.facet_risks, self.method, self.degree, self.stages, self.mission, self.rates
+        )
         checked_settings(self.system.n, self.system.m, self.horizon, self.Q, self.R, self.cost)
         checked_size(self.system, self._steps, self.runs, self.seed, trajectories=False)
         for name in ("x0", "x_ref"):

@@ -13,7 +13,7 @@ from smpc.qp.condensed import TrackingQp
 from smpc.qp.start import feasible_plan
 from smpc.solving.planner import Planner, Status, Step
 from tightening import GuaranteeWarning, InputError, Tube, limits
-from tightening.model.arrays import LARGEST_NUMBER, Array, semidefinite, vector, whole_number
+from tightening.arrays import LARGEST_NUMBER, Array, semidefinite, vector, whole_number
 
 
 @dataclass(frozen=True)
@@ -152,7 +152,7 @@ class Controller:
 def checked_settings(n: int, m: int, horizon: int, Q: ArrayLike, R: ArrayLike, cost: str) -> tuple[int, Array, Array]:
     if cost not in ("mean", "nominal"):
         raise InputError(f'cost must be "mean" or "nominal", not {cost!r}.')
-    weights = semidefinite("Q", Q, n), semidefinite("R", R, m, definite=True)
+    weights = semidefinite("Q", Q, n), semidefinite("R", R, m)
     if not weights[0].any():
         raise InputError("Q is zero, so nothing draws the state to its setpoint. Weight at least one state.")
     return whole_number("horizon", horizon, 1, limits.HORIZON), *weights

@@ -9,7 +9,7 @@ from smpc.controller import checked_measurement, warn_past_mission
 from smpc.qp.start import feasible_plan
 from smpc.solving.planner import Planner, Step
 from tightening import InfeasibleError, InputError
-from tightening.model.arrays import Array
+from tightening.arrays import Array
 
 
 def iosystem(planner: Planner, x_ref: Array, name: str) -> Any:

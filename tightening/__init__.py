@@ -3,6 +3,7 @@
 from tightening.designer import certify, design
 from tightening.errors import GuaranteeWarning, InfeasibleError, InputError, NoTubeError, SmpcError, VerificationError
 from tightening.model.polytope import Polytope
+from tightening.model.sensor import Sensor
 from tightening.model.system import System
 from tightening.noise.base import Noise
 from tightening.noise.componentwise import Gamma, Laplace, StudentT, Uniform
@@ -24,6 +25,7 @@ __all__ = [
     "Noise",
     "Polytope",
     "Samples",
+    "Sensor",
     "SmpcError",
     "StudentT",
     "System",

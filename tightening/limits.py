@@ -6,9 +6,15 @@ from pathlib import Path
 STATES = 60
 INPUTS = 20
 FACETS = 1000
+COMPONENTS = 1000  # of a noise
 DEGREE = 12
+MOMENTS = 24  # the highest that a split certificate may use
 STAGES = 20
 GRAM_SIZE = 130
+LARGEST_GRAM = 4 * GRAM_SIZE  # in a tube file: `alternating` proves its supports one degree up
+SPLIT_STEPS = 4096  # that a split certificate treats one by one
+SERIES_TERMS = 4096
+PROOF_WORK = 10**8  # products of balls in a split certificate's series or moments
 REGIONS = 256  # saturation regions of `alternating`, or vertices of `ellipsoid`
 MISSION = 1_000_000
 HORIZON = 1000

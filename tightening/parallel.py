@@ -5,8 +5,8 @@ from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 from tightening import limits
+from tightening.arrays import whole_number
 from tightening.errors import InputError
-from tightening.model.arrays import whole_number
 
 Result = TypeVar("Result")
 

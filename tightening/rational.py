@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
 from flint import fmpq, fmpq_mat, fmpq_mpoly
 
 
@@ -12,6 +13,11 @@ def exact(value: float) -> fmpq:
 
 def exact_matrix(rows: Iterable[Iterable[Any]]) -> fmpq_mat:
     return fmpq_mat([[exact(value) for value in row] for row in rows])
+
+
+def exact_array(values: Any) -> Any:
+    """An array of rationals with the shape of `values`."""
+    return np.frompyfunc(exact, 1, 1)(np.asarray(values))
 
 
 def combination(weights: Iterable[fmpq], polynomials: Sequence[fmpq_mpoly]) -> fmpq_mpoly:

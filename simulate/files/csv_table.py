@@ -12,8 +12,8 @@ import numpy as np
 from simulate.files.csv_numbers import decimal_mark, is_number, number, tidy
 from simulate.files.schema import FileReference
 from tightening import InputError, limits
+from tightening.arrays import Array
 from tightening.errors import nearest
-from tightening.model.arrays import Array
 from tightening.storage import read_text
 
 SURVEYED = 200  # rows that decide the layout

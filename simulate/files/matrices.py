@@ -14,8 +14,8 @@ from pydantic import ValidationError
 from simulate.files.csv_table import Expected, read_csv
 from simulate.files.schema import FileReference, explained
 from tightening import InputError, limits
+from tightening.arrays import Array, numbers
 from tightening.errors import nearest
-from tightening.model.arrays import Array, numbers
 from tightening.storage import read_bytes
 
 FILE_NAME = re.compile(r"(?P<file>.+\.(?:mat|npz|npy|csv|tsv|txt|dat))(?::(?P<variable>.+))?", re.IGNORECASE)
@@ -79,7 +79,9 @@ def _from_file(reference: FileReference, key: str, folder: Path, log: Expected |
         ) from None
     if values.dtype.kind not in "iuf":
         raise InputError(f"{key} in {path} is not an array of real numbers. Save the matrix itself, not an object.")
-    return numbers(f"{key} in {path}", values.ravel() if log and log.width == 1 and 1 in values.shape else values, infinite=True)
+    return numbers(
+        f"{key} in {path}", values.ravel() if log and log.width == 1 and 1 in values.shape else values, infinite=True
+    )
 
 
 def _chosen(names: Iterable[str], path: Path, variable: str | None, key: str) -> str:

@@ -2,20 +2,17 @@
 
 import tomllib
 import warnings
-from functools import reduce
-from operator import and_
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
-import tightening
 from simulate.files.csv_table import Expected
 from simulate.files.matrices import resolve
 from simulate.files.schema import Matrix, ProblemFile, Simulation, explained
-from tightening import InputError, Noise, Polytope, System
-from tightening.model.arrays import Array, matrix, vector
+from tightening import InputError, Noise, Polytope, Sensor, System
+from tightening.arrays import matrix, vector
 from tightening.model.linear import plant_matrices
 from tightening.noise import checked_kind, noise_from_dict
 from tightening.storage import read_text
@@ -36,7 +33,7 @@ def read_problem(path: Path) -> dict[str, Any]:
     if document.sensor is not None:
         plant["sensor"] = _sensor(_values(document.sensor, "sensor", folder), folder, n)
     risks = _risks(limits)
-    states = _states(limits, n, plant["sensor"].C if "sensor" in plant else None)
+    states = _states(limits, n)
     arguments = plant | limits | {key: mpc[key] for key in mpc.keys() & {"Q", "R"}}
     arguments |= {"states": states, "noise": _noise(document.noise, "noise", folder, names)}
     if arguments.pop("continuous"):
@@ -99,37 +96,21 @@ def _risks(limits: dict[str, Any]) -> dict[str, Any]:
     return {"risk": None} | given
 
 
-def _states(limits: dict[str, Any], n: int, C: Array | None) -> Polytope | None:
-    """X from the keys that describe it, which are removed from `limits`. None if nothing is limited."""
+def _states(limits: dict[str, Any], n: int) -> Polytope:
+    """X from the keys that describe it, which are removed from `limits`."""
     H, h = limits.pop("H", None), limits.pop("h", None)
     if (H is None) != (h is None):
         raise InputError("constraints.H and constraints.h belong together. Give both, or neither.")
-    parts = [_between(limits, "x", np.eye(n)), None if H is None else Polytope(matrix("H", H, columns=n), h)]
-    if C is not None:
-        parts.append(_between(limits, "y", C))
-    elif limits.keys() & {"y_min", "y_max"}:
-        raise InputError("y_min and y_max limit the outputs C x, but there is no sensor.C. Add it, or use H and h.")
-    given = [part for part in parts if part is not None]
-    return reduce(and_, given) if given else None
+    sides = {"x_min": -np.inf, "x_max": np.inf}
+    box = Polytope.box(*(vector(key, limits.pop(key, far), n, infinite=True) for key, far in sides.items()))
+    return box if H is None else box & Polytope(matrix("H", H, columns=n), h)
 
 
-def _between(limits: dict[str, Any], letter: str, rows: Array) -> Polytope | None:
-    """The facets of lower ≤ rows · x ≤ upper: upper ones first, and none for an infinite limit."""
-    lower, upper = (
-        vector(key, limits.pop(key, default), len(rows), infinite=True)
-        for key, default in ((f"{letter}_min", -np.inf), (f"{letter}_max", np.inf))
-    )
-    if (crossed := lower >= upper).any():
-        signal = f"{'state' if letter == 'x' else 'output'} {crossed.argmax() + 1}"
-        raise InputError(f"{letter}_min is not below {letter}_max for {signal}. Swap or widen them.")
-    H, h = np.vstack([rows, -rows]) + 0.0, np.concatenate([upper, -lower]) + 0.0
-    return Polytope(H[np.isfinite(h)], h[np.isfinite(h)]) if np.isfinite(h).any() else None
-
-
-def _sensor(values: dict[str, Any], folder: Path, n: int) -> Any:
+def _sensor(values: dict[str, Any], folder: Path, n: int) -> Sensor:
     C = matrix("sensor.C", values["C"], columns=n)
-    noise = _noise(values["noise"], "sensor.noise", folder, tuple(f"y{i + 1}" for i in range(len(C))))
-    return tightening.Sensor(**values | {"C": C, "noise": noise})  # type: ignore[attr-defined, unused-ignore]
+    names = tuple(values.get("output_names") or (f"y{i + 1}" for i in range(len(C))))
+    values |= {"C": C, "noise": _noise(values["noise"], "sensor.noise", folder, names)}
+    return Sensor(**values)
 
 
 def _simulation(table: Simulation, folder: Path, names: tuple[str, ...], disturbances: int | None) -> dict[str, Any]:

@@ -31,6 +31,7 @@ class Sensor(_Table):
     noise: dict[str, Any]
     L: Matrix = None
     initial_covariance: Matrix = None
+    output_names: list[str] | None = None
 
 
 class Constraints(_Table):

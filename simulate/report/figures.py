@@ -10,7 +10,7 @@ import numpy as np
 from simulate.study.result import Result
 from simulate.study.sizes import extent, window
 from tightening import Polytope, Tube
-from tightening.model.arrays import Array, whole_number
+from tightening.arrays import Array, whole_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,12 +9,11 @@ from simulate.report.page import page, pictures
 from simulate.study.outcome import Outcome
 from tightening.display import progress
 from tightening.storage import Content, write_files
-from tightening.tube.file import encode
 
 
 def write_run(folder: Path, problem: Problem, outcome: Outcome) -> None:
     assert outcome.tube is not None and outcome.result is not None
-    files: dict[str, Content] = {"tube.json": encode(outcome.tube)}
+    files: dict[str, Content] = {"tube.json": outcome.tube._encoded()}
     if outcome.result.x is not None:
         files["trajectories.npz"] = outcome.result._write
     _write(folder, problem, [outcome], files)
@@ -24,7 +23,7 @@ def write_comparison(folder: Path, problem: Problem, outcomes: Sequence[Outcome]
     files: dict[str, Content] = {"comparison.csv": table.as_csv(outcomes).encode()}
     for outcome in outcomes:
         if outcome.tube is not None:
-            files[f"tube-{outcome._label.replace(':', '-')}.json"] = encode(outcome.tube)
+            files[f"tube-{outcome._label.replace(':', '-')}.json"] = outcome.tube._encoded()
     _write(folder, problem, outcomes, files)
 
 

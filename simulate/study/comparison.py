@@ -12,8 +12,8 @@ from simulate.report import table
 from simulate.study.outcome import Outcome
 from simulate.study.sizes import feasible_share, tightened_share
 from tightening import InputError, SmpcError
+from tightening.catalogue import COMPARED, NAMES
 from tightening.display import progress
-from tightening.methods import METHODS
 from tightening.parallel import checked_jobs, in_parallel, one_blas_thread
 
 
@@ -38,7 +38,7 @@ class Comparison:
 
 
 def compare(
-    problem: Problem, methods: Sequence[str] = tuple(METHODS), *, trajectories: bool = True, jobs: int = 1
+    problem: Problem, methods: Sequence[str] = COMPARED, *, trajectories: bool = True, jobs: int = 1
 ) -> Comparison:
     """Design and simulate with each method. "cascade:6" picks a degree; otherwise the problem's is used.
 
@@ -48,7 +48,7 @@ def compare(
         raise InputError("The first argument must be a Problem. Use Problem(system, risk, ...) or Problem.load(path).")
     variants = [_variant(problem, one) for one in ([methods] if isinstance(methods, str) else methods)]
     if not variants:
-        raise InputError(f"There is nothing to compare. Name some of {', '.join(METHODS)}.")
+        raise InputError(f"There is nothing to compare. Name some of {', '.join(NAMES)}.")
     problem._check_simulation(trajectories, copies=len(variants))
     tasks = [partial(_outcome_or_reason, variant, trajectories) for variant in variants]
     outcomes: list[Outcome] = []

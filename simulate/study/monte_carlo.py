@@ -13,9 +13,9 @@ from smpc.qp.condensed import TrackingQp
 from smpc.qp.start import feasible_plan
 from smpc.solving.batch import Batch
 from tightening import InputError, Noise, System, limits
+from tightening.arrays import LARGEST_NUMBER, Array, matrix, numbers, vector, whole_number
 from tightening.display import progress
-from tightening.model.arrays import LARGEST_NUMBER, Array, matrix, numbers, vector, whole_number
-from tightening.model.system import sized_noise
+from tightening.noise import sized_noise
 from tightening.parallel import checked_jobs, in_parallel, one_blas_thread
 
 CHUNK = 1000  # runs that share a random stream and a cache; fixed, so that the number of workers changes nothing

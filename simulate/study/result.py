@@ -8,8 +8,8 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from tightening import InputError, Tube
+from tightening.arrays import Array
 from tightening.display import Summarised
-from tightening.model.arrays import Array
 from tightening.storage import write_files
 
 DOUBT = 0.05  # intervals have 95 % confidence

@@ -5,7 +5,7 @@ import numpy as np
 from smpc import Controller
 from smpc.qp.start import can_start
 from tightening import Polytope, System, Tube
-from tightening.model.arrays import Array
+from tightening.arrays import Array
 
 UNLIMITED = 100  # error scales from the middle of X, at which an unlimited direction is cut
 VOLUME_POINTS = 2**15

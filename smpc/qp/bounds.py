@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tightening import Tube
-from tightening.model.arrays import Array
+from tightening.arrays import Array
 
 BACK_OFF = 1e-6  # the QP keeps this far inside every limit, to absorb the solver's tolerance
 

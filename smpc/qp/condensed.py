@@ -12,8 +12,9 @@ from smpc.qp.steady import SteadyStates
 from smpc.qp.structure import delays, survives
 from smpc.qp.terminal import terminal_set
 from tightening import InputError, Tube, limits
-from tightening.model.arrays import Array, square_root
-from tightening.model.linear import covariance_after, lqr
+from tightening.arrays import Array, square_root
+from tightening.model.linear import covariance_after
+from tightening.model.riccati import lqr
 
 SETPOINT_WEIGHT = 100  # the distance from steady state to setpoint costs about this many times the Riccati cost
 COPIES = 12  # of the constraint matrix, between construction, OSQP and its factors

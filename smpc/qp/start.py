@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from smpc.qp.bounds import BACK_OFF
 from smpc.qp.condensed import TrackingQp
 from tightening import InfeasibleError
-from tightening.model.arrays import Array
+from tightening.arrays import Array
 
 Mask = NDArray[np.bool_]
 

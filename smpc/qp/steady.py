@@ -6,7 +6,7 @@ import numpy as np
 
 from smpc.qp.bounds import Bounds
 from tightening import InfeasibleError, System
-from tightening.model.arrays import Array
+from tightening.arrays import Array
 from tightening.model.polytope import maximise
 
 

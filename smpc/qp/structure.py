@@ -3,14 +3,14 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from tightening.model.arrays import Array
+from tightening.arrays import Array
 
 CANCELLED = 1e-14  # a sum this far below its own terms is their rounding
 
 
 def survives(total: Array, terms: Array) -> NDArray[np.bool_]:
     """For each row, whether some entry of `total` is more than what rounding leaves of terms of size `terms`."""
-    return (np.abs(total) > CANCELLED * terms).any(axis=1)
+    return np.count_nonzero(np.abs(total) > CANCELLED * terms, axis=1) > 0
 
 
 def delays(rows: Array, A: Array, B: Array) -> Array:

@@ -5,7 +5,7 @@ import numpy as np
 from smpc.qp.bounds import Bounds
 from smpc.qp.steady import SteadyStates
 from tightening import InputError
-from tightening.model.arrays import Array
+from tightening.arrays import Array
 from tightening.model.polytope import maximise
 
 MOST_ROWS = 20_000

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from tightening.model.arrays import Array
+from tightening.arrays import Array
 
 Indices = NDArray[np.intp]
 Multipliers = tuple[Indices, Array]  # rows, and their values

@@ -5,7 +5,7 @@ import numpy as np
 from smpc.qp.condensed import TrackingQp
 from smpc.solving.active_sets import TOLERANCE
 from smpc.solving.planner import Planner
-from tightening.model.arrays import Array
+from tightening.arrays import Array
 
 CROWD = 24  # fewer runs than this are quicker solved one by one
 

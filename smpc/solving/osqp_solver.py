@@ -4,7 +4,7 @@ import numpy as np
 import osqp
 from scipy import sparse
 
-from tightening.model.arrays import Array
+from tightening.arrays import Array
 
 INFINITY = 1e30
 

@@ -8,7 +8,7 @@ from smpc.qp.bounds import BACK_OFF
 from smpc.qp.condensed import TrackingQp
 from smpc.solving.active_sets import TOLERANCE, ActiveSets, Law
 from smpc.solving.osqp_solver import Osqp
-from tightening.model.arrays import Array
+from tightening.arrays import Array
 
 Status = Literal["affine", "osqp", "fallback"]
 

@@ -11,13 +11,13 @@ from hypothesis import strategies as st
 from support import paper_system
 
 from tightening import Gamma, Gaussian
+from tightening.methods.polynomial.frame import Frame
 from tightening.proof import saturation, verifier
 from tightening.rational import exact, exact_matrix
 from tightening.sos.monomials import monomials
 from tightening.sos.polynomial import Polynomial
 from tightening.sos.program import Program
-from tightening.sos.sdp import solver_named
-from tightening.synthesis.frame import Frame
+from tightening.sos.solvers import solver_named
 
 COVARIANCE = np.array([[2.0, 0.3], [0.3, 1.0]])
 

@@ -14,7 +14,6 @@ from tightening import GuaranteeWarning, InputError, NoTubeError, Tube, Verifica
 from tightening.proof import verifier
 from tightening.proof.certificate import Proof, Square
 from tightening.proof.squares import is_semidefinite, prove_nonnegative
-from tightening.tube.file import encode
 
 FINAL = ("certificates", -1)
 CLAIM = (*FINAL, "claims", -1)
@@ -91,7 +90,7 @@ CASES += [("reserve", kind) for kind in RESERVE_DAMAGE] + [("pendulum", kind) fo
 
 @cache
 def saved(name):
-    return encode(TUBES[name]())
+    return TUBES[name]()._encoded()
 
 
 @pytest.mark.parametrize("name", TUBES)
@@ -99,7 +98,7 @@ def test_a_saved_tube_comes_back_whole(name, tmp_path):
     TUBES[name]().save(tmp_path / "tube.json")
     loaded = Tube.load(tmp_path / "tube.json")
     assert loaded.verified
-    assert encode(loaded) == saved(name)
+    assert loaded._encoded() == saved(name)
 
 
 @pytest.mark.parametrize(("name", "kind"), CASES)
@@ -187,13 +186,13 @@ def test_only_a_baseline_may_come_back_unverified_and_then_it_says_so(monkeypatc
         (lambda text: text[: len(text) // 2], "truncated"),
         (lambda text: "", "truncated"),
         (lambda text: "[1]", "no format number"),
-        (lambda text: text.replace('"format": 1', '"format": 2'), "newer.*Upgrade"),
+        (lambda text: text.replace('"format": 2', '"format": 3'), "newer.*Upgrade"),
         (lambda text: text.replace('"risk": 0.2', '"risk": NaN'), "damaged at risk"),
         (lambda text: text.replace('"beta":', '"beta":NaN,"was":'), "damaged at certificates"),
     ],
 )
 def test_unreadable_files_are_named(change, message, tmp_path):
-    (tmp_path / "tube.json").write_text(change(encode(scalar_tube()).decode()))
+    (tmp_path / "tube.json").write_text(change(scalar_tube()._encoded().decode()))
     with pytest.raises(InputError, match=message):
         Tube.load(tmp_path / "tube.json")
 

@@ -8,7 +8,7 @@ import pytest
 from support import ROOT, scalar_tube
 
 HEAVY = {"cvxpy", "sympy", "shapely", "matplotlib", "control", "dask", "joblib", "clarabel", "scipy.stats"}
-SHARED = ("errors", "limits", "model", "rational")
+SHARED = ("arrays", "errors", "limits", "model", "rational")
 ALLOWED = {
     "tightening": ["tightening."],
     "tightening/proof": [f"tightening.{name}" for name in (*SHARED, "noise", "proof")],

@@ -5,17 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from tightening.display import progress
-from tightening.model.linear import spectral_radius
+from tightening.methods.interface import Request, UncheckedTube
+from tightening.methods.polynomial.frame import Frame
+from tightening.methods.polynomial.rough_covariance import capped_shape, spread
+from tightening.methods.polynomial.search import search_rate
+from tightening.methods.polynomial.supports import with_growing_levels
+from tightening.model.linear import deviations, spectral_radius
 from tightening.proof.certificate import Certificate
 from tightening.sos.monomials import monomials
 from tightening.sos.polynomial import Polynomial
 from tightening.sos.program import Program
-from tightening.synthesis.draft import Draft
-from tightening.synthesis.frame import Frame
-from tightening.synthesis.request import Request
-from tightening.synthesis.search import search_rate
-from tightening.synthesis.spread import capped_shape, deviations, spread
-from tightening.synthesis.supports import with_growing_levels
 
 TOLERANCE = 2e-3  # the relative fall in ρ below which the alternation stops
 MOST_ALTERNATIONS = 20
@@ -32,9 +31,9 @@ class _Iterate:
 class _Alternation:
     def __init__(self, request: Request) -> None:
         self.request = request
-        covariance = spread(request.system, None)
-        self.frame = Frame(request.system, 2 * covariance, request.degree, "regions")  # its sets are wider
-        shape = capped_shape(request.shape, deviations(request.system, covariance), request.degree)
+        covariance = spread(request.model, None)
+        self.frame = Frame(request.model, 2 * covariance, request.degree, "regions")  # its sets are wider
+        shape = capped_shape(request.shape, deviations(request.model.H, covariance), request.degree)
         rows = self.frame.H / shape[:, None]
         self.unit = float(np.linalg.norm(rows, axis=1).max())  # ρ is solved for in this unit, to be of order one
         self.facets = [Polynomial.linear(row / self.unit) for row in rows]
@@ -42,7 +41,7 @@ class _Alternation:
 
     def run(self, rate: float) -> float:
         """Alternate at one λ, from the best multipliers so far. Rounding breaks monotonicity, so keep the best."""
-        constant = Polynomial.known(monomials(self.request.system.n, 0), np.array([0.2 / self.request.level]))
+        constant = Polynomial.known(monomials(self.request.model.n, 0), np.array([0.2 / self.request.level]))
         multipliers = self.best.multipliers if self.best else [constant] * len(self.facets)
         rho = np.inf
         for _ in range(MOST_ALTERNATIONS):
@@ -61,7 +60,7 @@ class _Alternation:
     def _q_step(self, rate: float, multipliers: list[Polynomial]) -> Certificate | None:
         request, level = self.request, self.request.level
         beta = request.risk * (1 - rate) * level
-        program = Program(request.system.n)
+        program = Program(request.model.n)
         V, rho = program.polynomial(request.degree, lowest=2), program.scalar()
         positive = program.nonnegative(V)  # the margin on its Gram matrix is the paper's γ
         drift = [
@@ -81,7 +80,7 @@ class _Alternation:
         V = Polynomial.known(self.frame.space, np.array(certificate.functions[0]))
         reaches, multipliers = [], []
         for facet in self.facets:
-            program = Program(request.system.n)
+            program = Program(request.model.n)
             mu, rho = program.polynomial(2 if request.degree > 2 else 0), program.scalar()
             program.nonnegative(mu)
             program.nonnegative(rho - facet - mu * (request.level - V))
@@ -93,14 +92,14 @@ class _Alternation:
         return _Iterate(max(reaches), multipliers, certificate)
 
 
-def design(request: Request) -> Draft | None:
+def design(request: Request) -> UncheckedTube | None:
     alternation = _Alternation(request)
     if request.rates is None:
-        search_rate(alternation.run, spectral_radius(request.system.A), resolution=0.05)
+        search_rate(alternation.run, spectral_radius(request.model.A), resolution=0.05)
     for rate in request.rates or ():
         alternation.run(rate)
     if alternation.best is None:
         return None
     progress("proving the supports of the reachable sets")
     certificate = with_growing_levels(request, alternation.frame, alternation.best.certificate, LEVELS)
-    return None if certificate is None else Draft.claimed_by(request.system, [certificate])
+    return None if certificate is None else UncheckedTube.claimed_by([certificate])

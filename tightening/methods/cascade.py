@@ -7,19 +7,18 @@ from functools import partial
 
 import numpy as np
 
+from tightening.arrays import Array
 from tightening.display import progress
-from tightening.methods.chain import Chain, Span
-from tightening.methods.families import Family, families
-from tightening.model.arrays import Array
-from tightening.model.linear import VERY_SLOW, is_schur, spectral_radius
+from tightening.methods.interface import Request, UncheckedTube
+from tightening.methods.polynomial.chain import Chain, Span
+from tightening.methods.polynomial.chain_settings import Family, families
+from tightening.methods.polynomial.frame import Frame
+from tightening.methods.polynomial.rough_covariance import capped_shape, input_driven_spread, spread
+from tightening.methods.polynomial.search import HOPELESS, Setting, descend, smallest_scale
+from tightening.model.linear import VERY_SLOW, deviations, is_schur, spectral_radius
 from tightening.model.polytope import Polytope
 from tightening.parallel import in_parallel
 from tightening.proof.certificate import Certificate
-from tightening.synthesis.draft import Draft
-from tightening.synthesis.frame import Frame
-from tightening.synthesis.request import Request
-from tightening.synthesis.search import HOPELESS, Setting, descend, smallest_scale
-from tightening.synthesis.spread import capped_shape, deviations, input_driven_spread, spread
 
 LAST_WINDOW = 1024
 SETTLED = 0.95  # no window is worth its solves once the error has this share of its final size
@@ -63,37 +62,37 @@ class _Found:
         return self.attempts.chain(self.setting, self.scale)
 
 
-def design(request: Request) -> Draft | None:
-    system = request.system
-    covariance = spread(system, request.mission)
+def design(request: Request) -> UncheckedTube | None:
+    model = request.model
+    covariance = spread(model, request.mission)
     best = _best(request, families(request), covariance)
-    if best is None and system.m > 1 and is_schur(system.A):
+    if best is None and model.m > 1 and is_schur(model.A):
         # Saturating some inputs can destabilise the others' loop. The error is then as wide as the inputs can push it.
         unbounded = [family for family in families(request) if family.radii == (None,)]
-        best = _best(request, unbounded, covariance + input_driven_spread(system))
+        best = _best(request, unbounded, covariance + input_driven_spread(model))
     if best is None:
         return None
     final = best.chain.certificate(request.risk)
     ceiling = np.array(final.claims[0].bounds)
-    if not Polytope(system.states.H, system.states.h - ceiling).has_interior():
-        return Draft.claimed_by(system, [final], request.mission)  # it will be refused, so windows would be wasted
+    if not Polytope(request.states.H, request.states.h - ceiling).has_interior():
+        return UncheckedTube.claimed_by([final], request.mission)  # it will be refused, so windows would be wasted
 
-    final_size = (deviations(system, covariance) / request.shape).max()
+    final_size = (deviations(model.H, covariance) / request.shape).max()
     scale = min(best.scale, 3 * _gaussian_reach(request) * final_size)
     windows, last = [], 1
     while last < min(request.mission or np.inf, LAST_WINDOW + 1):
-        share = (deviations(system, spread(system, last)) / request.shape).max() / final_size
+        share = (deviations(model.H, spread(model, last)) / request.shape).max() / final_size
         if share > SETTLED:
             break
         windows.append(partial(_window, request, best.attempts.family, best.setting, last, scale * share, ceiling))
         last *= 2
     early = [one for one in in_parallel(windows, request.jobs, threads=True) if one is not None]
-    return Draft.claimed_by(system, [*early, final], request.mission)
+    return UncheckedTube.claimed_by([*early, final], request.mission)
 
 
-def least_risk(request: Request) -> tuple[float, Draft] | None:
+def least_risk(request: Request) -> tuple[float, UncheckedTube] | None:
     """The reverse question: the least risk certified for H e ≤ request.shape."""
-    frame = Frame(request.system, spread(request.system, request.mission), request.degree, "sector")
+    frame = Frame(request.model, spread(request.model, request.mission), request.degree, "sector")
     chains = []
     for family in families(request):
         attempts = _Attempts(request, family, frame, lambda scale: request.shape)
@@ -103,7 +102,7 @@ def least_risk(request: Request) -> tuple[float, Draft] | None:
     best = min(chains, key=lambda chain: chain.risk)
     if best.risk >= 1:
         return None
-    return best.risk, Draft.claimed_by(request.system, [best.certificate(best.risk)], request.mission)
+    return best.risk, UncheckedTube.claimed_by([best.certificate(best.risk)], request.mission)
 
 
 def _best(request: Request, candidates: list[Family], covariance: Array) -> _Found | None:
@@ -112,7 +111,7 @@ def _best(request: Request, candidates: list[Family], covariance: Array) -> _Fou
         found = _smallest(request, family, covariance)
         if found is not None and (best is None or found.scale < best.scale):
             best = found
-        if best is not None and spectral_radius(request.system.A) > VERY_SLOW:
+        if best is not None and spectral_radius(request.model.A) > VERY_SLOW:
             break  # a global chain would be slow to solve, and worse than the regional one just found
     return best
 
@@ -124,9 +123,9 @@ def _gaussian_reach(request: Request) -> float:
 
 def _smallest(request: Request, family: Family, covariance: Array) -> _Found | None:
     """Alternate between fitting the scale to the risk and tuning the rates and region at that scale."""
-    sizes = deviations(request.system, covariance)
+    sizes = deviations(request.model.H, covariance)
     shape = capped_shape(request.shape, sizes, request.degree)
-    frame = Frame(request.system, covariance, request.degree, "sector")
+    frame = Frame(request.model, covariance, request.degree, "sector")
     attempts = _Attempts(request, family, frame, lambda scale: scale * shape)
 
     guess = _gaussian_reach(request) * float((sizes / shape).max())
@@ -147,11 +146,11 @@ def _window(
     request: Request, family: Family, setting: Setting, last: int, guess: float, ceiling: Array
 ) -> Certificate | None:
     """A certificate for steps 1 … last with bounds below `ceiling`, in coordinates scaled to that window."""
-    covariance = spread(request.system, last)
-    shape = capped_shape(request.shape, deviations(request.system, covariance), request.degree)
+    covariance = spread(request.model, last)
+    shape = capped_shape(request.shape, deviations(request.model.H, covariance), request.degree)
     if family.radii[setting[1]] is not None:  # the region is a ball of the frame, and must keep its tuned size
-        covariance = spread(request.system, request.mission)
-    frame = Frame(request.system, covariance, request.degree, "sector")
+        covariance = spread(request.model, request.mission)
+    frame = Frame(request.model, covariance, request.degree, "sector")
     windowed = replace(family, span=Span(last, stepwise=True))
     attempts = _Attempts(request, windowed, frame, lambda scale: np.minimum(scale * shape, ceiling))
     chain = attempts.chain(setting, attempts.fit(setting, guess, slack=0.08))

@@ -3,25 +3,24 @@
 import numpy as np
 
 from tightening.display import progress
-from tightening.model.linear import spectral_radius
+from tightening.methods.interface import Request, UncheckedTube
+from tightening.methods.polynomial.frame import Frame
+from tightening.methods.polynomial.rough_covariance import capped_shape, spread
+from tightening.methods.polynomial.search import search_rate
+from tightening.methods.polynomial.supports import with_growing_levels
+from tightening.model.linear import deviations, spectral_radius
 from tightening.proof.certificate import Certificate
 from tightening.sos.polynomial import Polynomial
 from tightening.sos.program import Program
-from tightening.synthesis.draft import Draft
-from tightening.synthesis.frame import Frame
-from tightening.synthesis.request import Request
-from tightening.synthesis.search import search_rate
-from tightening.synthesis.spread import capped_shape, deviations, spread
-from tightening.synthesis.supports import with_growing_levels
 
 PROOF_ENTRIES = 100_000  # every level stores a matrix per facet, so large plants get fewer levels
 
 
-def design(request: Request) -> Draft | None:
-    system = request.system
-    covariance = spread(system, None, reserve=False)
-    frame = Frame(system, covariance, 2, "vertices")
-    rows = frame.H / capped_shape(request.shape, deviations(system, covariance), 2)[:, None]
+def design(request: Request) -> UncheckedTube | None:
+    model = request.model
+    covariance = spread(model, None, reserve=False)
+    frame = Frame(model, covariance, 2, "vertices")
+    rows = frame.H / capped_shape(request.shape, deviations(model.H, covariance), 2)[:, None]
     unit = np.linalg.norm(rows, axis=1).max()
     facets = [
         Polynomial.linear(row / unit) for row in np.unique(np.vstack([rows, -rows]), axis=0) if row[row != 0][0] > 0
@@ -29,7 +28,7 @@ def design(request: Request) -> Draft | None:
     found: list[tuple[float, Certificate]] = []
 
     def rho_at(rate: float) -> float:
-        program = Program(system.n)
+        program = Program(model.n)
         V, beta = program.polynomial(2, lowest=2), program.scalar()
         positive = program.nonnegative(V)
         for facet in facets:  # {V ≤ 1} lies in a multiple of X
@@ -47,11 +46,11 @@ def design(request: Request) -> Draft | None:
         return rho
 
     if request.rates is None:
-        search_rate(rho_at, spectral_radius(system.A), resolution=0.002)
+        search_rate(rho_at, spectral_radius(model.A), resolution=0.002)
     for rate in request.rates or ():
         rho_at(rate)
     if not found:
         return None
-    levels = int(np.clip(PROOF_ENTRIES / (len(rows) * system.n**2), 12, 300))
+    levels = int(np.clip(PROOF_ENTRIES / (len(rows) * model.n**2), 12, 300))
     certificate = with_growing_levels(request, frame, min(found, key=lambda pair: pair[0])[1], levels)
-    return None if certificate is None else Draft.claimed_by(system, [certificate])
+    return None if certificate is None else UncheckedTube.claimed_by([certificate])

@@ -1,32 +1,30 @@
 """The usual Gaussian reachable sets of the unsaturated loop A + B K. They guarantee nothing under saturation."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from tightening.model.linear import covariance_after
-from tightening.synthesis.draft import Draft
-from tightening.synthesis.request import Request
-from tightening.synthesis.spread import deviations
-from tightening.tube.reachable import gaussian_level
+from tightening.methods.interface import Request, UncheckedTube
+from tightening.model.linear import chi_square_level, covariance_after, deviations
 
 LAST_ROW = 2000
 
 
-def design(request: Request) -> Draft:
-    system, W = request.system, request.system.noise.covariance
-    loop = system.A + system.B @ system.K
-    radius = np.sqrt(gaussian_level(system, request.risk))
+def design(request: Request) -> UncheckedTube:
+    model, limits = request.model, request.model.limits
+    loop, W = model.loop, model.W
+    radius = np.sqrt(chi_square_level(request.states.H.shape[1], request.risk))
     stationary = covariance_after(loop, W, None)
-    final = radius * deviations(system, stationary)
+    final = radius * deviations(model.H, stationary)
 
-    rows, covariance = [0 * final], W
-    while len(rows) < LAST_ROW and ((row := radius * deviations(system, covariance)) < 0.999 * final).any():
-        rows.append(row)
+    rows, covariance = [radius * deviations(model.H, model.W0)], model.W0
+    while len(rows) < LAST_ROW:
         covariance = loop @ covariance @ loop.T + W
+        if (np.abs((row := radius * deviations(model.H, covariance)) - final) <= 0.001 * final).all():
+            break
+        rows.append(row)
 
-    feedback = radius * np.sqrt(np.abs(np.diag(system.K @ stationary @ system.K.T)))
-    v_min, v_max = np.maximum(system.v_min, system.u_min + feedback), np.minimum(system.v_max, system.u_max - feedback)
+    feedback = radius * deviations(model.K, stationary)
+    v_min, v_max = np.maximum(limits.v_min, limits.u_min + feedback), np.minimum(limits.v_max, limits.u_max - feedback)
     left = v_min < v_max
-    tightened = replace(system, v_min=np.where(left, v_min, system.v_min), v_max=np.where(left, v_max, system.v_max))
-    return Draft(tightened, np.maximum.accumulate([*rows, final]))
+    nominal_range = np.where(left, v_min, limits.v_min), np.where(left, v_max, limits.v_max)
+    delta = np.array([*rows, final])
+    return UncheckedTube(np.maximum.accumulate(delta) if request.first_step else delta, nominal_range=nominal_range)

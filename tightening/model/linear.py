@@ -1,4 +1,4 @@
-"""Linear systems theory: stability, LQR, sampling and covariances."""
+"""Linear systems theory: stability, sampling and covariances."""
 
 from typing import Any
 
@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tightening import limits
+from tightening.arrays import Array, frozen, matrix, numbers
 from tightening.errors import InputError
-from tightening.model.arrays import Array, matrix, numbers
 
 VERY_SLOW = 0.995  # above this spectral radius, all-time programs are badly conditioned
 
@@ -33,10 +33,18 @@ def sample_time(dt: Any) -> float:
     return float(value.item())
 
 
-def zero_order_hold(A: ArrayLike, B: ArrayLike, dt: float | None) -> tuple[Array, Array]:
+def disturbance_matrix(E: ArrayLike | None, n: int) -> Array:
+    if E is None or (isinstance(E, np.ndarray) and E.shape == (n, 0)):
+        return frozen(np.zeros((n, 0)))
+    known = matrix("E", E, rows=n)
+    if known.shape[1] > limits.STATES:
+        raise InputError(f"E has {known.shape[1]:,} columns; the limit is {limits.STATES}. Combine some disturbances.")
+    return known
+
+
+def zero_order_hold(A: Array, B: Array, dt: float | None) -> tuple[Array, Array]:
     from scipy.linalg import expm
 
-    A, B = plant_matrices(A, B)
     n, m = B.shape
     with np.errstate(all="ignore"):
         held = expm(np.block([[A, B], [np.zeros((m, n + m))]]) * sample_time(dt))
@@ -53,22 +61,21 @@ def is_schur(A: Array) -> bool:
     return spectral_radius(A) < 1 - 1e-9
 
 
-def lqr(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
-    """The gain of u = K x (note the sign) and the Riccati matrix."""
-    from scipy.linalg import solve_discrete_are
+def looks_continuous(A: Array) -> bool:
+    """A sampled plant keeps part of its state from step to step; a continuous one's A has a negative diagonal."""
+    return bool(np.trace(A) < 0 and ((np.diag(A) <= 0).all() or (np.linalg.eigvals(A).real < 0).all()))
 
-    unit = 1 / np.sqrt(np.diag(R))  # SciPy balances the states but not the inputs
-    B, R = B * unit, R * np.outer(unit, unit)
-    try:
-        P = solve_discrete_are(A, B, Q, R)
-        K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
-        if is_schur(A + B @ K):
-            return unit[:, None] * K, P
-    except ValueError:  # includes LinAlgError
-        pass
-    raise InputError(
-        "No LQR gain stabilises this plant. Check that B reaches every unstable mode of A, and that Q weights it."
-    )
+
+def chi_square_level(dimensions: int, risk: float) -> float:
+    """The squared radius outside which a standard Gaussian vector lies with probability `risk`."""
+    from scipy.special import chdtri
+
+    return float(chdtri(dimensions, risk))
+
+
+def deviations(rows: Array, covariance: Array) -> Array:
+    """The standard deviation of each entry of rows · e."""
+    return np.sqrt(np.abs(np.sum(rows @ covariance * rows, axis=1)))
 
 
 def covariance_after(A: Array, W: Array, steps: int | None) -> Array:
@@ -76,6 +83,8 @@ def covariance_after(A: Array, W: Array, steps: int | None) -> Array:
     total = np.zeros_like(W)
     remaining = 2**40 if steps is None else steps
     while remaining:
+        if not A.any():
+            return (W + W.T) / 2
         if remaining % 2:
             total = W + A @ total @ A.T
         W, A, remaining = W + A @ W @ A.T, A @ A, remaining // 2

@@ -9,15 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from tightening import limits
-from tightening.errors import InputError
-from tightening.model.arrays import Array, matrix, vector, vectors
+from tightening.arrays import Array, Immutable, frozen, matrix, vector, vectors
+from tightening.errors import InputError, SmpcError
 
 if TYPE_CHECKING:
     from shapely import Polygon
 
 
 @dataclass(frozen=True, init=False, eq=False)
-class Polytope:
+class Polytope(Immutable):
     """The set {x : H x ≤ h}, with H of shape (facets, n). `a & b` is the intersection."""
 
     H: Array
@@ -25,6 +25,9 @@ class Polytope:
     _repeats: bool
 
     def __init__(self, H: ArrayLike, h: ArrayLike) -> None:
+        if isinstance(H, np.ndarray) and H.ndim == 2 and not len(H):  # the whole space
+            vars(self).update(H=frozen(np.zeros(H.shape)), h=frozen(np.zeros(0)), _repeats=False)
+            return
         rows = matrix("H", H)
         if len(rows) > limits.FACETS:
             raise InputError(f"H has {len(rows)} rows; the limit is {limits.FACETS}. Remove redundant facets.")
@@ -39,8 +42,6 @@ class Polytope:
         if (low >= high).any():
             raise InputError(f"x_min is not below x_max for state {np.argmax(low >= high) + 1}. Swap or widen them.")
         H, h = np.vstack([np.eye(len(low)), -np.eye(len(low))]) + 0.0, np.concatenate([high, -low]) + 0.0
-        if np.isinf(h).all():
-            raise InputError("Every state limit is infinite, so there is nothing to tighten. Give a finite one.")
         box = cls(H[np.isfinite(h)], h[np.isfinite(h)])
         vars(box).update(_repeats=np.ndim(lower) == np.ndim(upper) == 0)
         return box
@@ -106,7 +107,7 @@ class Polytope:
 
     def _centre(self, depth: Array) -> Array:
         """The middle of the set, whatever the units; `depth` behind each facet that nothing lies opposite."""
-        x = self._inner_point()
+        x = self._inner_point() if len(self.h) else np.zeros(self.H.shape[1])
         assert x is not None
         widths = self.h + np.array([self.support(-row) for row in self.H])
         wanted = np.where(np.isfinite(widths), widths / 2, depth)
@@ -133,14 +134,21 @@ def maximise(objective: Array, H: Array, h: Array) -> tuple[float, Array]:
     """The value and a maximiser of objective·x over H x ≤ h; the value is inf if unbounded, -inf if infeasible."""
     from scipy.optimize import linprog
 
+    if not len(H):
+        return np.inf if objective.any() else 0.0, np.zeros(len(objective))
     H, h, units = _equilibrated(H, h)
     cost = -objective * units
     cost /= np.abs(cost).max() or 1
     # Without presolve, HiGHS tells "infeasible" from "unbounded".
-    result = linprog(cost, A_ub=H, b_ub=h, bounds=(None, None), options={"presolve": False})
-    if result.status != 0:
-        return -np.inf if result.status == 2 else np.inf, np.full(len(objective), np.nan)
-    return float(objective @ (units * result.x)), units * result.x
+    for method, presolve in (("highs", False), ("highs-ipm", False), ("highs", True)):
+        result = linprog(cost, A_ub=H, b_ub=h, bounds=(None, None), method=method, options={"presolve": presolve})
+        if result.status == 0:
+            return float(objective @ (units * result.x)), units * result.x
+        if result.status in (2, 3):
+            return -np.inf if result.status == 2 else np.inf, np.full(len(objective), np.nan)
+    raise SmpcError(
+        "A linear program over the limits failed numerically. Remove facets that are nearly parallel or very far away."
+    )
 
 
 def _equilibrated(H: Array, h: Array) -> tuple[Array, Array, Array]:

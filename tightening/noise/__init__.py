@@ -16,6 +16,19 @@ KINDS: dict[str, type[Noise]] = {
 }
 
 
+def sized_noise(noise: Noise, count: int, signal: str = "state") -> Noise:
+    """`noise` with one component for each of `count` signals."""
+    if not isinstance(noise, Noise):
+        raise InputError("noise must be a noise model, such as Gaussian(0.1), Samples(log) or Independent([...]).")
+    sized = noise._sized(count)
+    if len(sized.mean) != count:
+        raise InputError(
+            f"The noise has {len(sized.mean)} component(s) but {count} are needed. "
+            f"Give one for each {signal}, or the matrix G through which the noise enters."
+        )
+    return sized
+
+
 def noise_from_dict(description: Mapping[str, Any]) -> Noise:
     """The inverse of `Noise._to_dict`, and the `[noise]` table of a problem file."""
     if description.get("kind") == Mapped.kind and isinstance(description.get("source"), Mapping):

@@ -13,17 +13,27 @@ from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
 from numpy.typing import ArrayLike
 
 from tightening import limits
-from tightening.model.arrays import Array, frozen, matrix
+from tightening.arrays import Array, Immutable, frozen, matrix
+from tightening.errors import InputError
 from tightening.rational import combination, exact, exact_matrix
 
 Moments = dict[tuple[int, ...], fmpq]
 
 
-class Noise(ABC):
+class Noise(ABC, Immutable):
     """I.i.d. noise w. Its `mean` moves the nominal model; the tube holds w − mean."""
 
     kind: ClassVar[str]
     mean: Array
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A proof is about the noise as it was, so nothing is set twice."""
+        if name in vars(self) or hasattr(type(self), name):
+            self.__delattr__(name)
+        vars(self)[name] = value
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"{name} cannot be changed. Build a new noise, and design again.")
 
     @abstractmethod
     def sample(self, rng: np.random.Generator, count: int) -> Array:
@@ -43,7 +53,12 @@ class Noise(ABC):
 
     @property
     def _highest_moment(self) -> int:
-        return limits.DEGREE
+        return limits.MOMENTS
+
+    @property
+    def _extremes(self) -> tuple[Array, Array] | None:
+        """The least and the greatest value of each component, if it is bounded."""
+        return None
 
     @property
     def _caveat(self) -> str | None:
@@ -57,18 +72,18 @@ class Noise(ABC):
     @cached_property
     def covariance(self) -> Array:
         identity = np.eye(len(self.mean), dtype=int)
-        moments = self._moments(exact_matrix(identity).tolist(), 2)
+        moments = self._own_moments(2)
         return frozen(np.array([[float(moments.get(tuple(a + b), 0)) for a in identity] for b in identity]))
 
     def _moments(self, T: Sequence[Sequence[fmpq]], degree: int) -> Moments:
         """The non-zero moments of T (w − mean) up to `degree`, by exponent."""
         variables = fmpq_mpoly_ctx.get(("t", len(T))).gens()
         forms = [combination(column, variables) for column in zip(*T, strict=True)]
-        return {
-            tuple(map(int, exponent)): value / multinomial(exponent)
-            for power in self._powers(forms, degree)
-            for exponent, value in power.terms()
-        }
+        return moments_from(self._powers(forms, degree))
+
+    def _own_moments(self, degree: int) -> Moments:
+        """The moments of w − mean up to `degree`, by exponent. Those that are zero may be missing."""
+        return self._moments(exact_matrix(np.eye(len(self.mean))).tolist(), degree)
 
     def _to_dict(self) -> dict[str, Any]:
         return {"kind": self.kind, **self._parameters()}
@@ -85,6 +100,8 @@ class Mapped(Noise):
     def __init__(self, source: Noise, G: ArrayLike) -> None:
         gains = matrix("G", G)
         self.G = gains.T if np.ndim(G) == 1 and len(source.mean) == 1 else gains
+        if max(self.G.shape) > limits.COMPONENTS:
+            raise InputError(f"G has shape {self.G.shape}; a side can be at most {limits.COMPONENTS}. Check the file.")
         self.source = source._sized(self.G.shape[1])
         matrix("G", self.G, columns=len(self.source.mean))
         self.mean = frozen(self.G @ self.source.mean)
@@ -94,6 +111,11 @@ class Mapped(Noise):
 
     def _powers(self, t: Sequence[fmpq_mpoly], degree: int) -> list[fmpq_mpoly]:
         return self.source._powers([combination(map(exact, column), t) for column in self.G.T], degree)
+
+    @cached_property
+    def covariance(self) -> Array:
+        product = self.G @ self.source.covariance @ self.G.T
+        return frozen((product + product.T) / 2)
 
     def _parameters(self) -> dict[str, Any]:
         return {"source": self.source._to_dict(), "G": self.G.tolist()}
@@ -105,6 +127,12 @@ class Mapped(Noise):
     @property
     def _caveat(self) -> str | None:
         return self.source._caveat
+
+
+def moments_from(powers: Sequence[fmpq_mpoly]) -> Moments:
+    """The moments of w, read off the polynomials E (t·w)^k."""
+    terms = (term for power in powers for term in power.terms())
+    return {tuple(map(int, exponent)): value / multinomial(exponent) for exponent, value in terms}
 
 
 def multinomial(exponent: Sequence[int]) -> int:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from math import ceil, factorial, prod
 from typing import Any
 
@@ -11,8 +11,8 @@ from flint import fmpq, fmpq_mpoly
 from numpy.typing import ArrayLike
 
 from tightening import limits
+from tightening.arrays import Array, frozen, vectors
 from tightening.errors import InputError
-from tightening.model.arrays import Array, frozen, vectors
 from tightening.noise.base import Noise, powers_of_sum
 from tightening.rational import exact
 
@@ -23,6 +23,10 @@ class Componentwise(Noise):
     @abstractmethod
     def _central_moments(self, component: int, degree: int) -> list[fmpq]:
         """E (w − mean)^k of one component, for k = 0 … degree."""
+
+    @cached_property
+    def covariance(self) -> Array:
+        return frozen(np.diag([float(self._central_moments(j, 2)[2]) for j in range(len(self.mean))]))
 
     def _powers(self, t: Sequence[fmpq_mpoly], degree: int) -> list[fmpq_mpoly]:
         terms = [
@@ -86,7 +90,11 @@ class Uniform(_Family):
         super().__init__(low=low, high=high)
         if (self._values["low"] > self._values["high"]).any():
             raise InputError("low is above high in the uniform noise. Swap them.")
-        self.mean = frozen((self._values["low"] + self._values["high"]) / 2)
+        vars(self).update(mean=frozen((self._values["low"] + self._values["high"]) / 2))
+
+    @property
+    def _extremes(self) -> tuple[Array, Array]:
+        return self._values["low"], self._values["high"]
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return rng.uniform(self._values["low"], self._values["high"], (count, len(self.mean)))
@@ -125,7 +133,7 @@ class StudentT(_Family):
 
     @property
     def _highest_moment(self) -> int:
-        return min(ceil(self._values["dof"].min()) - 1, limits.DEGREE)
+        return min(ceil(self._values["dof"].min()) - 1, limits.MOMENTS)
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         dof, scale = self._values.values()

@@ -8,8 +8,8 @@ import numpy as np
 from flint import fmpq_mpoly
 from numpy.typing import ArrayLike
 
+from tightening.arrays import Array, frozen, numbers, semidefinite, square_root, vector, vectors
 from tightening.errors import InputError
-from tightening.model.arrays import Array, frozen, numbers, semidefinite, square_root, vector
 from tightening.noise.base import Noise, powers_of_sum
 from tightening.rational import combination, exact
 
@@ -21,7 +21,8 @@ class Gaussian(Noise):
 
     def __init__(self, covariance: ArrayLike, mean: ArrayLike = 0.0) -> None:
         scalar = numbers("covariance", covariance).ndim == 0
-        self.covariance = semidefinite("covariance", covariance, vector("mean", mean).size if scalar else None)
+        size = vectors(mean=mean)[0].size if scalar else None
+        vars(self).update(covariance=semidefinite("covariance", covariance, size))
         self.mean = vector("mean", mean, len(self.covariance))
         self._repeats = scalar and np.ndim(mean) == 0
         self._factor = square_root(self.covariance)

@@ -1,6 +1,7 @@
 """Noise given by measured samples."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,8 @@ from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
 from numpy.typing import ArrayLike
 
 from tightening import limits
+from tightening.arrays import Array, frozen, matrix, numbers
 from tightening.errors import InputError
-from tightening.model.arrays import Array, frozen, matrix, numbers
 from tightening.noise.base import Moments, Noise, multinomial
 
 FEWEST_SAMPLES = 10
@@ -37,15 +38,35 @@ class Samples(Noise):
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return self.samples[rng.integers(len(self.samples), size=count)]
 
+    @cached_property
+    def covariance(self) -> Array:
+        centred = np.where(np.ptp(self.samples, axis=0) > 0, self.samples - self.mean, 0)
+        return frozen(centred.T @ centred / len(centred))
+
+    @property
+    def _extremes(self) -> tuple[Array, Array]:
+        return self.samples.min(axis=0), self.samples.max(axis=0)
+
     def _powers(self, t: Sequence[fmpq_mpoly], degree: int) -> list[fmpq_mpoly]:
-        if degree not in self._known:
-            self._known[degree] = self._averages(degree)
         ring = fmpq_mpoly_ctx.get(("w", len(t)))
-        terms = {exponent: moment * multinomial(exponent) for exponent, moment in self._known[degree].items()}
+        terms = {exponent: moment * multinomial(exponent) for exponent, moment in self._own_moments(degree).items()}
         return [
             ring.from_dict({exponent: value for exponent, value in terms.items() if sum(exponent) == k}).compose(*t)
             for k in range(degree + 1)
         ]
+
+    def _own_moments(self, degree: int) -> Moments:
+        if degree > max(self._known, default=0):
+            self._known[degree] = self._averages(degree)
+        return {
+            exponent: moment for exponent, moment in self._known[max(self._known)].items() if sum(exponent) <= degree
+        }
+
+    @property
+    def _mean_error(self) -> list[fmpq]:
+        """The exact mean less `mean`, which is rounded."""
+        moments = self._own_moments(1)
+        return [moments[tuple(axis)] for axis in np.eye(len(self.mean), dtype=int)]
 
     def _averages(self, degree: int) -> Moments:
         """Every central moment up to `degree`, summed in integers over one power-of-two denominator."""

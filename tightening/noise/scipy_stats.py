@@ -9,8 +9,8 @@ import numpy as np
 from flint import fmpq
 
 from tightening import limits
+from tightening.arrays import Array, frozen, vector
 from tightening.errors import InputError
-from tightening.model.arrays import Array, frozen, vector
 from tightening.noise.base import Noise
 from tightening.noise.componentwise import Componentwise, shifted
 from tightening.rational import exact

@@ -1,12 +1,14 @@
 """The values that s = sat(K e + v) − v can take, as pieces with exact polynomial descriptions."""
 
+import math
 from itertools import combinations, product
 from typing import NamedTuple
 
-from flint import fmpq_mpoly, fmpq_mpoly_ctx
+from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
 
 from tightening import limits
-from tightening.model.system import System
+from tightening.errors import VerificationError
+from tightening.model.error_model import ErrorModel
 from tightening.proof.certificate import Certificate
 from tightening.proof.squares import require
 from tightening.rational import combination, exact, exact_matrix
@@ -20,13 +22,13 @@ class Piece(NamedTuple):
     generators: list[fmpq_mpoly]
 
 
-def pieces(system: System, certificate: Certificate) -> list[Piece]:
+def pieces(model: ErrorModel, certificate: Certificate) -> list[Piece]:
     """Pieces that cover every (e, s) that an admissible v produces (for `vertices`, their convex hull does)."""
-    n, m, domain = system.n, system.m, certificate.domain
-    K = (exact_matrix(system.K) * exact_matrix(certificate.frame)).tolist()
-    u_min, u_max, v_min, v_max = exact_matrix([system.u_min, system.u_max, system.v_min, system.v_max]).tolist()
+    n, m, domain = model.n, model.m, certificate.domain
+    K = (exact_matrix(model.K) * exact_matrix(certificate.frame)).tolist()
     cases = {"sector": (1,), "regions": (-1, 0, 1), "vertices": (0, 1)}[domain]
     require(len(cases) ** m <= limits.REGIONS, "the saturation has too many pieces")
+    thresholds = [_thresholds(model, certificate, j) for j in range(m)]
 
     found = []
     for pattern in product(cases, repeat=m):
@@ -36,20 +38,40 @@ def pieces(system: System, certificate: Certificate) -> list[Piece]:
         for j, case in enumerate(pattern):
             y = combination(K[j], state)
             s = exact(certificate.input_scales[j]) * variables[n + own.index(j)] if j in own else y
-            least, most = u_min[j] - v_max[j], u_max[j] - v_min[j]
-            low, high = u_min[j] - v_min[j], u_max[j] - v_max[j]
+            least, low, high, most = thresholds[j]
+            above, below = (s**0 if least is None else s - least), (s**0 if most is None else most - s)
             if domain == "vertices":  # s lies between 0 and y
                 s = case * y
             elif domain == "sector":
-                generators += [(y - s) * (s - high), (y - s) * (s - low), (most - s) * (s - least)]
+                generators += [(y - s) * (s - high), (y - s) * (s - low), below * above]
             elif case == -1:  # s = u_min − v ≥ y
-                generators += [s - least, low - s, s - y]
+                generators += [above, low - s, s - y]
             elif case == 0:
-                generators += [y - least, most - y]
+                generators += [above, below]
             else:  # s = u_max − v ≤ y
-                generators += [s - high, most - s, y - s]
+                generators += [s - high, below, y - s]
             feedback.append(s)
         if domain == "regions":
             generators = [a * b for a, b in combinations(generators, 2)]
         found.append(Piece(state, feedback, generators))
     return found
+
+
+def _thresholds(model: ErrorModel, certificate: Certificate, j: int) -> tuple[fmpq | None, fmpq, fmpq, fmpq | None]:
+    """The least s, the s at which saturation can begin below and above, and the greatest s; None for no bound.
+
+    A certificate may count on less reserve than there is, since that only enlarges the domain.
+    """
+    u_min, u_max, v_min, v_max = (float(values[j]) for values in model.limits[:4])
+    least, low, high, most = (
+        exact(u) - exact(v) if math.isfinite(u) and math.isfinite(v) else None
+        for u, v in ((u_min, v_max), (u_min, v_min), (u_max, v_max), (u_max, v_min))
+    )
+    if certificate.reserves is None:
+        if low is None or high is None:
+            raise VerificationError("an infinite reserve is not capped")
+        return least, low, high, most
+    require([len(row) for row in certificate.reserves] == [model.m] * 2, "the reserves have the wrong shape")
+    up, down = (exact(row[j]) for row in certificate.reserves)
+    require(up >= 0 and down >= 0, "a reserve is negative")
+    return least, -down if low is None else max(low, -down), up if high is None else min(high, up), most

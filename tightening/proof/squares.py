@@ -65,6 +65,7 @@ def is_semidefinite(gram: list[list[fmpq]]) -> bool:
 def _read(square: Square, ring: fmpq_mpoly_ctx) -> tuple[list[list[fmpq]], Places]:
     """The full symmetric matrix, and for each monomial the entries that multiply it."""
     size = len(square.basis)
+    require(size <= limits.LARGEST_GRAM, f"a Gram matrix has a side past the limit of {limits.LARGEST_GRAM}")
     require_monomials(square.basis, ring.nvars(), limits.DEGREE)
     require([len(row) for row in square.gram] == list(range(size, 0, -1)), "a Gram matrix has the wrong shape")
     upper = [[exact(entry) for entry in row] for row in square.gram]

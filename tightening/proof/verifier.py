@@ -1,134 +1,48 @@
-"""The exact proof of a tube, from the problem data to every row of δ. It follows the theorem in the docs."""
+"""The exact proof of a tube: every row of δ is covered by a certificate, and every certificate holds."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 
-from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
+import numpy as np
 
-from tightening.model.arrays import Array
-from tightening.model.system import System
-from tightening.noise.base import Moments
-from tightening.proof.certificate import Certificate, Claim, Region
-from tightening.proof.saturation import pieces
-from tightening.proof.squares import prove_nonnegative, require, require_monomials
-from tightening.rational import combination, exact, exact_matrix
-
-LONGEST_RECURSION = 4096
+from tightening.arrays import Array
+from tightening.model.error_model import ErrorModel
+from tightening.proof import polynomial, split
+from tightening.proof.certificate import AnyCertificate, Certificate, Span
+from tightening.proof.squares import require
 
 
-def verify(system: System, risk: float, delta: Array, mission: int | None, certificates: Sequence[Certificate]) -> None:
-    """Raise VerificationError unless Pr{H e_k ≤ δ[k]} ≥ 1 − risk at every step up to `mission` (None: for ever)."""
+def verify(
+    model: ErrorModel, risk: float | Array, delta: Array, mission: int | None, certificates: Sequence[AnyCertificate]
+) -> None:
+    """Raise VerificationError unless Pr{H e_k ≤ δ[k]} ≥ 1 − risk at every step up to `mission` (None: for ever).
+
+    If `risk` is an array, that is proved for each facet apart.
+    """
     require(certificates, "it carries no certificate")
-    require((delta[0] >= 0).all(), "row 0 of delta does not hold e = 0")
-    claims = [claim for certificate in certificates for claim in certificate.claims]
-    require(all(len(claim.bounds) == delta.shape[1] for claim in claims), "a claim has the wrong number of bounds")
-    final = len(delta) - 1
-    require(final >= 1, "delta has no row for step 1")
-    for k in range(1, final + 1):
-        until = k if k < final else mission
-        covered = any(_spans(claim, k, until) and (delta[k] >= claim.bounds).all() for claim in claims)
-        require(covered, f"no certificate covers row {k} of delta for all of its steps")
-
+    require(len(delta) >= 2, "delta has no row for step 1")
+    spans = [span for certificate in certificates for span in certificate.spans]
+    if not model.exact.start:
+        spans.append(Span(0, 0, (0.0,) * len(model.H)))
+    require(
+        {len(span.bounds) for span in spans} == {len(model.H), delta.shape[1]}, "a claim has the wrong number of bounds"
+    )
+    _check_coverage(delta, mission, spans)
     for certificate in certificates:
-        V = _functions(system, certificate)
-        _check_drift(system, certificate, V)
-        for claim in certificate.claims:
-            _check_claim(system, exact(risk), certificate, V, claim)
+        if isinstance(certificate, Certificate):
+            polynomial.check(model, float(np.min(risk)), certificate)
+        else:
+            split.check(model, risk, mission, certificate)
 
 
-def _spans(claim: Claim, first: int, last: int | None) -> bool:
-    return claim.first <= first and (claim.last is None or (last is not None and last <= claim.last))
-
-
-def _functions(system: System, certificate: Certificate) -> list[fmpq_mpoly]:
-    """V₁ … V_p, once the certificate is known to be well formed."""
-    n, frame, monomials = system.n, certificate.frame, certificate.monomials
-    require([len(row) for row in frame] == [n] * n and exact_matrix(frame).det() != 0, "a frame is not invertible")
-    require(len(certificate.input_scales) == system.m and all(certificate.input_scales), "an input scale is zero")
-    require_monomials(monomials, n, system.noise._highest_moment)
-    require(len(certificate.functions) == len(certificate.rates) == len(certificate.drift) > 0, "a stage is missing")
-    require(all(len(row) == len(monomials) for row in certificate.functions), "a function has the wrong length")
-    require(all(0 <= rate <= 1 for rate in certificate.rates), "a rate lies outside [0, 1]")
-    ring = fmpq_mpoly_ctx.get(("x", n))
-    return [ring.from_dict(dict(zip(monomials, map(exact, row), strict=True))) for row in certificate.functions]
-
-
-def _check_drift(system: System, certificate: Certificate, V: list[fmpq_mpoly]) -> None:
-    L = exact_matrix(certificate.frame)
-    T = L.inv()
-    A, B = (T * exact_matrix(system.A) * L).tolist(), (T * exact_matrix(system.B)).tolist()
-    rates, beta, region = [exact(rate) for rate in certificate.rates], exact(certificate.beta), certificate.region
-    degree = max(map(sum, certificate.monomials))
-    moments = system.noise._moments(T.tolist(), degree)
-
-    prove_nonnegative(V[0], [], certificate.nonnegative, "V1 >= 0")
-    if certificate.domain == "vertices":
-        require(len(V) == 1 and degree == 2, "vertices suffice only for one convex quadratic")
-    if region is not None:
-        require(beta >= (1 - rates[-1]) * exact(region.level), "the last drift condition fails after an exit")
-        require(len(region.exits) == len(V), "an exit condition is missing")
-        outside = _beyond(region, V[0].context().gens())
-        for i, proof in enumerate(region.exits):
-            prove_nonnegative(V[i] - exact(region.level), [outside], proof, f"the exit condition of V{i + 1}")
-
-    domain = pieces(system, certificate)
-    for i, rate in enumerate(rates):
-        require(len(certificate.drift[i]) == len(domain), f"a drift condition of V{i + 1} is missing")
-        allowed = rate * V[i] + ((1 - rate) * V[i + 1] if i + 1 < len(V) else beta)
-        expected = _expected(V[i], moments)
-        for (state, s, generators), proof in zip(domain, certificate.drift[i], strict=True):
-            successor = [combination(a, state) + combination(b, s) for a, b in zip(A, B, strict=True)]
-            inside = [] if region is None else [-_beyond(region, state)]
-            slack = allowed.compose(*state) - expected.compose(*successor)
-            prove_nonnegative(slack, generators + inside, proof, f"the drift condition of V{i + 1}")
-
-
-def _beyond(region: Region, state: Sequence[fmpq_mpoly]) -> fmpq_mpoly:
-    """|ẽ|² − radius²."""
-    return sum((x**2 for x in state[1:]), state[0] ** 2) - exact(region.radius) ** 2
-
-
-def _expected(V: fmpq_mpoly, moments: Moments) -> fmpq_mpoly:
-    """x ↦ E V(x + w): expand in x and w, then replace each power of w by its moment."""
-    n = V.context().nvars()
-    both = fmpq_mpoly_ctx.get(("x", 2 * n)).gens()
-    terms: dict[tuple[int, ...], fmpq] = defaultdict(fmpq)
-    for exponent, coefficient in V.compose(*(both[j] + both[n + j] for j in range(n))).terms():
-        terms[exponent[:n]] += coefficient * moments.get(tuple(map(int, exponent[n:])), 0)
-    return V.context().from_dict(terms)
-
-
-def _check_claim(system: System, risk: fmpq, certificate: Certificate, V: list[fmpq_mpoly], claim: Claim) -> None:
-    steps, level = f"steps {claim.first} to {claim.last or 'infinity'}", exact(claim.level)
-    require(level > 0, f"the level for {steps} is not positive")
-    require(certificate.region is None or claim.level <= certificate.region.level, f"the level for {steps} is too high")
-    start = [function(*[fmpq(0)] * system.n) for function in V]
-    require(_mean_stays_below(risk * level, start, certificate, claim), f"the risk at {steps} is above the stated one")
-
-    facets = (exact_matrix(system.states.H) * exact_matrix(certificate.frame)).tolist()
-    require(len(claim.containment) == len(facets), f"a containment condition for {steps} is missing")
-    for i, (facet, bound, proof) in enumerate(zip(facets, map(exact, claim.bounds), claim.containment, strict=True)):
-        require(bound >= 0, f"a bound for {steps} is negative")  # or the squared generator would not follow
-        reach = combination(facet, V[0].context().gens())
-        beyond = [reach - bound, reach**2 - bound**2]
-        prove_nonnegative(V[0] - level, beyond, proof, f"the containment in facet {i + 1} for {steps}")
-
-
-def _mean_stays_below(ceiling: fmpq, start: list[fmpq], certificate: Certificate, claim: Claim) -> bool:
-    """Whether the drift conditions give E V₁(e_k) ≤ ceiling at all of the claim's steps."""
-    rates, beta = [exact(rate) for rate in certificate.rates], exact(certificate.beta)
-    if max(start) <= ceiling and beta <= (1 - rates[-1]) * ceiling:
-        return True
-    if claim.last is None:
-        return False
-    if max(start) + max(claim.last, 0) * max(beta - (1 - rates[-1]) * max(start), fmpq(0)) <= ceiling:
-        return True
-    if claim.last > LONGEST_RECURSION:
-        return False
-    y = start
-    for k in range(claim.last + 1):
-        if k >= claim.first and y[0] > ceiling:
-            return False
-        y = [rate * y[i] + ((1 - rate) * y[i + 1] if i + 1 < len(y) else beta) for i, rate in enumerate(rates)]
-        y = [fmpq((value * 2**128).ceil(), 2**128) for value in y]  # rounding up is sound and keeps them short
-    return True
+def _check_coverage(delta: Array, mission: int | None, spans: list[Span]) -> None:
+    """A step is covered by one claim as a whole: a facet-wise minimum over two would be unsound."""
+    final = len(delta) - 1
+    covered, reached = np.zeros(final, dtype=bool), final - 1.0
+    for first, end, bounds in sorted(spans, key=lambda span: span.first):
+        require(0 <= first <= end, "a claim's steps are out of order")
+        rows = slice(min(first, final), int(min(end + 1, final)))
+        covered[rows] |= (delta[rows] >= bounds).all(axis=1)
+        if first <= reached + 1 and (delta[final] >= bounds).all():
+            reached = max(reached, end)
+    require(covered.all(), f"no certificate covers row {covered.argmin()} of delta")
+    require(reached >= (mission or np.inf), f"no certificate covers row {final} of delta for all of its steps")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tightening.model.arrays import Array
+from tightening.arrays import Array
 from tightening.proof.certificate import Proof, Square
 from tightening.sos.monomials import Indices, Monomials, monomials
 from tightening.sos.polynomial import Polynomial

@@ -6,8 +6,8 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from tightening.arrays import Array
 from tightening.errors import InputError
-from tightening.model.arrays import Array
 from tightening.sos.sdp import Sdp, packing
 
 # First-order solvers stop far too early by default for their answers to be provable.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tightening.model.arrays import Array
+from tightening.arrays import Array
 from tightening.sos.polynomial import Polynomial
 
 RAYS = 64

@@ -6,7 +6,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from numpy.typing import NDArray
 
-from tightening.model.arrays import Array
+from tightening.arrays import Array
 
 Indices = NDArray[np.intp]
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tightening.model.arrays import Array
+from tightening.arrays import Array
 from tightening.sos.monomials import Monomials, monomials
 
 
@@ -37,9 +37,6 @@ class Polynomial:
     @property
     def is_even(self) -> bool:
         return not self.table[self.space.odd].any()
-
-    def at_origin(self) -> Polynomial:
-        return Polynomial(monomials(self.space.variables, 0), self.table[:1])
 
     def mirrored(self) -> Polynomial:
         """x ↦ p(−x)."""

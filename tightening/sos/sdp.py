@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 from scipy import sparse
 
-from tightening.model.arrays import Array
+from tightening.arrays import Array
 from tightening.sos.monomials import Indices
 
 
@@ -34,15 +34,3 @@ def packing(size: int) -> tuple[Indices, Indices, Array]:
     """The row, the column and the weight of each packed entry."""
     rows, columns = np.tril_indices(size)
     return rows, columns, np.where(rows == columns, 1, np.sqrt(2))
-
-
-def solver_named(name: str | None) -> Solver:
-    """The default solver for None, else that CVXPY solver."""
-    from tightening.sos import clarabel_solver
-
-    if name is None or name.upper() == clarabel_solver.NAME:
-        return clarabel_solver.solve
-    from tightening.sos import cvxpy_solver
-
-    cvxpy_solver.check_usable(name.upper())
-    return partial(cvxpy_solver.solve, name=name.upper())

@@ -1,59 +1,87 @@
 """The tube file: versioned JSON with the result, the problem data and the certificates."""
 
 import json
-import math
-from os import PathLike
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+import numpy as np
+from pydantic import AllowInfNan, BaseModel, ConfigDict, Discriminator, Tag, ValidationError
 
 from tightening import limits
+from tightening.arrays import matrix, probability, whole_number
+from tightening.catalogue import METHODS
 from tightening.errors import InputError, VerificationError
-from tightening.methods import check_method
-from tightening.model.arrays import matrix, probability, whole_number
 from tightening.model.polytope import Polytope
+from tightening.model.sensor import Sensor
 from tightening.model.system import System
 from tightening.noise import noise_from_dict
-from tightening.proof.certificate import Certificate
-from tightening.storage import read_text, write_files
-from tightening.tube.tube import Tube
+from tightening.options import checked_risks
+from tightening.proof.certificate import AnyCertificate, Certificate, SplitCertificate
+from tightening.storage import json_text, read_text
 
-FORMAT = 1
+FORMAT = 2  # it only adds keys, so a document of format 1 is read as it is
 SYSTEM_ARRAYS = ("A", "B", "K", "u_min", "u_max", "v_min", "v_max", "x_op", "u_op")
+RATE_LIMITS = ("du_min", "du_max", "dv_min", "dv_max")
+
+Matrix = list[list[float]]
+Limit = list[Annotated[float, AllowInfNan()]]
+_Either = Annotated[
+    Annotated[Certificate, Tag("polynomial")] | Annotated[SplitCertificate, Tag("split")],
+    Discriminator(lambda value: "split" if isinstance(value, dict) and "steps" in value else "polynomial"),
+]
 
 
-class _Document(BaseModel):
+class _Strict(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False)
 
+
+class _Sensor(_Strict):
+    C: Matrix
+    noise: dict[str, Any]
+    initial_covariance: Matrix
+    output_names: list[str]
+
+
+class _Document(_Strict):
     method: str
     degree: int
     verified: bool
     rho: float
     risk: float
+    facet_risks: list[float] | None = None
     mission: int | None
-    delta: list[list[float]]
-    A: list[list[float]]
-    B: list[list[float]]
-    K: list[list[float]]
-    H: list[list[float]]
+    delta: Matrix
+    A: Matrix
+    B: Matrix
+    E: Matrix | None = None
+    K: Matrix
+    L: Matrix | None = None
+    H: Matrix
     h: list[float]
-    u_min: list[float]
-    u_max: list[float]
-    v_min: list[float]
-    v_max: list[float]
+    u_min: Limit
+    u_max: Limit
+    v_min: Limit
+    v_max: Limit
+    du_min: Limit | None = None
+    du_max: Limit | None = None
+    dv_min: Limit | None = None
+    dv_max: Limit | None = None
     x_op: list[float]
     u_op: list[float]
     dt: float | None
     state_names: list[str]
     input_names: list[str]
     noise: dict[str, Any]
-    certificates: tuple[Certificate, ...]
+    sensor: _Sensor | None = None
+    certificates: tuple[_Either, ...]
 
 
 def problem_data(system: System) -> dict[str, Any]:
-    return {
-        **{name: getattr(system, name).tolist() for name in SYSTEM_ARRAYS},
+    """What the plant does not have is left out."""
+    arrays = SYSTEM_ARRAYS + (RATE_LIMITS if system._limits_moves else ()) + (("E",) if system.E.size else ())
+    data = {
+        **{name: getattr(system, name).tolist() for name in arrays},
         "H": system.states.H.tolist(),
         "h": system.states.h.tolist(),
         "dt": system.dt,
@@ -61,36 +89,36 @@ def problem_data(system: System) -> dict[str, Any]:
         "input_names": list(system.input_names),
         "noise": system.noise._to_dict(),
     }
+    if (sensor := system.sensor) is not None:
+        data["L"] = sensor.L.tolist()
+        data["sensor"] = {
+            "C": sensor.C.tolist(),
+            "noise": sensor.noise._to_dict(),
+            "initial_covariance": sensor.initial_covariance.tolist(),
+            "output_names": list(sensor.output_names),
+        }
+    return data
 
 
-def encode(tube: Tube) -> bytes:
+def encode(facts: dict[str, Any], system: System, certificates: Sequence[AnyCertificate]) -> bytes:
     """One top-level key per line, so that the result can be read without the certificates."""
-    document = {"format": FORMAT, **tube._facts(), **problem_data(tube.system), "certificates": tube._certificates}
-    lines = [f'"{key}": {json.dumps(value, default=vars, separators=(",", ":"))}' for key, value in document.items()]
+    document = {"format": FORMAT, **facts, **problem_data(system), "certificates": certificates}
+    lines = [f'"{key}": {json_text(value, compact=True)}' for key, value in document.items()]
     data = ("{\n" + ",\n".join(lines) + "\n}\n").encode()
     if len(data) > limits.FILE_BYTES:
         raise InputError("The tube's file would be too large to load again. Use fewer noise samples or a lower degree.")
     return data
 
 
-def write(tube: Tube, path: str | PathLike[str]) -> None:
-    write_files({Path(path): encode(tube)})
-
-
-def read(path: str | PathLike[str]) -> Tube:
-    document = _parse(Path(path))
+def read(path: Path) -> tuple[dict[str, Any], float]:
+    """The fields of a Tube, and the ρ that the file states."""
+    document = _parse(path)
     try:
-        tube = _tube(document)
+        return _fields(document), document.rho
     except InputError as error:
         if document.verified:
             raise VerificationError(f"The tube in {path} is not proved: its data is not valid. {error}") from None
         raise InputError(f"{path} holds invalid data. {error}") from None
-    if document.verified:
-        tube.verify()
-        degrees = {max(map(sum, certificate.monomials)) for certificate in document.certificates}
-        if degrees != {document.degree} or not math.isclose(document.rho, tube.rho, rel_tol=1e-6):
-            raise VerificationError(f"The rho or the degree in {path} is not that of its tube. Design it again.")
-    return tube
 
 
 def _parse(path: Path) -> _Document:
@@ -112,16 +140,34 @@ def _parse(path: Path) -> _Document:
         raise InputError(f"{path} is damaged at {'.'.join(map(str, first['loc']))}: {first['msg']}. {remedy}") from None
 
 
-def _tube(document: _Document) -> Tube:
-    check_method(document.method)
-    system = System(
-        **{name: getattr(document, name) for name in (*SYSTEM_ARRAYS, "dt", "state_names", "input_names")},
-        noise=noise_from_dict(document.noise),
-        states=Polytope(document.H, document.h),
-    )
-    delta = matrix("delta", document.delta, columns=len(document.h))
+def _fields(document: _Document) -> dict[str, Any]:
+    if document.method not in METHODS:
+        raise InputError(f"method must be one of {', '.join(METHODS)}, not {document.method!r}.")
+    system, facets = _system(document), len(document.h)
+    delta = matrix("delta", document.delta, columns=facets) if facets else np.zeros((len(document.delta), 0))
     if len(delta) < 2:
         raise InputError("delta needs a row for step 0 and one for step 1.")
-    mission = None if document.mission is None else whole_number("mission", document.mission, 1, limits.MISSION)
-    risk = probability("risk", document.risk)
-    return Tube(system, risk, document.method, document.degree, delta, mission, document.certificates)
+    each = None if document.facet_risks is None else checked_risks(None, document.facet_risks, facets)[1]
+    return {
+        "system": system,
+        "risk": 1.0 if each is not None and document.risk == 1 else probability("risk", document.risk),
+        "method": document.method,
+        "degree": document.degree,
+        "delta": delta,
+        "mission": None if document.mission is None else whole_number("mission", document.mission, 1, limits.MISSION),
+        "_certificates": document.certificates,
+        "facet_risks": each,
+        "_disowned": not document.verified,
+    }
+
+
+def _system(document: _Document) -> System:
+    names = (*SYSTEM_ARRAYS, *RATE_LIMITS, "E", "dt", "state_names", "input_names")
+    given = {name: value for name in names if (value := getattr(document, name)) is not None}
+    if (document.sensor is None) != (document.L is None):
+        raise InputError("sensor and L belong together.")
+    if (sensor := document.sensor) is not None:
+        noise = noise_from_dict(sensor.noise)
+        given["sensor"] = Sensor(sensor.C, noise, document.L, sensor.initial_covariance, sensor.output_names)
+    states = Polytope(document.H, document.h) if document.H or document.h else None
+    return System(**given, noise=noise_from_dict(document.noise), states=states, _known_sampled=True)

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from tightening.arrays import Array, vector
 from tightening.errors import InputError
-from tightening.model.arrays import Array, vector
-from tightening.model.linear import covariance_after
-from tightening.model.polytope import coordinate_plane
+from tightening.model.linear import chi_square_level, covariance_after
+from tightening.model.polytope import Polytope, coordinate_plane
 from tightening.model.system import System
 from tightening.proof.certificate import Certificate
 from tightening.sos.level_set import farthest_point, outermost_points
@@ -23,10 +24,69 @@ if TYPE_CHECKING:
     from sympy import Expr
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class ReachableSet:
+CUT = 100  # error scales, at which the outline of an unbounded set ends
+
+
+class ReachableSet(ABC):
     """{e : V(e) ≤ level}. `rates` holds λ for each function of its certificate, and `beta` the drift offset β."""
 
+    level: float
+    rates: tuple[float, ...]
+    beta: float
+
+    @abstractmethod
+    def V(self, e: ArrayLike) -> Array:
+        """V at each error (the last axis of `e`)."""
+
+    @abstractmethod
+    def expression(self) -> Expr:
+        """V as a SymPy expression in the symbols e1, e2, …"""
+
+    @abstractmethod
+    def sampled_support(self, direction: ArrayLike) -> float:
+        """max direction·e over the set: a lower estimate, not a bound."""
+
+    @abstractmethod
+    def polygon(self, states: tuple[int, int] = (0, 1)) -> Polygon:
+        """The outline as a Shapely polygon; past two states, the convex hull of the projection on `states`."""
+
+    def contains(self, e: ArrayLike) -> NDArray[np.bool_]:
+        return self.V(e) <= self.level
+
+
+class FacetSet(ReachableSet):
+    """{e : H e ≤ bounds}, with V the largest share of a bound. It is unbounded where X is."""
+
+    level, rates, beta = 1.0, (), 0.0
+
+    def __init__(self, H: Array, bounds: Array, scales: Array) -> None:
+        self._rows, self._scales = H / np.maximum(bounds, 1e-300)[:, None], scales
+        self._polytope = Polytope(H, bounds)
+
+    def V(self, e: ArrayLike) -> Array:
+        return (_errors(e, len(self._scales)) @ self._rows.T).max(axis=-1, initial=0)
+
+    def expression(self) -> Expr:
+        import sympy
+
+        symbols = np.array(sympy.symbols(f"e1:{len(self._scales) + 1}"))
+        return sympy.Max(0, *(self._rows @ symbols), evaluate=False)
+
+    def sampled_support(self, direction: ArrayLike) -> float:
+        return self._polytope.support(direction)
+
+    def polygon(self, states: tuple[int, int] = (0, 1)) -> Polygon:
+        axes = np.vstack([np.eye(len(self._scales)), -np.eye(len(self._scales))])
+        shown = np.abs(axes @ coordinate_plane(states, len(self._scales)).T).any(axis=1)
+        cut = axes[shown][[np.isinf(self._polytope.support(axis)) for axis in axes[shown]]]
+        return (self._polytope & Polytope(cut, CUT * np.abs(cut) @ self._scales)).polygon(states)
+
+    def __repr__(self) -> str:
+        return f"ReachableSet({len(self._rows)} facets)"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PolynomialSet(ReachableSet):
     level: float
     rates: tuple[float, ...]
     beta: float
@@ -34,17 +94,9 @@ class ReachableSet:
     _function: Polynomial
 
     def V(self, e: ArrayLike) -> Array:
-        """V at each error (the last axis of `e`)."""
-        errors = np.atleast_1d(np.asarray(e, dtype=float))
-        if errors.shape[-1] != len(self._frame):
-            raise InputError(f"The last axis of e must have one entry for each of the {len(self._frame)} states.")
-        return self._function(errors @ np.linalg.inv(self._frame).T)
-
-    def contains(self, e: ArrayLike) -> NDArray[np.bool_]:
-        return self.V(e) <= self.level
+        return self._function(_errors(e, len(self._frame)) @ np.linalg.inv(self._frame).T)
 
     def expression(self) -> Expr:
-        """V as a SymPy polynomial in the symbols e1, e2, …"""
         import sympy
 
         space, n = self._function.space, len(self._frame)
@@ -54,12 +106,11 @@ class ReachableSet:
         return sympy.Poly.from_dict(terms, *sympy.symbols(f"e1:{n + 1}")).as_expr()
 
     def sampled_support(self, direction: ArrayLike) -> float:
-        """max direction·e over the set, by local optimisation from several starts: a lower estimate, not a bound."""
+        """By local optimisation from several starts."""
         along = vector("direction", direction, len(self._frame)) @ self._frame
         return float(along @ farthest_point(self._function, self.level, along)) if along.any() else 0.0
 
     def polygon(self, states: tuple[int, int] = (0, 1)) -> Polygon:
-        """The outline as a Shapely polygon; past two states, the convex hull of the projection on `states`."""
         from shapely import MultiPoint, Polygon
 
         plane = coordinate_plane(states, len(self._frame)) @ self._frame
@@ -79,19 +130,23 @@ def certified_set(certificate: Certificate, level: float) -> ReachableSet:
     space = monomials(exponents.shape[1], int(exponents.sum(axis=1).max()))
     coefficients = np.bincount(space.index(exponents), certificate.functions[0], len(space))
     function = Polynomial.known(space, coefficients)
-    return ReachableSet(level, certificate.rates, certificate.beta, np.array(certificate.frame), function)
-
-
-def gaussian_level(system: System, risk: float) -> float:
-    from scipy.special import chdtri
-
-    return float(chdtri(system.n, risk))
+    return PolynomialSet(level, certificate.rates, certificate.beta, np.array(certificate.frame), function)
 
 
 def gaussian_set(system: System, risk: float, step: int | None) -> ReachableSet:
     """The confidence ellipsoid of the unsaturated loop, as the `linear` method assumes it."""
-    covariance = covariance_after(system.A + system.B @ system.K, system.noise.covariance, step)
+    model = system._errors
+    start = np.linalg.matrix_power(model.loop, step) if step else 0 * model.loop
+    to_error = np.tile(np.eye(system.n), model.n // system.n)
+    covariance = to_error @ (covariance_after(model.loop, model.W, step) + start @ model.W0 @ start.T) @ to_error.T
     frame = np.linalg.cholesky(covariance + 1e-12 * np.diag(system._scales**2))
     space = monomials(system.n, 2)
     squared_norm = Polynomial.known(space, space.exponents.max(axis=1) == 2)
-    return ReachableSet(gaussian_level(system, risk), (), 0.0, frame.astype(float), squared_norm)
+    return PolynomialSet(chi_square_level(system.n, risk), (), 0.0, frame.astype(float), squared_norm)
+
+
+def _errors(e: ArrayLike, n: int) -> Array:
+    errors = np.atleast_1d(np.asarray(e, dtype=float))
+    if errors.shape[-1] != n:
+        raise InputError(f"The last axis of e must have one entry for each of the {n} states.")
+    return errors

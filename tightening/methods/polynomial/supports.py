@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from tightening.model.arrays import Array
+from tightening.arrays import Array
+from tightening.methods.interface import Request
+from tightening.methods.polynomial.frame import Frame
 from tightening.proof.certificate import Certificate, Claim, Proof, Square
 from tightening.sos.condition import square
 from tightening.sos.level_set import farthest_point, quadratic_form
 from tightening.sos.polynomial import Polynomial
 from tightening.sos.program import Program
-from tightening.synthesis.frame import Frame
-from tightening.synthesis.request import Request
 
 # How far beyond the sampled support a proof is attempted, in turn.
 ALLOWANCES = (2e-4, 2e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
@@ -45,7 +45,7 @@ def claim(
 ) -> Claim | None:
     """The claim for `steps`, with each bound as small as can be proved; `known` ones are kept if none is smaller."""
     supports: list[Support] = []
-    for i, opposite in enumerate(opposites(frame.system.states.H)):
+    for i, opposite in enumerate(opposites(frame.model.H)):
         if V.is_even and opposite is not None and opposite < i and supports[opposite][1].multipliers[0] is None:
             found: Support | None = supports[opposite]
         else:

@@ -1,11 +1,14 @@
 """Turn what users pass into read-only float arrays, or say what is wrong with it."""
 
+import unicodedata
+from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from tightening import limits
 from tightening.errors import InputError
 
 Array: TypeAlias = NDArray[np.float64]
@@ -27,15 +30,32 @@ def numbers(name: str, value: ArrayLike, *, infinite: bool = False) -> Array:
     if np.isnan(array).any():
         raise InputError(f"{name} contains NaN. Replace it with a number.")
     if not infinite and np.isinf(array).any():
-        raise InputError(f"{name} contains an infinite value. Give a finite number; a large one will do for a limit.")
+        raise InputError(f"{name} contains an infinite value. Give a finite number.")
     if (np.abs(array[np.isfinite(array)]) > LARGEST_NUMBER).any():
         raise InputError(f"{name} has an entry beyond {LARGEST_NUMBER:g}. Use larger units.")
     return frozen(array)
 
 
 def frozen(array: Array) -> Array:
-    array.flags.writeable = False
-    return array
+    """A copy that lives in a bytes object, so that it cannot be made writable again."""
+    return np.frombuffer(array.tobytes(), dtype=array.dtype).reshape(array.shape)
+
+
+class Immutable:
+    """Copies and pickles bring arrays back writable; this freezes them again."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_refrozen(state))
+
+
+def _refrozen(value: Any) -> Any:
+    if isinstance(value, np.ndarray) and value.dtype == float:
+        return frozen(value)
+    if isinstance(value, dict):
+        return {key: _refrozen(entry) for key, entry in value.items()}
+    if isinstance(value, tuple):
+        return getattr(value, "_make", tuple)(map(_refrozen, value))
+    return value
 
 
 def vector(name: str, value: ArrayLike, size: int | None = None, *, infinite: bool = False) -> Array:
@@ -52,7 +72,9 @@ def vector(name: str, value: ArrayLike, size: int | None = None, *, infinite: bo
 
 def vectors(*, infinite: bool = False, **values: ArrayLike) -> list[Array]:
     """Several vectors of one length: that of the longest."""
-    size = max(numbers(name, value, infinite=infinite).size for name, value in values.items())
+    size, longest = max((numbers(name, value, infinite=infinite).size, name) for name, value in values.items())
+    if size > limits.COMPONENTS:
+        raise InputError(f"{longest} has {size:,} entries; the limit is {limits.COMPONENTS}. Give one per component.")
     return [vector(name, value, size, infinite=infinite) for name, value in values.items()]
 
 
@@ -69,9 +91,14 @@ def matrix(name: str, value: ArrayLike, rows: int | None = None, columns: int | 
     return array
 
 
-def semidefinite(name: str, value: ArrayLike, size: int | None = None, *, definite: bool = False) -> Array:
+def semidefinite(name: str, value: ArrayLike, size: int | None = None) -> Array:
     """A symmetric positive semidefinite matrix; a number or a vector stands for a diagonal one."""
     array = numbers(name, value)
+    if max(array.shape, default=1) > limits.COMPONENTS:
+        raise InputError(
+            f"{name} has shape {array.shape}, but its side can be at most {limits.COMPONENTS}. "
+            'If it is a log, use kind = "samples".'
+        )
     if array.ndim < 2 or (array.ndim == 2 and array.size > 1 and 1 in array.shape):
         array = np.diag(vector(name, array, size))
     array = matrix(name, array, size or len(array), size or len(array))
@@ -85,9 +112,13 @@ def semidefinite(name: str, value: ArrayLike, size: int | None = None, *, defini
             f"{name} is indefinite: it must be positive semidefinite, but it has a negative eigenvalue. "
             "Check its signs, and that no off-diagonal entry is too large."
         )
-    if definite and smallest < 1e-12:
-        raise InputError(f"{name} is singular but must be positive definite. Give every component a positive weight.")
     return frozen((array + array.T) / 2)
+
+
+def is_definite(square: Array) -> bool:
+    """Whether a semidefinite matrix is clearly non-singular, in whatever units."""
+    scale = _diagonal_scale(square)
+    return bool(np.linalg.eigvalsh(square / np.outer(scale, scale))[0] >= 1e-12)
 
 
 def square_root(covariance: Array) -> Array:
@@ -107,6 +138,16 @@ def whole_number(name: str, value: Any, least: int, most: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
         raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
     return int(value)
+
+
+def signal_names(key: str, names: Sequence[str] | None, count: int, letter: str) -> tuple[str, ...]:
+    if names is None:
+        return tuple(f"{letter}{i + 1}" for i in range(count))
+    if isinstance(names, str) or len(names) != count or not all(isinstance(name, str) for name in names):
+        raise InputError(f"{key} must be a list of {count} text(s), not {names!r}.")
+    if any(unicodedata.category(letter) in ("Cc", "Cs") for name in names for letter in name):
+        raise InputError(f"{key} contains a control character: {names!r}. Use printable text.")
+    return tuple(names)
 
 
 def probability(name: str, value: Any) -> float:

@@ -4,18 +4,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tightening.model.arrays import Array
+from tightening.arrays import Array
+from tightening.methods.interface import Request
+from tightening.methods.polynomial.frame import Frame
+from tightening.methods.polynomial.supports import ROUNDING, beyond, claim, lowered, opposites
 from tightening.proof.certificate import Certificate, Region
 from tightening.sos.condition import Condition
 from tightening.sos.program import Program, Solution
-from tightening.synthesis.frame import Frame
-from tightening.synthesis.request import Request
-from tightening.synthesis.supports import ROUNDING, beyond, claim, lowered, opposites
 
 
 @dataclass(frozen=True)
 class Span:
-    """Steps 1 … `last` (None: for ever). `stepwise` bounds each of them apart, not all by one invariant."""
+    """The steps up to `last` (None: for ever). `stepwise` bounds each of them apart, not all by one invariant."""
 
     last: int | None
     stepwise: bool = False
@@ -30,11 +30,11 @@ class Chain:
         self._request, self._frame, self._span = request, frame, span
         self.bounds, self._rates, self._radius = bounds, rates, radius
         self._level = level = request.level
-        mirrors = opposites(frame.system.states.H, bounds)
+        mirrors = opposites(frame.model.H, bounds)
         even = frame.is_symmetric and None not in mirrors
         (domain,) = frame.pieces
 
-        program = Program(frame.system.n)
+        program = Program(frame.model.n)
         self._V = V = [program.polynomial(request.degree, even=even) for _ in rates]
         self._beta, b = program.scalar(), program.scalar()
         self._nonnegative = program.nonnegative(V[0])
@@ -62,7 +62,7 @@ class Chain:
             for rate, function, gain in zip(rates, V, inflow, strict=True)
         ]
 
-        start = [function.at_origin() for function in V]
+        start = [frame.initial_mean(function) for function in V]
         if span.stepwise:
             for weights in self._weights():
                 program.at_most(
@@ -81,16 +81,16 @@ class Chain:
         self.risk = np.inf if self._solution is None else self._mean_bound(self._solution) / level
 
     def _weights(self) -> Array:
-        """For each step of the span, the bound on E V₁ as a row that multiplies (V₁(0), …, V_p(0), β)."""
+        """For each step of the span, the bound on E V₁ as a row that multiplies (E V₁(ẽ₀), …, E V_p(ẽ₀), β)."""
         M = np.diag(np.append(self._rates, 1)) + np.diag(np.append(1 - self._rates[:-1], 1), k=1)
         rows = [np.eye(len(M))[0]]
         for _ in range(self._span.last or 0):
             rows.append(rows[-1] @ M)
-        return np.array(rows[1:])
+        return np.array(rows[self._request.first_step :])
 
     def _mean_bound(self, solution: Solution) -> float:
         """Recomputed from the functions, since the solver meets its inequalities only roughly."""
-        start, beta = [solution.value(V.at_origin()) for V in self._V], solution.value(self._beta)
+        start, beta = [solution.value(self._frame.initial_mean(V)) for V in self._V], solution.value(self._beta)
         if self._span.stepwise:
             bound = (self._weights() @ [*start, beta]).max()
         elif self._radius is None:
@@ -109,7 +109,7 @@ class Chain:
             (float(bound), lowered(solution.proof(condition), self._level - level))
             for bound, condition in zip(self.bounds, self._containment, strict=True)
         ]
-        proved = claim(self._request, self._frame, V[0], level, (1, span.last), known)
+        proved = claim(self._request, self._frame, V[0], level, (self._request.first_step, span.last), known)
         assert proved is not None
         exits = tuple(map(solution.proof, self._exits))
         unclaimed = self._frame.certificate(

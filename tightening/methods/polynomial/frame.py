@@ -8,14 +8,15 @@ from itertools import combinations, product
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from tightening.model.arrays import Array
-from tightening.model.system import System
+from tightening.arrays import Array
+from tightening.model.error_model import ErrorModel, Source, exact_moments
 from tightening.proof.certificate import Certificate, Domain, Proof, Region
-from tightening.rational import exact_matrix
+from tightening.rational import exact_array
 from tightening.sos.monomials import Monomials, monomials
 from tightening.sos.polynomial import Polynomial
 
 WIDTH = 2.5  # one unit of ẽ, in standard deviations of the error
+WIDEST_RESERVE = 200  # in units of the feedback; more would only spoil the conditioning
 
 
 @dataclass(frozen=True)
@@ -40,34 +41,43 @@ class Piece:
 class Frame:
     """Coordinates e = L ẽ for an error of about the given covariance, and the pieces of `domain` in them."""
 
-    def __init__(self, system: System, covariance: Array, degree: int, domain: Domain) -> None:
-        self.system, self.domain = system, domain
-        self.space = monomials(system.n, degree)
+    def __init__(self, model: ErrorModel, covariance: Array, degree: int, domain: Domain) -> None:
+        self.model, self.domain = model, domain
+        self.space = monomials(model.n, degree)
         L = WIDTH * np.linalg.cholesky(covariance)
-        inverse = solve_triangular(L, np.eye(system.n), lower=True)
-        exact = system.noise._moments(exact_matrix(inverse).tolist(), degree)
-        moments = np.array([float(exact.get(tuple(row), 0)) for row in self.space.exponents.tolist()])
-        stretch = np.abs(moments).max() ** (1 / degree)  # above 1 for heavy tails, which need a wider frame
-        self.L, self._inverse, self._moments = L * stretch, inverse / stretch, moments / stretch**self.space.degrees
-        self.H, self._K = system.states.H @ self.L, system.K @ self.L
-        span = system.v_max - system.v_min
-        feedback = np.linalg.norm(self._K, axis=1)
-        unused = 1 / np.maximum(np.linalg.norm(self._inverse @ system.B, axis=0), 1 / span)
-        self.input_scales = np.minimum(np.where(feedback > 0, feedback, unused), system.u_max - system.u_min)
+        inverse = solve_triangular(L, np.eye(model.n), lower=True)
+
+        def moments(sources: Sequence[Source]) -> Array:
+            exact = exact_moments(sources, exact_array(inverse), degree)
+            return np.array([float(exact.get(tuple(row), 0)) for row in self.space.exponents.tolist()])
+
+        step, start = moments(model.exact.sources), moments(model.exact.start)
+        stretch = np.abs(step).max() ** (1 / degree)  # above 1 for heavy tails, which need a wider frame
+        self.L, self._inverse = L * stretch, inverse / stretch
+        self._moments, self._start = step / stretch**self.space.degrees, start / stretch**self.space.degrees
+        self.H, self._K = model.H @ self.L, model.K @ self.L
+        limits, feedback = model.limits, np.linalg.norm(self._K, axis=1)
+        unused = np.maximum(np.linalg.norm(self._inverse @ model.B, axis=0), 1 / (limits.v_max - limits.v_min))
+        unused = 1 / np.where(unused > 0, unused, 1)
+        self.input_scales = np.minimum(np.where(feedback > 0, feedback, unused), limits.u_max - limits.u_min)
+        self._reserves = np.minimum(limits.reserves[:2], WIDEST_RESERVE * self.input_scales)
 
     @cached_property
     def is_symmetric(self) -> bool:
         """Whether e → −e leaves the noise and the saturation unchanged."""
-        system = self.system
-        balanced = np.array_equal(system.u_max - system.v_max, system.v_min - system.u_min)
-        return balanced and not self._moments[self.space.odd].any()
+        balanced = np.array_equal(*self._reserves)
+        return balanced and not (self._moments[self.space.odd].any() or self._start[self.space.odd].any())
+
+    def initial_mean(self, V: Polynomial) -> Polynomial:
+        """E V(ẽ₀)."""
+        return V.transformed(self._start[None], monomials(self.model.n, 0))
 
     @cached_property
     def pieces(self) -> list[Piece]:
         return {"sector": self._sector, "regions": self._regions, "vertices": self._vertices}[self.domain]()
 
     def squared_norm(self) -> Polynomial:
-        space = monomials(self.system.n, 2)
+        space = monomials(self.model.n, 2)
         return Polynomial.known(space, space.exponents.max(axis=1) == 2)
 
     def certificate(
@@ -92,30 +102,31 @@ class Frame:
             nonnegative=nonnegative,
             drift=tuple(map(tuple, drift)),
             claims=(),
+            reserves=tuple(map(tuple, self._reserves.tolist())),
         )
 
     def _piece(self, s: Sequence[Polynomial], generators: list[Polynomial]) -> Piece:
         """The piece on which sat(K e + v) − v is the affine function `s`."""
         affine = np.array([one.coefficients for one in s])
-        state = np.eye(self.system.n, affine.shape[1], 1)
-        successor = self._inverse @ (self.system.A @ self.L @ state + self.system.B @ affine)
+        state = np.eye(self.model.n, affine.shape[1], 1)
+        successor = self._inverse @ (self.model.A @ self.L @ state + self.model.B @ affine)
         step = self.space.substitution(successor) @ self.space.expectation(self._moments)
         space = monomials(affine.shape[1] - 1, self.space.degree)
         return Piece(space, generators, self.space.substitution(state), step)
 
     def _sector(self) -> list[Piece]:
-        n, m = self.system.n, self.system.m
+        n, m = self.model.n, self.model.m
         feedback, generators = [], []
         for j, (floor, low, high, ceiling) in enumerate(self._thresholds):
             y, s = Polynomial.linear(np.pad(self._K[j], (0, m))), self._variable(j, n + j, n + m)
             feedback.append(s)
-            generators += [(y - s) * (s - high), (y - s) * (s - low), (ceiling - s) * (s - floor)]
+            generators += [(y - s) * (s - high), (y - s) * (s - low), _below(s, ceiling) * _below(-s, -floor)]
         return [self._piece(feedback, generators)]
 
     def _regions(self) -> list[Piece]:
         """A saturated input brings s = u − v as a variable; where it is not saturated, v drops out."""
-        n, pieces = self.system.n, []
-        for pattern in product((-1, 0, 1), repeat=self.system.m):
+        n, pieces = self.model.n, []
+        for pattern in product((-1, 0, 1), repeat=self.model.m):
             extra = sum(map(abs, pattern))
             feedback, sides = [], []
             for j, (side, (floor, low, high, ceiling)) in enumerate(zip(pattern, self._thresholds, strict=True)):
@@ -123,9 +134,9 @@ class Frame:
                 s = self._variable(j, n + sum(map(abs, pattern[:j])), n + extra) if side else y
                 feedback.append(s)
                 sides += {
-                    -1: [s - floor, low - s, s - y],
-                    0: [y - floor, ceiling - y],
-                    1: [s - high, ceiling - s, y - s],
+                    -1: [_below(-s, -floor), low - s, s - y],
+                    0: [_below(-y, -floor), _below(y, ceiling)],
+                    1: [s - high, _below(s, ceiling), y - s],
                 }[side]
             # Linear generators cannot match the top-degree terms, and their pairwise products imply them.
             pieces.append(self._piece(feedback, [a * b for a, b in combinations(sides, 2)]))
@@ -134,9 +145,8 @@ class Frame:
     @property
     def _thresholds(self) -> Array:
         """Per input: the least s, the s at which saturation can begin below and above, and the greatest s."""
-        system = self.system
-        u_min, u_max, v_min, v_max = system.u_min, system.u_max, system.v_min, system.v_max
-        return np.column_stack([u_min - v_max, u_min - v_min, u_max - v_max, u_max - v_min])
+        limits, (up, down) = self.model.limits, self._reserves
+        return np.column_stack([limits.u_min - limits.v_max, -down, up, limits.u_max - limits.v_min])
 
     def _variable(self, input_index: int, position: int, count: int) -> Polynomial:
         return Polynomial.linear(self.input_scales[input_index] * np.eye(count)[position])
@@ -144,5 +154,10 @@ class Frame:
     def _vertices(self) -> list[Piece]:
         return [
             self._piece([Polynomial.linear(on * row) for on, row in zip(pattern, self._K, strict=True)], [])
-            for pattern in product((0, 1), repeat=self.system.m)
+            for pattern in product((0, 1), repeat=self.model.m)
         ]
+
+
+def _below(p: Polynomial, bound: float) -> Polynomial:
+    """The generator of p ≤ bound."""
+    return bound - p if np.isfinite(bound) else 0.0 * p + 1.0

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tightening.methods.chain import Span
-from tightening.model.arrays import Array
+from tightening.arrays import Array
+from tightening.methods.interface import Request
+from tightening.methods.polynomial.chain import Span
+from tightening.methods.polynomial.frame import WIDTH
+from tightening.methods.polynomial.search import Setting
 from tightening.model.linear import is_schur, spectral_radius
-from tightening.proof.verifier import LONGEST_RECURSION
-from tightening.synthesis.frame import WIDTH
-from tightening.synthesis.request import Request
-from tightening.synthesis.search import Setting
+from tightening.proof.polynomial import LONGEST_RECURSION
 
 # 1 − λ_p as a multiple of 1 − (spectral radius)². Without a reserve the best is just below 1, and above it is a cliff.
 GAP_FACTORS = (0.06, 0.15, 0.3, 0.5, 0.7, 0.97, 1.6, 3.0, 6.0, 12.0, 24.0)
@@ -41,21 +41,21 @@ class Family:
 
 def families(request: Request) -> list[Family]:
     """The families that can apply, most promising first."""
-    system, mission = request.system, request.mission
+    model, mission = request.model, request.mission
     found = []
-    if mission is not None and system._reserve.any():
-        gaps = _gaps(1 - spectral_radius(system.A + system.B @ system.K) ** 2)
+    if mission is not None and model.reserve.any():
+        gaps = _gaps(1 - spectral_radius(model.loop) ** 2)
         starts = tuple((min(gap, len(gaps) - 1), radius) for gap in (BEST_GAP, 2) for radius in (4, 2, 6, 0, 8))
         radii = tuple(radius / WIDTH for radius in RADII)
         found.append(Family(Span(mission, mission <= 256), gaps, radii, starts, _stages(request, gaps, 4), True))
-    if is_schur(system.A):
-        gap = 1 - spectral_radius(system.A) ** 2
+    if is_schur(model.A):
+        gap = 1 - spectral_radius(model.A) ** 2
         if mission is not None and mission <= LONGEST_RECURSION and mission * gap < 2:
             gaps = (min(0.5, 1 / mission),)
             found.append(Family(Span(mission, True), gaps, (None,), ((0, 0),), _stages(request, gaps, 5), True))
         else:
             gaps = _gaps(gap)
-            order = (BEST_GAP, SAFE_GAP, 1) if system.m == 1 else (SAFE_GAP, 1)
+            order = (BEST_GAP, SAFE_GAP, 1) if model.m == 1 else (SAFE_GAP, 1)
             starts = tuple((min(index, len(gaps) - 1), 0) for index in order)
             found.append(Family(Span(None), gaps, (None,), starts, _stages(request, gaps, 6), False))
     return found

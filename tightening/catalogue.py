@@ -1,0 +1,30 @@
+"""The design methods by name, and what each of them takes."""
+
+from dataclasses import dataclass
+
+from tightening.errors import InputError, nearest
+
+
+@dataclass(frozen=True)
+class Method:
+    """`domain` is how a sum-of-squares method describes the saturation. `takes` holds options and plant features."""
+
+    domain: str | None
+    takes: frozenset[str]
+
+
+METHODS = {
+    "cascade": Method("sector", frozenset({"degree", "stages", "mission", "sensor"})),
+    "alternating": Method("regions", frozenset({"degree", "rates"})),
+    "ellipsoid": Method("vertices", frozenset({"rates"})),
+    "linear": Method(None, frozenset({"sensor", "rate limit"})),
+    "split": Method(None, frozenset({"mission", "sensor", "rate limit"})),
+}
+AUTO = "auto"  # no method of its own: it completes the problem and picks one of the above
+COMPARED = ("cascade", "alternating", "ellipsoid", "linear")  # by default
+NAMES = (*METHODS, AUTO)
+
+
+def check_method(method: str) -> None:
+    if not isinstance(method, str) or method not in NAMES:
+        raise InputError(f"method must be one of {', '.join(NAMES)}, not {method!r}.{nearest(method, NAMES)}")

@@ -1,0 +1,63 @@
+"""What every method is given, and what it returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tightening.arrays import Array
+from tightening.model.error_model import ErrorModel
+from tightening.model.polytope import Polytope
+from tightening.proof.certificate import AnyCertificate
+from tightening.sos.sdp import Solver
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """A method minimises max_i δ[∞, i] / shape[i]. `margins` are the numerical safety margins to try, in order.
+
+    A joint `risk` implies the `facet_risks`, so a method that cannot use those may ignore them.
+    """
+
+    model: ErrorModel
+    states: Polytope
+    risk: float
+    facet_risks: Array | None
+    degree: int
+    stages: int | None
+    mission: int | None
+    rates: tuple[float, ...] | None
+    shape: Array
+    solver: Solver
+    margins: tuple[float, ...]
+    jobs: int
+
+    @property
+    def level(self) -> float:
+        """The level of V that keeps E V near 0.2 whatever the risk, so that margins and tolerances cost the same."""
+        return max(0.2 / self.risk, 1.0)
+
+    @property
+    def first_step(self) -> int:
+        """The first step at which the error is not zero."""
+        return 0 if self.model.floats.start else 1
+
+
+@dataclass(frozen=True, eq=False)
+class UncheckedTube:
+    """`nominal_range` replaces the system's v_min and v_max."""
+
+    delta: Array
+    mission: int | None = None
+    certificates: tuple[AnyCertificate, ...] = ()
+    nominal_range: tuple[Array, Array] | None = None
+
+    @classmethod
+    def claimed_by(cls, certificates: Sequence[AnyCertificate], mission: int | None = None) -> "UncheckedTube":
+        """Each row from the shortest claim that reaches its step, then enlarged so that the rows are nested."""
+        spans = sorted((span for one in certificates for span in one.spans), key=lambda span: span.end)
+        rows = [np.zeros(len(spans[0].bounds))] * spans[0].first
+        for span in spans[:-1]:
+            rows += [np.array(span.bounds)] * (int(span.end) + 1 - len(rows))
+        rows += [np.array(spans[-1].bounds)] * max(1, 2 - len(rows))
+        return cls(np.maximum.accumulate(rows), mission, tuple(certificates))

@@ -1,0 +1,234 @@
+"""Sharing the risk between saturation and the facets: first at the last step, which sets ρ, then at the others."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tightening.arrays import Array
+from tightening.methods.interface import Request, UncheckedTube
+from tightening.methods.split import noises
+from tightening.methods.split.contraction import contraction
+from tightening.methods.split.gaussian import GaussianTails
+from tightening.methods.split.general import GeneralTails
+from tightening.methods.split.responses import Responses
+from tightening.methods.split.tails import Indices, Pairs, Tails
+from tightening.model.linear import deviations
+from tightening.proof.certificate import Contraction, SplitCertificate, Step
+
+IDLE_SHARE = 0.05  # of the risk, for all the facets that do not bind
+SERIES_SHARE = 2e-3  # of the risk, that the series may lose
+SHARES = np.geomspace(1e-4, 0.6, 14)  # of the risk, that a contraction may take
+NEGLIGIBLE = 1e-3  # a first exit that takes less of the risk leaves a contraction nothing to win
+SMALLEST = 1e-3  # bound, in a row's unit, if it is not zero
+
+
+@dataclass(frozen=True, eq=False)
+class Saturation:
+    """For each step, the chance of an earlier exit; or with a contraction E ‖d‖_P, where H d ≤ gains · ‖d‖_P."""
+
+    amounts: Array
+    gains: Array
+    contraction: Contraction | None = None
+
+    def spent(self, steps: Indices, risks: Array | float) -> tuple[Array, Array]:
+        """The risk and the allowance γ at these steps, if a contraction may take `risks`."""
+        amounts = self.amounts[steps]
+        if self.contraction is None:
+            return amounts, 0 * amounts
+        return np.where(amounts > 0, risks, 0), amounts / risks * (1 + 1e-6)
+
+
+@dataclass(frozen=True, eq=False)
+class Final:
+    """The last step's bounds, in the rows' units. `size` is what the request wants small."""
+
+    size: float
+    bounds: Array
+    saturation: Saturation
+    spent: float
+    allowance: float
+    pairs: Pairs
+
+
+class Allocation:
+    def __init__(self, request: Request) -> None:
+        self._request, slack = request, 100 * request.margins[0]
+        self.responses = responses = Responses(request.model, request.mission, request.margins[0] / 100)
+        self._facets, self._guards = slice(responses.facets), slice(responses.facets, None)
+        self._unit, self._steps = responses.unit[self._facets], np.arange(responses.last + 1)
+        self._risk = request.risk * (1 - slack)
+        self._facet_risks = None if request.facet_risks is None else request.facet_risks * (1 - slack)
+        evaluations, highest = len(self._steps) * len(responses.unit) // 2, request.model.highest_moment
+        degrees = [noises.affordable_degree(noise, evaluations, highest) for noise, _ in responses.sources]
+        self._degree = 2 if responses.gaussian else min(degrees)
+
+    @cached_property
+    def final(self) -> Final | None:
+        found = [self._final(saturation) for saturation in self._saturations()]
+        return min(filter(None, found), key=lambda final: final.size, default=None)
+
+    def tube(self) -> UncheckedTube | None:
+        if (final := self.final) is None:
+            return None
+        tails = self._tails(self._steps)
+        tails.pair_up(final.pairs)
+        spent, allowances = final.saturation.spent(self._steps, final.spent or 1)
+        shifts = np.outer(allowances, final.saturation.gains)
+        if self._facet_risks is not None:
+            bounds = shifts + _quantiles(tails, self._facet_risks - spent[:, None])
+        else:
+            growth = tails.deviations / np.maximum(tails.deviations[-1], 1e-100)
+            spreads, ceiling = growth * np.maximum(final.bounds - shifts[-1], 0.1 * tails.deviations[-1]), final.bounds
+            ceiling = ceiling * np.maximum(growth, 1)
+
+            def at(scales: Array) -> Array:
+                """Each facet at its own spread, below its final bound unless nothing less will do."""
+                scales = scales[:, None]
+                return np.maximum(np.minimum(scales * spreads + shifts, ceiling * np.maximum(scales / 8, 1)), SMALLEST)
+
+            bounds = at(_least(lambda scales: tails.joint(at(scales) - shifts), self._risk - spent))
+        bounds[-1] = final.bounds
+        if self._request.first_step:
+            bounds[0] = 0
+        if not np.isfinite(bounds).all():
+            return None
+        certificate = self._certificate(tails, bounds, final.saturation, allowances, final.pairs)
+        delta = bounds * self._unit
+        delta = np.maximum.accumulate(delta) if self._request.first_step else delta
+        return UncheckedTube(delta, self._request.mission, (certificate,))
+
+    def least_risk(self) -> tuple[float, UncheckedTube] | None:
+        """For the bounds `request.shape` at every step."""
+        tails = self._tails(self._steps)
+        bounds = np.tile(self._request.shape / self._unit, (len(self._steps), 1))
+        tails.pair_up(pairs := tails.best_pairs(bounds[-1]))
+        found = []
+        for saturation in self._saturations():
+            widest = (bounds[-1] / saturation.gains).min() if saturation.contraction else 0.0
+            for allowance in widest * np.geomspace(1e-3, 0.7, 12) if widest else [0.0]:
+                risks = tails.joint(bounds - allowance * saturation.gains) + saturation.amounts / (allowance or 1)
+                found.append((float(risks.max()), allowance, saturation))
+        if not found:
+            return None
+        risk, allowance, saturation = min(found, key=lambda entry: entry[0])
+        risk = max(risk, 1e-30) * self._request.risk / self._risk
+        if risk >= 1:
+            return None
+        exact = self._request.shape * np.ones_like(bounds)
+        exact[: self._request.first_step] = bounds[: self._request.first_step] = 0
+        allowances = np.where(self._steps < self._request.first_step, 0, allowance)
+        certificate = self._certificate(tails, bounds, saturation, allowances, pairs, exact)
+        return risk, UncheckedTube(exact, self._request.mission, (certificate,))
+
+    def _tails(self, steps: Indices) -> Tails:
+        if self.responses.gaussian:
+            return GaussianTails(self.responses, steps, self._facets)
+        tolerance = SERIES_SHARE * self._risk / (len(self._unit) if self._facet_risks is None else 1)
+        return GeneralTails(self.responses, steps, self._facets, self._degree, tolerance)
+
+    @cached_property
+    def _guard_tails(self) -> Tails:
+        if self.responses.gaussian:
+            return GaussianTails(self.responses, self._steps, self._guards)
+        return GeneralTails(self.responses, self._steps, self._guards, self._degree, None)
+
+    @property
+    def _reserves(self) -> Array:
+        return np.tile(self.responses.reserves, (len(self._steps), 1))
+
+    def _saturations(self) -> list[Saturation]:
+        """The bounds that apply: the first exit, which is zero if nothing can saturate, and a contraction."""
+        responses, mission, none = self.responses, self._request.mission, 0 * self._unit
+        if not len(responses.reserves):
+            return [Saturation(np.zeros(len(self._steps)), none)]
+        found, crossings = [], self._guard_tails.tails(self._reserves).sum(axis=1)
+        crossings[: self._request.first_step] = 0
+        if mission is not None or (crossings[-1] == 0 and not responses.gaussian):
+            exits = np.cumsum(np.append(0, crossings[:-1]))
+            exits[-1] += ((mission or responses.last) - responses.last) * crossings[-1]
+            found.append(Saturation(exits, none))
+        if found and found[0].amounts[-1] <= NEGLIGIBLE * self._risk:
+            return found
+        if norm := contraction(self._request.model, self._request.shape):
+            found.append(self._contracted(norm))
+        return found
+
+    def _contracted(self, norm: Contraction) -> Saturation:
+        responses, (_, B, _, H) = self.responses, self._request.model.plant
+        sizes = np.sqrt(np.diag(norm.P))
+        inverse = np.linalg.inv(np.array(norm.P) / np.outer(sizes, sizes))
+        pushes = deviations(B.T, np.array(norm.P))[responses.inputs] * responses.unit[self._guards]
+        inflows = self._guard_tails.excesses(self._reserves) @ pushes
+        inflows[: self._request.first_step] = 0
+        amounts = np.zeros(len(inflows))
+        for k, inflow in enumerate(inflows[:-1].tolist()):
+            amounts[k + 1] = norm.rate * amounts[k] + inflow
+        if responses.envelope is not None:
+            amounts[-1] = max(amounts[-1], inflows[-1] / (1 - norm.rate))
+        return Saturation(amounts, deviations(H / sizes, inverse) / self._unit * (1 + 1e-6), norm)
+
+    def _final(self, saturation: Saturation) -> Final | None:
+        """The best of the shares that a contraction may take, tried side by side as copies of the last step."""
+        steps = np.full(len(SHARES) if saturation.contraction else 1, self.responses.last)
+        spent, allowances = saturation.spent(steps, self._risk * SHARES[: len(steps)])
+        if not (np.isfinite(allowances).all() and spent[0] < self._risk):
+            return None
+        tails, shifts = self._tails(steps), np.outer(allowances, saturation.gains)
+        shape, spare = self._request.shape / self._unit, self._risk - spent
+        pairs: Pairs = ()
+        if self._facet_risks is not None:
+            bounds = shifts + _quantiles(tails, self._facet_risks - spent[:, None])
+        else:
+            caps = shifts + _quantiles(tails, np.outer(spare, np.full(len(shape), IDLE_SHARE / len(shape))))
+            widest = np.minimum((caps / shape).max(axis=1, keepdims=True), 1e100)
+
+            def at(scales: Array) -> Array:
+                return np.maximum(np.minimum(scales[:, None] * widest / 1e3 * shape, caps), SMALLEST)
+
+            def fitted() -> Array:
+                return at(_least(lambda scales: tails.joint(at(scales) - shifts), spare))
+
+            bounds = fitted()
+            if pairs := tails.best_pairs((bounds - shifts)[(bounds / shape).max(axis=1).argmin()]):
+                tails.pair_up(pairs)
+                bounds = fitted()
+        sizes = (bounds / shape).max(axis=1)
+        best = int(sizes.argmin())
+        final = Final(float(sizes[best]), bounds[best], saturation, float(spent[best]), float(allowances[best]), pairs)
+        return final if np.isfinite(final.size) else None
+
+    def _certificate(
+        self,
+        tails: Tails,
+        bounds: Array,
+        saturation: Saturation,
+        allowances: Array,
+        pairs: Pairs,
+        exact: Array | None = None,
+    ) -> SplitCertificate:
+        hints = tails.hints(bounds - np.outer(allowances, saturation.gains))
+        if len(self.responses.reserves):
+            guards = self._guard_tails.hints(self._reserves, for_excess=saturation.contraction is not None)
+            hints = [first + second for first, second in zip(hints, guards, strict=True)]
+        rows = map(tuple, (bounds * self._unit if exact is None else exact).tolist())
+        steps = tuple(map(Step, rows, allowances.tolist(), hints))
+        return SplitCertificate(self._degree, steps, self.responses.envelope, pairs, saturation.contraction)
+
+
+def _quantiles(tails: Tails, risks: Array) -> Array:
+    """The least bounds that each row exceeds with at most its risk."""
+    sizes = np.maximum(tails.deviations, SMALLEST / 1e3)
+    return np.maximum(sizes * _least(lambda scores: tails.tails(sizes * scores), risks), SMALLEST)
+
+
+def _least(risk_at: Callable[[Array], Array], allowed: Array) -> Array:
+    """By bisection, for each entry the least scale from 1e-3 to 1e6 whose risk is allowed; inf if there is none."""
+    low, high = np.full(allowed.shape, 1e-3), np.full(allowed.shape, 1e6)
+    possible = risk_at(high) <= allowed
+    for _ in range(17):
+        middle = np.sqrt(low * high)
+        enough = risk_at(middle) <= allowed
+        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+    return np.where(possible, high, np.inf)

@@ -1,0 +1,92 @@
+"""How the facets and the guards respond to noise, up to the step from which little more is to come."""
+
+from typing import Any
+
+import numpy as np
+
+from tightening import limits
+from tightening.arrays import Array
+from tightening.methods.split import noises
+from tightening.model.error_model import ErrorModel, Source
+from tightening.model.linear import covariance_after, deviations, spectral_radius
+from tightening.noise import Gaussian
+from tightening.proof.certificate import Envelope
+
+SETTLED = {True: 1e-3, False: 2e-4}  # the share of a variance that may still be to come, for Gaussian noise or not
+WORK_PER_TAIL = {True: 3e3, False: 2e4}
+WORK = 3e8  # about twenty seconds of proof
+
+
+class Responses:
+    """Rows are the facets and then the guards, each divided by its `unit`. `history[t]` is rows · loopᵗ.
+
+    A guard is a feedback, or its change over one step, that must stay below its `reserve` for `input` to act linearly.
+    The last step stands for all later ones if there is an `envelope`; `remainder` is the deviation that they can add.
+    """
+
+    def __init__(self, model: ErrorModel, mission: int | None, margin: float) -> None:
+        extra = model.m if model.limits.limits_rate else 0  # the last step's feedback
+        loop = np.pad(np.vstack([model.loop, model.K[:extra]]), ((0, 0), (0, extra)))
+        self.sources, self.start = (
+            [Source(noise, np.pad(G, ((0, extra), (0, 0)))) for noise, G in terms] for terms in model.floats[-2:]
+        )
+        self.gaussian = all(isinstance(noise, Gaussian) for noise, _ in self.sources)
+
+        feedback = np.pad(model.K, ((0, 0), (0, extra)))
+        change = feedback - np.eye(model.m, len(loop), model.n)
+        self.guarded = np.isfinite(model.limits.reserves) & model.K.any(axis=1)
+        guards = np.array([feedback, -feedback, change, -change])[self.guarded]
+        rows = np.vstack([np.pad(model.H, ((0, 0), (0, extra))), guards])
+        self.facets, self.inputs = len(model.H), np.nonzero(self.guarded)[1]
+
+        stationary = covariance_after(loop, np.pad(model.W, (0, extra)), None)
+        fallback = np.append(model.scales, np.abs(model.K[:extra]) @ model.scales + ~model.K[:extra].any(axis=1)) ** 2
+        sizes = np.where(np.diag(stationary) > 1e-24 * fallback, np.diag(stationary), fallback)
+        self.unit = np.maximum(deviations(rows, stationary), 1e-4 * np.abs(rows) @ np.sqrt(sizes))
+        self.reserves = model.limits.reserves[self.guarded] / self.unit[self.facets :]
+
+        peak = np.inf if self.start else float(np.linalg.norm([noises.peak(noise) for noise, _ in self.sources]))
+        radius = spectral_radius(loop)
+        decay = (1 + radius) / 2 if np.isfinite(peak) and len(guards) and radius < 0.99 else 1.0
+        covered = sum(G @ noises.cover(noise) @ G.T for noise, G in self.sources + self.start)
+        enclosure = covariance_after(loop / decay, covered + margin * np.diag(sizes), None)
+        self._walk(rows / self.unit[:, None], loop, enclosure, mission)
+
+        last = self.history[-1]
+        self.envelope = None if self.last == mission else Envelope(tuple(map(tuple, enclosure.tolist())), decay)
+        self.remainder = deviations(last, enclosure)
+        self.remainder_reach = self.remainder * peak / (1 - decay) if decay < 1 else np.full(len(rows), np.inf)
+        if mission is not None and not self.start:
+            beyond = deviations(self.history[0] @ np.linalg.matrix_power(loop, mission), enclosure)
+            self.remainder = np.sqrt(np.abs(self.remainder**2 - beyond**2))
+        if self.envelope is None:
+            self.remainder, self.remainder_reach = 0 * self.remainder, 0 * self.remainder
+
+    @property
+    def terms(self) -> tuple[list[Source], list[Source]]:
+        return self.sources, self.start
+
+    @property
+    def last(self) -> int:
+        return len(self.history) - 1
+
+    def accumulated(self, past: Any, start: Any) -> Array:
+        """A sum over the terms of each step, from what each age of noise and of the start adds (along axis −2)."""
+        total = np.zeros_like(past)
+        np.cumsum(past[..., :-1, :], axis=-2, out=total[..., 1:, :])
+        present = np.zeros_like(past) + start
+        if self.envelope is not None:  # the remainder encloses the start
+            present[..., -1, :] = 0
+        return total + present
+
+    def _walk(self, rows: Array, loop: Array, enclosure: Array, mission: int | None) -> None:
+        per_step = len(rows) * (len(loop) ** 2 / 2 + WORK_PER_TAIL[self.gaussian])
+        longest = min(int(np.clip(WORK / per_step, 16, limits.SPLIT_STEPS)), mission or limits.SPLIT_STEPS)
+        history, power = rows[None], loop
+        while True:
+            to_come = np.sum(history @ enclosure * history, axis=2).max(axis=1)
+            (settled,) = np.nonzero(to_come[1:] <= SETTLED[self.gaussian])
+            if len(settled) or len(history) > longest:
+                self.history = history[: min([*settled[:1] + 1, longest]) + 1]
+                return
+            history, power = np.concatenate([history, history @ power]), power @ power

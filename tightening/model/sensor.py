@@ -1,0 +1,80 @@
+"""Measurements y = C x + ν, and the steady filter that turns them into an estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tightening import limits
+from tightening.arrays import Array, Immutable, matrix, semidefinite, signal_names
+from tightening.errors import InputError
+from tightening.model.linear import covariance_after, is_schur, spectral_radius
+from tightening.model.riccati import stabilising
+from tightening.noise import Noise, sized_noise
+
+
+@dataclass(frozen=True, eq=False)
+class Sensor:
+    """y = C x + ν, with ν drawn from `noise`. The estimate is x̂ = x̂⁻ + L (y − C x̂⁻ − E ν).
+
+    C is p × n; `System.from_state_space` takes it from the model if it is left out. L is n × p, by default the steady
+    Kalman gain. The true start is Gaussian about the stated one with `initial_covariance`, by default the filter's
+    steady prior. `system.sensor` has all of these filled in.
+    """
+
+    C: ArrayLike | None = None
+    noise: Noise | None = None
+    L: ArrayLike | None = None
+    initial_covariance: ArrayLike | None = None
+    output_names: Sequence[str] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class FittedSensor(Sensor, Immutable):
+    """A sensor that has been checked against its plant, with nothing left out."""
+
+    C: Array
+    noise: Noise
+    L: Array
+    initial_covariance: Array
+    output_names: tuple[str, ...]
+
+
+def fitted(sensor: Sensor, A: Array, W: Array) -> FittedSensor:
+    """`sensor` on the plant x⁺ = A x + … + w, where w has the covariance W."""
+    if not isinstance(sensor, Sensor) or sensor.C is None or sensor.noise is None:
+        raise InputError("sensor must be a Sensor with C and noise, such as Sensor([[1, 0]], Gaussian(0.01)).")
+    n = len(A)
+    C = matrix("sensor.C", sensor.C, columns=n)
+    if len(C) > limits.STATES:
+        raise InputError(f"sensor.C has {len(C):,} rows; the limit is {limits.STATES}. Use fewer outputs.")
+    noise = sized_noise(sensor.noise, len(C), "output")
+    L = matrix("sensor.L", _kalman_gain(A, C, W, noise.covariance) if sensor.L is None else sensor.L, n, len(C))
+    filtered = A @ (np.eye(n) - L @ C)
+    if not is_schur(filtered):
+        raise InputError(
+            f"The filter is unstable with this L: (I - L C) A has spectral radius {spectral_radius(filtered):.4g}. "
+            "L is the gain in x_hat = prior + L (y - C prior); a predictor's gain is A L. Leave L out for Kalman's."
+        )
+    start = sensor.initial_covariance
+    if start is None:
+        start = covariance_after(filtered, W + A @ L @ noise.covariance @ L.T @ A.T, None)
+        start = np.where(np.outer(np.diag(start) > 0, np.diag(start) > 0), start, 0)
+    names = signal_names("output_names", sensor.output_names, len(C), "y")
+    return FittedSensor(C, noise, L, semidefinite("sensor.initial_covariance", start, n), names)
+
+
+def _kalman_gain(A: Array, C: Array, W: Array, V: Array) -> Array:
+    found = stabilising(A.T, C.T, W, V)
+    if found is None:
+        raise InputError(
+            "The plant is not detectable: C does not see a mode of A that is unstable or integrating, so no filter "
+            "can follow it. Measure a state that this mode moves."
+        )
+    prior = found[1]
+    innovation = C @ prior @ C.T + V
+    size = np.sqrt(np.where(np.diag(innovation) > 0, np.diag(innovation), 1))
+    return prior @ C.T / size @ np.linalg.pinv(innovation / np.outer(size, size), rcond=1e-13, hermitian=True) / size

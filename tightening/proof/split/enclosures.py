@@ -1,0 +1,81 @@
+"""The two matrix inequalities of a split certificate, checked in rationals."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from flint import arb, fmpq, fmpq_mat
+
+from tightening.model.error_model import ErrorModel, Source
+from tightening.proof.certificate import Contraction, Envelope, Rows
+from tightening.proof.split.balls import Balls, as_array, as_matrix, balls, each, root, squared_norms
+from tightening.proof.split.signals import Signals
+from tightening.proof.split.terms import Term
+from tightening.proof.squares import is_semidefinite, require
+from tightening.rational import exact, exact_matrix
+
+
+class Gains(NamedTuple):
+    """‖d⁺‖_P ≤ rate ‖d‖_P + Σ inputs[j] |φ_j|, and H_i d ≤ facets[i] ‖d‖_P."""
+
+    rate: arb
+    inputs: Balls
+    facets: Balls
+
+
+def remainder(
+    envelope: Envelope, signals: Signals, sources: list[Term], start: list[Term], steps: tuple[int, int | None]
+) -> tuple[Balls, Balls]:
+    """For each line, the deviation and the reach of all that noise older than the first of `steps` can add."""
+    (first, mission), loop = steps, fmpq_mat(signals.loop.tolist())
+    cover, decay = _symmetric(envelope.covariance, loop.nrows()), exact(envelope.decay)
+    require(0 < decay <= 1, "the envelope's decay lies outside (0, 1]")
+    stepped = loop * cover * loop.transpose() / decay**2 + _covered(signals.sources, sources, loop)
+    require(is_semidefinite((cover - stepped).tolist()), "the envelope does not enclose the next step")
+    require(is_semidefinite((cover - _covered(signals.start, start, loop)).tolist()), "the envelope misses the start")
+
+    weight = balls(envelope.covariance)
+    variances = squared_norms(signals.response_at(first), weight)
+    peak = sum((term.peak() ** 2 for term in sources), arb(0)).sqrt()
+    bounded = not start and decay < 1 and peak.is_finite()
+    reach = each(root, variances) * peak / (1 - decay) if bounded else np.full(len(variances), arb.pos_inf())
+    if mission is not None and not start:  # the sum over the steps up to the mission's end telescopes
+        variances = variances - squared_norms(signals.response_at(mission), weight)
+    return each(root, variances), reach
+
+
+def gains(contraction: Contraction, model: ErrorModel) -> Gains:
+    """The filter does not feel the saturation, so d = e − ē lives in the plant's own states."""
+    require(not model.limits.limits_rate, "a contraction does not cover a rate limit")
+    A, B, K, H = model.plant
+    (n, m), rate = B.shape, exact(contraction.rate)
+    P = _symmetric(contraction.P, n)
+    require(0 <= rate < 1, "the contraction's rate lies outside [0, 1)")
+    require(
+        len(contraction.multipliers) == m and min(contraction.multipliers) >= 0, "a multiplier is missing or negative"
+    )
+    require(is_semidefinite(P.tolist()) and P.det() > 0, "the contraction's norm is not positive definite")
+
+    # In (x, q), where q = D K x makes every q_j (K_j x − q_j) non-negative.
+    x, q, successor = exact_matrix(np.eye(n, n + m)), exact_matrix(np.eye(m, n + m, n)), exact_matrix(np.hstack([A, B]))
+    sector = q.transpose() * exact_matrix(np.diag(contraction.multipliers)) * (exact_matrix(K) * x - q)
+    slack = rate**2 * x.transpose() * P * x - successor.transpose() * P * successor - (sector + sector.transpose()) / 2
+    require(is_semidefinite(slack.tolist()), "saturation can expand the contraction's norm")
+
+    weight = balls(contraction.P)
+    inverse = as_array(as_matrix(weight).inv(nonstop=True))
+    return Gains(arb(rate), each(root, squared_norms(balls(B.T), weight)), each(root, squared_norms(balls(H), inverse)))
+
+
+def _symmetric(rows: Rows, size: int) -> fmpq_mat:
+    require([len(row) for row in rows] == [size] * size, "a matrix has the wrong shape")
+    require(rows == tuple(zip(*rows, strict=True)), "a matrix is not symmetric")
+    return exact_matrix(rows)
+
+
+def _covered(sources: Sequence[Source], terms: list[Term], like: fmpq_mat) -> Any:
+    total = like * fmpq(0)
+    for (_, G), term in zip(sources, terms, strict=True):
+        entry = fmpq_mat(G.tolist())
+        total += entry * fmpq_mat(term.cover.tolist()) * entry.transpose()
+    return total

@@ -1,0 +1,86 @@
+"""The scalar signals of the unsaturated error ē whose tails matter, and how they respond to noise."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from flint import arb, arb_mat, fmpq
+
+from tightening.model.error_model import ErrorModel, Source
+from tightening.proof.split.balls import Balls, as_array, as_matrix, balls
+from tightening.rational import exact, exact_array
+
+
+class Signal(NamedTuple):
+    """sign · lines[line] · ē. Signals that mirror each other share a line."""
+
+    line: int
+    sign: int
+
+
+class Guard(NamedTuple):
+    """The actuator lets the feedback on `input` through for as long as every guard's signal ≤ its `reserve`."""
+
+    signal: Signal
+    reserve: arb
+    input: int
+
+
+class Signals:
+    """ē⁺ = loop · ē + Σ sources. With a rate limit, ē also holds the last step's feedback, which starts at zero."""
+
+    def __init__(self, model: ErrorModel) -> None:
+        A, B, K, H, sources, start = model.exact
+        extra = model.m if model.limits.limits_rate else 0
+
+        def padded(matrix: Any, rows: int, columns: int) -> Any:
+            return np.pad(matrix.astype(object), ((0, rows), (0, columns))) + exact_array(0)
+
+        self.loop = padded(np.vstack([A + B @ K, K[:extra]]), 0, extra)
+        self.sources = [Source(noise, padded(G, extra, 0)) for noise, G in sources]
+        self.start = [Source(noise, padded(G, extra, 0)) for noise, G in start]
+        self._lines: dict[tuple[fmpq, ...], int] = {}
+        self.facets = [self._signal(row) for row in padded(H, 0, extra)]
+
+        feedback = padded(K, 0, extra)
+        change = feedback - np.eye(model.m, model.n + extra, model.n, dtype=int)
+        limits = model.limits
+        self.guards = [
+            Guard(self._signal(sign * rows[j]), arb(sign * (exact(outer[j]) - exact(inner[j]))), j)
+            for rows, sign, outer, inner in (
+                (feedback, 1, limits.u_max, limits.v_max),
+                (feedback, -1, limits.u_min, limits.v_min),
+                (change, 1, limits.du_max, limits.dv_max),
+                (change, -1, limits.du_min, limits.dv_min),
+            )
+            for j in range(model.m)
+            if math.isfinite(outer[j]) and model.K[j].any()
+        ]
+        self.lines = balls(list(self._lines)).reshape(-1, len(self.loop))
+        self._squares = [as_matrix(balls(self.loop))]
+
+    def responses(self) -> Iterator[Balls]:
+        """lines · loopᵗ for t = 0, 1, … Each is at most log t products from the data, so the balls stay narrow."""
+        path, t = [as_matrix(self.lines)], 0  # the responses at t with its lowest bits cleared, one by one
+        while True:
+            yield as_array(path[-1])
+            t += 1
+            bit = (t & -t).bit_length() - 1
+            del path[len(path) - bit :]
+            path.append(path[-1] * self._square(bit))
+
+    def response_at(self, t: int) -> Balls:
+        found = as_matrix(self.lines)
+        for bit in range(t.bit_length()):
+            found = found * self._square(bit) if t >> bit & 1 else found
+        return as_array(found)
+
+    def _square(self, bit: int) -> arb_mat:
+        while len(self._squares) <= bit:
+            self._squares.append(self._squares[-1] * self._squares[-1])
+        return self._squares[bit]
+
+    def _signal(self, row: Any) -> Signal:
+        sign = 1 if next((entry for entry in row if entry), 1) > 0 else -1
+        return Signal(self._lines.setdefault(tuple(sign * row), len(self._lines)), sign)

@@ -1,0 +1,184 @@
+"""One named method on one plant: check that it applies, run it, and prove what it returns."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from importlib import import_module
+
+import numpy as np
+
+from tightening import limits
+from tightening.catalogue import METHODS
+from tightening.display import progress
+from tightening.errors import GuaranteeWarning, NoTubeError
+from tightening.methods.interface import Request, UncheckedTube
+from tightening.methods.polynomial import size
+from tightening.model.linear import VERY_SLOW, is_schur, spectral_radius
+from tightening.model.system import System
+from tightening.options import Options
+from tightening.parallel import one_blas_thread
+from tightening.sos.solvers import solver_named
+from tightening.tube.tube import Tube
+
+MARGINS = (1e-7, 1e-6, 1e-5, 1e-4)
+LONG_MEMORY = 1000  # a margin is paid at every step that is remembered, so a longer memory starts from a smaller one
+USE_AUTO = 'method="auto"'
+
+
+def request_for(system: System, options: Options) -> Request:
+    """Raises if the method cannot cover this plant, or would be too large."""
+    model, method = system._errors, METHODS[options.method]
+    mission = options.mission if "mission" in method.takes else None
+    degree, jobs = 2, options.jobs
+    _check_features(system, options.method)
+    if method.domain:
+        degree = _degree(system, options, method.domain) if "degree" in method.takes else 2
+        size.check_size(model, method.domain, degree, options.stages)
+        jobs = size.affordable_jobs(model, method.domain, degree, options.stages, jobs)
+        _check_stability(system, options.method, mission)
+    memory = mission or 1 / max(1 - spectral_radius(system.A) ** 2, 1e-9)
+    return Request(
+        model=model,
+        states=system.states,
+        risk=options.risk if options.facet_risks is None else float(options.facet_risks.min()),
+        facet_risks=options.facet_risks,
+        degree=degree,
+        stages=options.stages,
+        mission=mission,
+        rates=options.rates,
+        shape=system._margins,
+        solver=solver_named(options.solver),
+        margins=MARGINS if memory <= LONG_MEMORY or not method.domain else (1e-9, 1e-8, *MARGINS),
+        jobs=jobs,
+    )
+
+
+def proved_tube(system: System, options: Options) -> Tube:
+    """The method's tube. Raises NoTubeError if there is none that fits in X."""
+    method = options.method if len(system.states.h) else "split"  # with no limits, there is nothing to solve for
+    options = replace(options, method=method)
+    request = request_for(system, options)
+    run = import_module(f"tightening.methods.{method}").design
+    if method == "cascade" and request.degree == 2 and not is_schur(system.A):
+        message = f"Degree 2 almost never certifies a mission on a plant that is not stable. Use {USE_AUTO}."
+        warnings.warn(message, stacklevel=3)
+
+    mission, tubes = request.mission, list[Tube]()
+
+    def attempt(variant: Request) -> Tube | None:
+        found = run(variant)
+        return found and as_tube(system, options, replace(found, mission=mission))
+
+    for variant in _variants(system, options, request, tubes):
+        progress("designing the tube (%s)", f"{method}, degree {variant.degree}" if METHODS[method].domain else method)
+        request = replace(request, degree=variant.degree)
+        if (tube := first_proved(attempt, variant, keep_unverified=method not in ("cascade", "split"))) is None:
+            continue
+        if tube.tightened().has_interior():
+            if METHODS[method].domain and not tube.verified:
+                message = "This tube is NOT verified, so it guarantees nothing. Try a lower degree."
+                warnings.warn(message, GuaranteeWarning, stacklevel=3)
+            return tube
+        tubes.append(tube)
+    remedies = _remedies(system, request, method)
+    if not tubes:
+        at_degree = f" at degree {request.degree}" if METHODS[method].domain else ""
+        raise NoTubeError(f"{method} found no certificate{at_degree}. {remedies}")
+    rho = min(tube.rho for tube in tubes)
+    cause = f"The tube does not fit in X: the smallest found has rho = {rho:.3g}, which leaves Z_inf empty."
+    raise NoTubeError(f"{cause} {remedies}", rho)
+
+
+def as_tube(system: System, options: Options, found: UncheckedTube) -> Tube:
+    if found.nominal_range is not None:
+        system = system._with(v_min=found.nominal_range[0], v_max=found.nominal_range[1])
+    degree = found.certificates[-1].degree if found.certificates else 2
+    return Tube(
+        system,
+        options.risk,
+        options.method,
+        degree,
+        found.delta,
+        found.mission,
+        found.certificates,
+        options.facet_risks,
+    )
+
+
+def first_proved(attempt: Callable[[Request], Tube | None], request: Request, *, keep_unverified: bool) -> Tube | None:
+    """The first tube that passes the exact check as the margin grows."""
+    unverified = None
+    for first in range(len(request.margins)):
+        with one_blas_thread():
+            tube = attempt(replace(request, margins=request.margins[first:]))
+        if tube is None:
+            break
+        progress("checking the proof")
+        if tube.verified or not tube._certificates:
+            return tube
+        unverified = unverified or tube
+    return unverified if keep_unverified else None
+
+
+def _variants(system: System, options: Options, request: Request, too_wide: list[Tube]) -> Iterator[Request]:
+    """The request, and then what else is worth trying, given the tubes so far."""
+    yield request
+    regional = options.method == "cascade" and request.mission is not None
+    if regional and not too_wide and options.degree is None and size.is_affordable(request.model, 6, options.stages):
+        request = replace(request, degree=6)  # leaving the region is a rare event, which low degrees bound poorly
+        yield request
+    if too_wide and not np.allclose(request.shape, system._central_margins, atol=0):
+        # The operating point may lie close to a facet; a tube shaped like X about its middle can still fit.
+        yield replace(request, shape=system._central_margins)
+    if regional and is_schur(system.A):
+        yield request_for(system, replace(options, mission=None))  # a tube for all time covers any mission
+
+
+def _degree(system: System, options: Options, domain: str) -> int:
+    wanted = options.degree or size.automatic_degree(system._errors, domain, options.stages)
+    available = system._errors.highest_moment // 2 * 2
+    if wanted > available:
+        cause = f"the noise has no finite moment of order {available + 2} that can be relied on"
+        warnings.warn(f"The degree is held to {available}, not {wanted}: {cause}.", GuaranteeWarning, stacklevel=5)
+    return min(wanted, available)
+
+
+def _check_features(system: System, method: str) -> None:
+    for feature, present in (("sensor", system.sensor is not None), ("rate limit", system._limits.limits_rate)):
+        if present and feature not in METHODS[method].takes:
+            able = [name for name, other in METHODS.items() if feature in other.takes and name != "linear"]
+            raise NoTubeError(f"Method {method} cannot cover a {feature}. Use {USE_AUTO}, or {' or '.join(able)}.")
+
+
+def _check_stability(system: System, method: str, mission: int | None) -> None:
+    if is_schur(system.A):
+        return
+    cause = f"A has an eigenvalue of modulus {spectral_radius(system.A):.4g} (it is not Schur stable)"
+    reserve = "keep an input reserve (v_min and v_max strictly inside u_min and u_max)"
+    if mission is None:
+        needs = "Set mission (tube.mission in a problem file) to the number of steps to certify"
+        if "mission" not in METHODS[method].takes:
+            needs = f"Method {method} does not apply; use cascade with a mission"
+        also = "" if system._errors.reserve.any() else f", and {reserve}"
+        raise NoTubeError(f"{cause}, so no all-time tube exists. Use {USE_AUTO}, or choose by hand. {needs}{also}.")
+    if not system._errors.reserve.any():
+        raise NoTubeError(
+            f"{cause}, and the nominal input may use up the whole input range. Use {USE_AUTO}. For a mission by hand, {reserve}."
+        )
+
+
+def _remedies(system: System, request: Request, method: str) -> str:
+    ideas = [f"{USE_AUTO} (it chooses what you leave out of K, v_min, v_max and mission)"]
+    ideas += ["method cascade"] if method in ("alternating", "ellipsoid") else []
+    if method != "linear":
+        ideas.append(f"{'a larger' if request.model.reserve.any() else 'an'} input reserve (narrower v_min and v_max)")
+    if request.mission is not None:
+        ideas.append("a shorter mission")
+    elif method in ("cascade", "split") and spectral_radius(system.A) > VERY_SLOW:
+        ideas.append("a mission (the open loop is very slow or unstable)")
+    if method == "split" or (method != "linear" and system.m > 1):
+        ideas.append("a gentler K")
+    domain, higher = METHODS[method].domain, request.degree + 2
+    if domain and "degree" in METHODS[method].takes and higher <= min(request.model.highest_moment, limits.DEGREE):
+        ideas += [] if size.obstacle(request.model, domain, higher, request.stages) else [f"a higher degree ({higher})"]
+    return f"Try {', '.join([*ideas, 'a larger risk'])}, or wider state limits."
