@@ -11,6 +11,7 @@ import typer
 
 from simulate import Outcome, Problem
 from simulate.study import comparison
+from simulate.study.designing import check_tube
 from simulate.terminal import BAD_INPUT, NO_RESULT, fail, reporting, show
 from tightening import InfeasibleError, InputError, Tube, certify
 from tightening.catalogue import COMPARED, NAMES
@@ -66,7 +67,7 @@ def run(
             raise InputError("--tube reuses a design, so --method, --degree and --solver cannot apply. Drop one side.")
         else:
             saved = Tube.load(tube)
-            problem._check_tube(saved)
+            check_tube(problem, saved)
             designed = Outcome(saved.method, saved)
         try:
             outcome = comparison.simulated(problem, designed, not stats_only, checked_jobs(jobs))

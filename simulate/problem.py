@@ -9,15 +9,16 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
-from simulate.study.designing import check_tube, design_for
+from simulate.study.designing import design_for
 from simulate.study.monte_carlo import checked_size, closed_loop
 from simulate.study.result import Result
 from smpc import Controller
-from smpc.controller import checked_settings
-from tightening import InputError, Noise, System, Tube
-from tightening.arrays import probability, vector
+from smpc.settings import Settings, checked_last_input, checked_settings
+from smpc.timetable import Timetable
+from tightening import Noise, System, Tube
+from tightening.arrays import vector
 from tightening.noise import sized_noise
-from tightening.options import checked_options
+from tightening.options import Options, checked_options
 
 
 class _Default(str):
@@ -64,16 +65,16 @@ class Problem:
 
     def __post_init__(self) -> None:
         """A mistake in the last table should not wait for a long design to be found."""
-        checked_options(
-            self.system, self.risk, self.facet_risks, self.method, self.degree, self.stages, self.mission, self.rates
-        )
-        checked_settings(self.system.n, self.system.m, self.horizon, self.Q, self.R, self.cost)
-        checked_size(self.system, self._steps, self.runs, self.seed, trajectories=False)
-        for name in ("x0", "x_ref"):
-            if getattr(self, name) is not None:
-                vector(name, getattr(self, name), self.system.n)
+        system = self.system
+        self._options()
+        self._settings()
+        checked_size(system, self._steps, self.runs, self.seed, trajectories=False)
+        checked_last_input(system, self.u0)
+        self._timetable()
+        if self.x0 is not None:
+            vector("x0", self.x0, system.n)
         if self.true_noise is not None:
-            sized_noise(self.true_noise, self.system.n)
+            sized_noise(self.true_noise, system.n)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Problem:
@@ -86,18 +87,25 @@ class Problem:
         return design_for(self, jobs)
 
     def controller(self, tube: Tube) -> Controller:
-        return Controller(tube, self.horizon, self.Q, self.R, x_ref=self.x_ref, cost=self.cost)
+        options = {name: getattr(self, name) for name in ("x_ref", "cost", "S", "preview", "soft", "u0")}
+        return Controller(tube, self.horizon, self.Q, self.R, x0=self._start, **options)
 
     def simulate(self, controller: Controller, *, trajectories: bool = True, jobs: int = 1) -> Result:
-        return closed_loop(
-            controller,
-            self._start,
-            self._steps,
-            self.runs,
-            self.seed,
-            noise=self.true_noise,
-            trajectories=trajectories,
-            jobs=jobs,
+        options = {name: getattr(self, name) for name in ("steps", "runs", "seed", "u0", "d", "x_min", "x_max", "h")}
+        options |= {"steps": self._steps, "noise": self.true_noise, "x_ref": self.reference}
+        return closed_loop(controller, self._start, trajectories=trajectories, jobs=jobs, **options)
+
+    def _options(self, jobs: int = 1) -> Options:
+        names = ("risk", "facet_risks", "method", "degree", "stages", "mission", "rates", "solver")
+        return checked_options(self.system, jobs=jobs, **{name: getattr(self, name) for name in names})
+
+    def _settings(self) -> Settings:
+        return checked_settings(self.system, self.horizon, self.Q, self.R, self.S, self.cost, self.preview, self.soft)
+
+    def _timetable(self) -> Timetable:
+        setpoint = self.system.x_op if self.x_ref is None else vector("x_ref", self.x_ref, self.system.n)
+        return Timetable.constant(self.system, setpoint).revised(
+            0, self.reference, self.d, self.x_min, self.x_max, self.h
         )
 
     @property
@@ -105,28 +113,12 @@ class Problem:
         return not isinstance(self.method, _Default)
 
     @property
-    def _joint_risk(self) -> float:
-        """`risk`, or the bound on it that `facet_risks` gives."""
-        if (self.risk is None) == (self.facet_risks is None):
-            raise InputError("Give either risk, such as 0.05, or facet_risks with one per facet.")
-        if self.facet_risks is None:
-            return probability("risk", self.risk)
-        facets = len(self.system.states.h) if isinstance(self.system, System) else None
-        risks = vector("facet_risks", self.facet_risks, facets).tolist()
-        return min(sum(probability("Each of the facet_risks", risk) for risk in risks), 1 - 1e-9)
-
-    @property
     def _steps(self) -> int:
         return min(100, self.mission or 100) if self.steps is None else self.steps
 
     @property
     def _start(self) -> ArrayLike:
-        if self.x0 is not None:
-            return self.x0
-        return self.system.x_op if self.system.states.contains(self.system.x_op) else self.system._middle
+        return self.system._default_start if self.x0 is None else self.x0
 
     def _check_simulation(self, trajectories: bool, copies: int = 1) -> None:
         checked_size(self.system, self._steps, self.runs, self.seed, trajectories, copies)
-
-    def _check_tube(self, tube: Tube) -> None:
-        check_tube(self, tube)

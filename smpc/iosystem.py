@@ -1,52 +1,95 @@
 """The controller as a python-control I/O system."""
 
+import warnings
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from smpc.controller import checked_measurement, warn_past_mission
-from smpc.qp.start import feasible_plan
-from smpc.solving.planner import Planner, Step
-from tightening import InfeasibleError, InputError
-from tightening.arrays import Array
+from smpc.alarms import checked_measurement, warn_outside, warn_past_mission
+from smpc.loop import Loop, Memory
+from smpc.timetable import Timetable
+from tightening import InfeasibleError, InputError, System
+from tightening.arrays import Array, signal_names
 
 
-def iosystem(planner: Planner, x_ref: Array, name: str) -> Any:
-    """python-control evaluates a block several times per step, so all memory is in its state: (k, z, plan)."""
+def iosystem(
+    loop: Loop, start: Memory, x_ref: Array, name: str, inputs: Sequence[str] | None, outputs: Sequence[str] | None
+) -> Any:
+    """python-control evaluates a block several times per step, so all of the Memory is in its state."""
     try:
         import control
     except ImportError:
         raise InputError("python-control is not installed. Install sos-smpc with its `control` extra.") from None
 
-    system, n = planner.system, planner.system.n
+    system, settings, planner = loop.system, loop.planner.nominal.settings, loop.planner
+    inputs, outputs = _signals(system, name, inputs, outputs)
+    has_sensor, known, remembers = system.sensor is not None, system.E.shape[1], planner.nominal.extra
+    widths = [
+        1,
+        system.n,
+        planner.posed(0, None).qp.size,
+        system.n * has_sensor,
+        remembers,
+        remembers,
+        int(settings.soft),
+    ]
+
+    def unpacked(state: Array) -> Memory:
+        k, z, plan, prior, u, v, lasting = np.split(state, np.cumsum(widths[:-1]))
+        if (step := round(k[0])) == 0:
+            return start
+        u, v = (u, v) if remembers else (start.u, start.v)
+        qp = planner.posed(step - 1, None).qp
+        return Memory(step, z, prior if has_sensor else None, u, v, qp=qp, plan=plan, lasting=bool(lasting.all()))
 
     @lru_cache(maxsize=8)  # interconnections are resolved by repeating calls until the answers are identical
-    def step(state: tuple[float, ...], measured: tuple[float, ...]) -> Step:
-        k, x = round(state[0]), checked_measurement(measured, n)
-        if k == 0:
-            return planner.step(0, x, x, x_ref, feasible_plan(planner.qp, x))
-        return planner.step(k, np.array(state[1 : 1 + n]), x, x_ref, np.array(state[1 + n :]))
+    def step(state: tuple[float, ...], signals: tuple[float, ...]) -> Memory:
+        measured, d = signals[: len(signals) - known], signals[len(signals) - known :]
+        timetable = Timetable.constant(system, x_ref).revised(0, d=[d] if known else None)
+        outlook = timetable.outlook(0, settings.horizon, settings.preview)
+        return loop.step(unpacked(np.array(state)), checked_measurement(measured, system), outlook)
 
-    def update(t: float, state: Array, x: Array, params: Any) -> Array:
+    def update(t: float, state: Array, signals: Array, params: Any) -> Array:
         # python-control also updates once after the last time point, so the mission ends one call later.
-        if round(state[0]) - 1 == planner.qp.tube.mission:
+        if round(state[0]) - 1 == loop.tube.mission:
             warn_past_mission(round(state[0]) - 1)
-        result = step(tuple(state), tuple(x))
-        return np.concatenate([[state[0] + 1], result.next_z, result.plan])
+        memory = step(tuple(state), tuple(signals))
+        if not (memory.inside or settings.soft or memory.k > (loop.tube.mission or np.inf)):
+            warn_outside(loop, memory.z, memory.k, None)
+        parts = (memory.k, memory.z, memory.plan, memory.prior, memory.u, memory.v, memory.lasting)
+        return np.hstack([np.asarray(part, dtype=float) for part, width in zip(parts, widths, strict=True) if width])
 
-    def output(t: float, state: Array, x: Array, params: Any) -> Array:
+    def output(t: float, state: Array, signals: Array, params: Any) -> Array:
         try:
-            return step(tuple(state), tuple(x)).u.copy()
+            return step(tuple(state), tuple(signals)).u.copy()
         except InfeasibleError:  # the first pass probes with x = 0; if the start is really infeasible, `update` raises
             return np.clip(system.u_op, system.u_min, system.u_max)
 
     return control.nlsys(
-        update,
-        output,
-        inputs=list(system.state_names),
-        outputs=list(system.input_names),
-        states=1 + n + planner.qp.size,
-        dt=system.dt or True,
-        name=name,
+        update, output, inputs=inputs, outputs=outputs, states=sum(widths), dt=system.dt or True, name=name
     )
+
+
+def _signals(
+    system: System, block: str, inputs: Sequence[str] | None, outputs: Sequence[str] | None
+) -> tuple[list[str], list[str]]:
+    """The block takes the measurements and then the known disturbances."""
+    measured = system._measured_names or system.state_names if system.sensor is None else system.sensor.output_names
+    taken = [*measured, *signal_names("d", None, system.E.shape[1], "d")]
+    if inputs is None and not system._measured_names and system.sensor is None and measured[0] == "x[0]":
+        warnings.warn(
+            "The block takes the whole state as x[0], x[1], ..., but the model's outputs are not its states, so they "
+            "will not connect. Give the system a sensor, or name the signals with inputs=.",
+            stacklevel=4,
+        )
+    taken = list(signal_names("inputs", taken if inputs is None else inputs, len(taken), ""))
+    given = list(signal_names("outputs", system.input_names if outputs is None else outputs, system.m, ""))
+    remedy = "Name the signals with to_iosystem(inputs=[...], outputs=[...])."
+    for signal in [block, *taken, *given]:
+        if "." in signal:
+            raise InputError(f"python-control does not allow a dot in a name, as in {signal!r}. {remedy}")
+        if (taken + given).count(signal) > 1:
+            raise InputError(f"python-control connects signals by name, and two are called {signal!r}. {remedy}")
+    return taken, given

@@ -12,6 +12,8 @@ from tightening import limits
 from tightening.errors import InputError
 
 Array: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
 
 LARGEST_NUMBER = 1e50  # squares and fourth powers of the data must stay finite
 

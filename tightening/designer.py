@@ -1,5 +1,6 @@
 """The entry points: from a plant to a proved tube, and from a tightening to its proved risk."""
 
+import warnings
 from contextlib import suppress
 from dataclasses import replace
 from importlib import import_module
@@ -9,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from tightening.arrays import Array, vector
 from tightening.catalogue import AUTO
-from tightening.errors import InputError, NoTubeError
+from tightening.errors import GuaranteeWarning, InputError, NoTubeError
 from tightening.model.polytope import Polytope
+from tightening.model.steady import can_settle
 from tightening.model.system import System
 from tightening.options import Options, checked_options
 from tightening.tube.tube import Tube
@@ -47,7 +49,22 @@ def design(
     from tightening.proving import proved_tube
 
     options = checked_options(system, risk, facet_risks, method, degree, stages, mission, rates, solver, jobs)
-    return automatic_tube(system, options) if method == AUTO else proved_tube(system, options)
+    return warned(automatic_tube(system, options) if method == AUTO else proved_tube(system, options))
+
+
+def warned(tube: Tube) -> Tube:
+    """The tube, with a warning if no controller could keep to it."""
+    if not tube.system.E.size and not can_settle(tube.system, tube.delta[-1]):
+        how_long = (
+            "for long" if tube.mission is None else f"beyond the {tube.mission} steps of the mission, if that long"
+        )
+        warnings.warn(
+            "No steady state lies inside Z_inf with a nominal input inside [v_min, v_max], so z cannot stay in Z_k "
+            f"{how_long}, and the guarantee holds only while it does. Widen the input range or the state limits.",
+            GuaranteeWarning,
+            stacklevel=3,
+        )
+    return tube
 
 
 def certify(
@@ -78,7 +95,7 @@ def certify(
         raise NoTubeError(
             "No risk below 1 can be certified for this tightening. Try a larger delta or a higher degree."
         )
-    return min(filter(None, tubes), key=lambda tube: tube.risk)
+    return warned(min(filter(None, tubes), key=lambda tube: tube.risk))
 
 
 def _least_risk(system: System, options: Options, bounds: Array) -> Tube | None:

@@ -6,6 +6,15 @@ from html import escape
 progress = logging.getLogger("sos_smpc").info
 
 
+def notice(message: str) -> None:
+    """Progress that is worth keeping on the screen."""
+    progress("%s", message, extra={"lasting": True})
+
+
+def is_watched() -> bool:
+    return logging.getLogger("sos_smpc").isEnabledFor(logging.INFO)
+
+
 class Summarised:
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         """A title, and rows of a label and a text."""

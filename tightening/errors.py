@@ -12,6 +12,10 @@ class InputError(SmpcError, ValueError):
     """An argument or a file is wrong, or past a size limit."""
 
 
+class TooLargeError(InputError):
+    """A method's program would be past a size limit."""
+
+
 class NoTubeError(SmpcError):
     """No usable tube was found. `rho` is the size of the best one when it exists but does not fit in X."""
 

@@ -1,6 +1,6 @@
 """The statistics and trajectories of a Monte Carlo study."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -19,8 +19,10 @@ DOUBT = 0.05  # intervals have 95 % confidence
 class Result(Summarised):
     """`violation[k]` is the share of runs outside X at step k, and `saturation` the share of steps that clipped.
 
-    `mean_cost` is |x − x_ref|²_Q + |u − u_ref|²_R per step, where u_ref best holds the plant at x_ref.
-    `x` and `z` are runs × (steps + 1) × n, `u` and `v` are runs × steps × m; all None without trajectories.
+    `mean_cost` is |x − x_ref|²_Q + |u − u_ref|²_R + |Δu|²_S per step, where u_ref best holds the plant at x_ref.
+    `x` and `z` are runs × (steps + 1) × n, `u` and `v` are runs × steps × m; all None without trajectories. With a
+    sensor, `y[:, k]` and `x_hat[:, k]` are what gave `u[:, k]`. `h[k]` holds the limits in force at step k, and
+    `uncovered_by_step[k]` the share of runs whose z was outside Z_k.
     """
 
     tube: Tube
@@ -37,6 +39,19 @@ class Result(Summarised):
     z: Array | None = None
     u: Array | None = None
     v: Array | None = None
+    _: KW_ONLY
+    y: Array | None = None
+    x_hat: Array | None = None
+    h: Array | None = None
+    uncovered_by_step: Array = field(default_factory=lambda: np.zeros(1))
+    _ending: tuple[Array, Array] | None = None  # the mean of the last z and v
+    _alarms: tuple[str, ...] = ()
+    _soft: bool = False
+
+    @property
+    def uncovered(self) -> float:
+        """The share of all steps, 0 … `steps`, at which z was outside Z_k, so that the guarantee did not apply."""
+        return float(self.uncovered_by_step.mean())
 
     @property
     def max_violation(self) -> float:
@@ -54,12 +69,13 @@ class Result(Summarised):
         return float(self._interval(worst, DOUBT / self.steps)[0, 0]), float(self._interval(worst, DOUBT)[0, 1])
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write x, z, u and v as an .npz file, atomically."""
+        """Write x, z, u and v, and with a sensor y and x_hat, as an .npz file, atomically."""
         write_files({Path(path): self._write})
 
     def _write(self, file: BinaryIO) -> None:
         x, z, u, v = self._trajectories()
-        np.savez(file, x=x, z=z, u=u, v=v)
+        measured: dict[str, Any] = {} if self.y is None else {"y": self.y, "x_hat": self.x_hat}
+        np.savez(file, x=x, z=z, u=u, v=v, **measured)
 
     def _trajectories(self) -> tuple[Array, Array, Array, Array]:
         if self.x is None or self.z is None or self.u is None or self.v is None:
@@ -77,7 +93,7 @@ class Result(Summarised):
 
     def _facts(self) -> dict[str, Any]:
         names = ("runs", "steps", "max_violation", "max_violation_interval", "mean_cost", "cost_interval")
-        return {name: getattr(self, name) for name in (*names, "saturation", "fallbacks", "osqp_solves")}
+        return {name: getattr(self, name) for name in (*names, "saturation", "fallbacks", "osqp_solves", "uncovered")}
 
     def _violation_text(self) -> str:
         low, high = self.max_violation_interval
@@ -87,12 +103,22 @@ class Result(Summarised):
         spread = "" if self.cost_interval is None else f" +/- {self.cost_interval[1] - self.mean_cost:.2g}"
         return f"{self.mean_cost:.4g}{spread}"
 
+    def _uncovered_text(self) -> str:
+        (steps,) = np.nonzero(self.uncovered_by_step)
+        if not len(steps):
+            return "no step: z was always inside Z_k"
+        runs = np.split(steps, np.flatnonzero(np.diff(steps) > 1) + 1)
+        spans = [f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs[:6]]
+        where = ", ".join(spans + ["..."] * (len(runs) > 6))
+        return f"{percent(self.uncovered)} of steps (steps {where}): z was outside Z_k, so nothing is promised there"
+
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         return f"Closed loop: {self.runs:,} runs of {self.steps:,} steps (95 % intervals)", [
             ("worst violation", f"{self._violation_text()}; allowed {percent(self.tube.risk)}"),
             ("cost per step", self._cost_text()),
             ("saturation", f"{percent(self.saturation)} of steps"),
             ("fallbacks", f"{self.fallbacks:,}"),
+            *([("not covered", self._uncovered_text())] if self._soft or self.uncovered else []),
         ]
 
 

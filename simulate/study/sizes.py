@@ -3,11 +3,11 @@
 import numpy as np
 
 from smpc import Controller
-from smpc.qp.start import can_start
+from smpc.timetable import Timetable
 from tightening import Polytope, System, Tube
 from tightening.arrays import Array
 
-UNLIMITED = 100  # error scales from the middle of X, at which an unlimited direction is cut
+UNLIMITED = 100  # error scales from the operating point, at which an unlimited direction is cut
 VOLUME_POINTS = 2**15
 START_POINTS = 2**11
 
@@ -17,8 +17,8 @@ def window(system: System) -> Polytope:
     lower, upper = extent(system.states)
     reach = UNLIMITED * system._scales
     return system.states & Polytope.box(
-        np.where(np.isfinite(lower), lower, system._middle - reach),
-        np.where(np.isfinite(upper), upper, system._middle + reach),
+        np.where(np.isfinite(lower), lower, system._centre - reach),
+        np.where(np.isfinite(upper), upper, system._centre + reach),
     )
 
 
@@ -40,7 +40,12 @@ def tightened_share(tube: Tube) -> float | None:
 def feasible_share(controller: Controller) -> float | None:
     """The share of X from which the controller can start, on the same points for every method."""
     points = _sample(window(controller.tube.system), VOLUME_POINTS)[0][:START_POINTS]
-    return float(np.mean([can_start(controller._planner.qp, x) for x in points])) if len(points) >= 100 else None
+    planner, settings = controller._loop.planner, controller._settings
+    data = (
+        Timetable.constant(controller.tube.system, controller.x_ref).outlook(0, settings.horizon, settings.preview).data
+    )
+    rest = np.concatenate([controller._u0[: planner.nominal.extra], np.zeros(planner.nominal.size), data])
+    return float(np.mean([planner.can_start(np.append(x, rest)) for x in points])) if len(points) >= 100 else None
 
 
 def _sample(polytope: Polytope, count: int) -> tuple[Array, Array]:

@@ -12,38 +12,53 @@ BACK_OFF = 1e-6  # the QP keeps this far inside every limit, to absorb the solve
 
 @dataclass(frozen=True)
 class Bounds:
-    """H z ≤ h[k] and F v ≤ f. A row of H or F was divided by its entry of `state_sizes` or `input_sizes`."""
+    """H z ≤ h − δ and F v + F_last v_last ≤ f. Each row of H, and so each h and δ, is divided by its `state_sizes`."""
 
     H: Array
-    h: Array
     F: Array
+    F_last: Array
     f: Array
     state_sizes: Array
     input_sizes: Array
-    steady_margin: Array  # how far inside (Z_∞, input range) a steady state stays, for a finite terminal set
+    input_limits: tuple[tuple[str, int], ...]  # the key and the input of each row of F
+    settled: Array  # the widest δ beyond the first horizon
+    steady_margin: Array  # how far inside these limits a steady state stays, for a finite terminal set
 
     @classmethod
-    def of(cls, tube: Tube) -> "Bounds":
+    def of(cls, tube: Tube, horizon: int) -> "Bounds":
         system, widest = tube.system, tube.delta.max(axis=0)
         state_sizes = np.maximum(system._margins, widest)
-        F = np.vstack([np.eye(system.m), -np.eye(system.m)])
-        f = np.concatenate([system.v_max, -system.v_min])
+        signs = np.vstack([np.eye(system.m), -np.eye(system.m)])
+        f = np.concatenate([system.v_max, -system.v_min, system.dv_max, -system.dv_min])
+        levels, moves = np.split(f, 2)
         # A huge range usually stands for "no limit on the other side", and must not blur this side.
-        feedback = np.abs(system.K) @ system._scales
         span = system.v_max - system.v_min
-        typical = np.where(feedback > 0, np.minimum(span / 2, 100 * feedback), span / 2)
-        input_sizes = np.maximum(np.minimum(np.abs(f - F @ system.u_op), np.tile(span, 2)), np.tile(typical, 2))
+        effect = np.linalg.norm(system.B / system._scales[:, None], axis=0)
+        typical = np.minimum(
+            span / 2, np.maximum(100 * np.abs(system.K) @ system._scales, 1 / np.maximum(effect, 1e-50))
+        )
+        sizes = np.maximum(np.minimum(np.abs(levels - signs @ system.u_op), np.tile(span, 2)), np.tile(typical, 2))
+        kept = np.isfinite(f)
+        input_sizes = np.append(sizes, moves)[kept]
+        keys = [(key, j) for key in ("v_max", "v_min", "dv_max", "dv_min") for j in range(system.m)]
         return cls(
             H=system.states.H / state_sizes[:, None],
-            h=(system.states.h - np.maximum.accumulate(tube.delta)) / state_sizes,
-            F=F / input_sizes[:, None],
-            f=f / input_sizes,
+            F=np.vstack([signs, signs])[kept] / input_sizes[:, None],
+            F_last=np.vstack([0 * signs, -signs])[kept] / input_sizes[:, None],
+            f=f[kept] / input_sizes,
             state_sizes=state_sizes,
             input_sizes=input_sizes,
-            steady_margin=np.append(np.clip(0.01 * widest / state_sizes, 1e-5, 1e-3), np.full(len(f), 3e-4)),
+            input_limits=tuple(key for key, used in zip(keys, kept, strict=True) if used),
+            settled=tube.delta[min(horizon, len(tube.delta) - 1) :].max(axis=0),
+            steady_margin=np.append(np.clip(0.01 * widest / state_sizes, 1e-5, 1e-3), np.full(kept.sum(), 3e-4)),
         )
 
     @property
-    def final(self) -> Array:
-        """The right-hand sides of Z_∞ and of the input range, backed off more than any stage of the horizon."""
-        return np.append(self.h[-1], self.f) - 2 * BACK_OFF
+    def on_steady(self) -> Array:
+        """The rows of all limits, on a steady state (z_s, v_s)."""
+        (facets, n), (inputs, m) = self.H.shape, self.F.shape
+        return np.block([[self.H, np.zeros((facets, m))], [np.zeros((inputs, n)), self.F + self.F_last]])
+
+    def final(self, h: Array) -> Array:
+        """The right-hand sides of all limits beyond the horizon, backed off more than any stage of it."""
+        return np.append((h - self.settled) / self.state_sizes, self.f) - 2 * BACK_OFF

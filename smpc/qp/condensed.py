@@ -1,135 +1,156 @@
 """The tracking QP, condensed to a projection: minimise |ξ − ξ*|² subject to G ξ ≤ room.
 
-The inputs are written v_i = v_s + K_f (z_i − z_s) + c_i with the LQR gain K_f. That keeps long horizons and unstable
-plants well conditioned, and makes the cost a plain sum of squares in ξ = (c_0 … c_{N−1}, θ), once both are whitened.
-ξ* and room are affine in the parameters p = (z, e, x_ref, 1).
+ξ is the decisions of `Prediction`, whitened by the cost. ξ* and room are affine in its parameters p.
 """
+
+from typing import Literal
 
 import numpy as np
 
-from smpc.qp.bounds import BACK_OFF, Bounds
-from smpc.qp.steady import SteadyStates
+from smpc.qp.bounds import BACK_OFF
+from smpc.qp.nominal import Nominal
+from smpc.qp.prediction import Prediction
 from smpc.qp.structure import delays, survives
-from smpc.qp.terminal import terminal_set
-from tightening import InputError, Tube, limits
-from tightening.arrays import Array, square_root
-from tightening.model.linear import covariance_after
-from tightening.model.riccati import lqr
+from smpc.qp.terminal import Terminal, terminal_set
+from tightening import InputError, limits
+from tightening.arrays import Array, Mask, square_root
 
-SETPOINT_WEIGHT = 100  # the distance from steady state to setpoint costs about this many times the Riccati cost
-COPIES = 12  # of the constraint matrix, between construction, OSQP and its factors
+Kind = Literal["steady", "timed", "ending"]
+"""One setpoint in fixed limits; a reference, forecast or limits that change; or that with nothing after the mission."""
+
+COPIES = 12  # of the constraint matrix, between construction, the solvers and their factors
+NO_LIMIT = 1e20  # in a limit's size
 
 
 class TrackingQp:
-    def __init__(self, tube: Tube, horizon: int, Q: Array, R: Array, *, on_mean: bool) -> None:
-        self.tube, self.horizon, self.bounds = tube, horizon, Bounds.of(tube)
-        system, bounds = tube.system, self.bounds
-        n, m, N = system.n, system.m, horizon
-        self.size = N * m + m
-        _check_memory(N, len(bounds.H) + 2 * m + n, m)
-        gain, P = lqr(system.A, system.B, Q, R)
-        loop = system.A + system.B @ gain
-
-        input_units = np.minimum(*np.split(bounds.input_sizes, 2))
-        driven = covariance_after(loop, system.B * input_units**2 @ system.B.T, None)
-        reach = np.abs(bounds.H).max(axis=0)
-        state_units = np.max(
-            [system._scales, np.sqrt(np.abs(np.diag(driven))), (reach > 0) / (reach + (reach == 0))], 0
-        )
-        self.steady = steady = SteadyStates.of(system, bounds, state_units, input_units)
-
-        # Every quantity below is a matrix that multiplies (ξ, p).
-        moves, whitened, z, e, x_ref, one = np.split(np.eye(self.size + 3 * n + 1), np.cumsum([N * m, m, n, n, n]))
-        error = e if on_mean else 0 * e
-        root = np.linalg.cholesky(R + system.B.T @ P @ system.B).T
-        self.setpoint_weight, spare_weight = _steady_weights(steady, P, Q, R, system.B / state_units[:, None])
-        anchors = [
-            (square_root(P).T, steady.Mz, z + error - np.outer(steady.z, one)),
-            (square_root(self.setpoint_weight).T, steady.Mz, x_ref - np.outer(steady.z, one)),
-            (spare_weight, steady.Mv, np.outer(system.u_op - steady.v, one)),
-        ]
-        orthogonal, triangle = np.linalg.qr(np.vstack([weight @ M for weight, M, _ in anchors]))
-        theta = np.linalg.solve(triangle, whitened)
-        z_s, v_s = np.outer(steady.z, one) + steady.Mz @ theta, np.outer(steady.v, one) + steady.Mv @ theta
-
-        deviation, states, inputs, optimum = z - z_s, [z], [], []
-        for move in np.split(moves, N):
-            c = np.linalg.solve(root, move)
-            inputs.append(v_s + gain @ deviation + c)
-            deviation = loop @ deviation + system.B @ c
-            states.append(z_s + deviation)
-            optimum.append(root @ (gain - system.K) @ error)
-            error = (system.A + system.B @ system.K) @ error
-        optimum.append(orthogonal.T @ np.vstack([weight @ target for weight, _, target in anchors]))
-
-        terminal, self._terminal_sides = terminal_set(loop, gain, bounds, steady, state_units)
-        rows = np.vstack(
-            [
-                *(bounds.H @ one for one in states[:N]),
-                *(bounds.F @ one for one in inputs),
-                terminal @ np.vstack([deviation, theta]),
-            ]
-        )
-        # Rows that no decision can move hold by the previous plan, and only need checking at the start.
-        on_state, on_theta = terminal[:, :n], terminal[:, n:]
-        self.movable = np.concatenate(
-            [
-                (np.arange(N)[:, None] >= delays(bounds.H, system.A, system.B)).ravel(),
-                np.ones(N * len(bounds.F), dtype=bool),
-                (delays(on_state, system.A, system.B) <= N)
-                | survives(on_theta - on_state @ steady.Mz, np.abs(on_theta) + np.abs(on_state) @ np.abs(steady.Mz)),
-            ]
-        )
-        norms = np.linalg.norm(rows[:, : self.size], axis=1)
-        unit = np.append(np.full(self.size, 1 / np.median(norms[self.movable])), np.ones(3 * n + 1))
-
-        self.all_rows = rows * unit
-        self.G = np.ascontiguousarray(self.all_rows[self.movable, : self.size])
-        self.room_and_optimum = np.vstack([-rows[self.movable], np.vstack(optimum) / unit[0]])[:, self.size :].copy()
-        self.states, self.inputs = np.array(states) * unit, np.array(inputs) * unit
-        self.steady_state, self.steady_input = z_s * unit, v_s * unit
-        self.drift = system._drift + system.noise.mean
-
-        stage = BACK_OFF * (1 + np.arange(N)[:, None] / N)  # growing, so that a shifted plan has slack
-        self._back_off = np.concatenate(
-            [np.repeat(stage, len(bounds.H)), np.repeat(stage, 2 * m), 0 * self._terminal_sides]
-        )
+    def __init__(self, nominal: Nominal, kind: Kind) -> None:
+        self.nominal, self.kind, self.tube, self.bounds = nominal, kind, nominal.tube, nominal.bounds
+        self.horizon, m = nominal.settings.horizon, self.tube.system.m
+        self.size = self.horizon * m + m
+        self.stages = self.horizon + (kind == "ending")  # at which the state is limited; the terminal set does the rest
+        _check_memory(nominal)
+        prediction = Prediction(nominal)
+        self._terminal = self._terminal_set()
+        rows, self.movable = self._constraints(prediction), self._movable()
+        self._project(self._residuals(prediction), rows, prediction)
+        self._label_rows()
         self._sides: dict[int, Array] = {}
 
-    def all_sides(self, k: int) -> Array:
-        """The right-hand side of every row at step k, not backed off."""
-        h = self.bounds.h
-        stages = h[np.minimum(k + np.arange(self.horizon), len(h) - 1)]
-        return np.concatenate([stages.ravel(), np.tile(self.bounds.f, self.horizon), self._terminal_sides])
+    def _residuals(self, signals: Prediction) -> Array:
+        """The cost is the sum of their squares."""
+        nominal, system = self.nominal, self.tube.system
+        Q, R, S, P, T = (
+            square_root(one).T for one in (nominal.Q, nominal.R, nominal.S, nominal.P, nominal.setpoint_weight)
+        )
 
-    def sides(self, k: int) -> Array:
+        def off_target(steady: Array, x_ref: Array) -> Array:
+            z_s, v_s = np.split(steady, [system.n])
+            return np.vstack([T @ (z_s - x_ref), nominal.spare_root @ (v_s - np.outer(system.u_op, signals.one))])
+
+        terms = [P @ (signals.mean_states[-1] - signals.chi_s), off_target(signals.steady, signals.references[-1])]
+        nearest = -np.linalg.pinv(terms[1][:, self.size - system.m : self.size], rcond=1e-9)
+        for chi, u, x_ref, d in zip(
+            signals.mean_states, signals.mean_inputs, signals.references, signals.forecasts, strict=False
+        ):
+            x_target, u_target = signals.z_s, signals.v_s
+            if self.kind != "steady":  # each step has its own reference, and the input that would best hold it
+                theta = nearest @ off_target(signals.steady_state(0 * u, d), x_ref)
+                x_target, u_target = x_ref, signals.steady_state(theta, d)[system.n :]
+            terms += [Q @ (nominal.state @ chi - x_target), R @ (u - u_target), S @ (u - nominal.last @ chi)]
+        return np.vstack(terms)
+
+    def _constraints(self, signals: Prediction) -> Array:
+        """The left-hand sides: the states by step, the inputs and their moves by step, and the terminal set."""
+        nominal, bounds, terminal = self.nominal, self.bounds, self._terminal
+        states = [bounds.H @ nominal.state @ chi for chi in signals.states[: self.stages]]
+        inputs = [
+            bounds.F @ v + bounds.F_last @ nominal.last @ chi
+            for v, chi in zip(signals.inputs, signals.states, strict=False)
+        ]
+        return np.vstack(
+            [*states, *inputs, terminal.on_deviation @ signals.final_deviation + self._on_steady @ signals.steady]
+        )
+
+    def _terminal_set(self) -> Terminal:
+        if self.kind == "ending":
+            return Terminal(np.zeros((0, self.nominal.size)), np.zeros(0, dtype=np.intp), np.zeros(0))
+        return terminal_set(self.nominal, any_limits=self.kind == "timed")
+
+    @property
+    def _on_steady(self) -> Array:
+        return np.pad(self.bounds.on_steady, ((0, 1), (0, 0)))[self._terminal.limit]
+
+    def _movable(self) -> Mask:
+        """Rows that no decision can move hold by the previous plan. They are checked, and kept from the solvers."""
+        nominal, on_deviation = self.nominal, self._terminal.on_deviation
+        directions = nominal.steady.directions
+        on_theta = self._on_steady @ directions - on_deviation @ directions[: nominal.size]
+        terms = np.abs(self._on_steady) @ np.abs(directions) + np.abs(on_deviation) @ np.abs(directions[: nominal.size])
+        states = np.arange(self.stages)[:, None] >= delays(self.bounds.H @ nominal.state, nominal.A, nominal.B)
+        terminal = (delays(on_deviation, nominal.A, nominal.B) <= self.horizon) | survives(on_theta, terms)
+        return np.concatenate([states.ravel(), np.ones(self.horizon * len(self.bounds.f), dtype=bool), terminal])
+
+    def _project(self, residuals: Array, rows: Array, signals: Prediction) -> None:
+        """Change to ξ, in which the cost is a distance and no row of G is longer than one."""
+        size = self.size
+        orthogonal, triangle = np.linalg.qr(residuals[:, :size])
+        triangle[np.abs(triangle) < 1e-13 * np.linalg.norm(triangle, axis=0)] = 0  # rounding, which would fill G
+        inverse = np.linalg.inv(triangle)
+        unit = np.linalg.norm(rows[self.movable, :size] @ inverse, axis=1).max(initial=0) or 1.0
+        self.from_decisions, self.to_decisions = triangle * unit, inverse / unit
+        self.optimum = -unit * orthogonal.T @ residuals[:, size:]
+
+        def in_xi(signal: Array) -> Array:
+            return np.concatenate([signal[..., :size] @ self.to_decisions, signal[..., size:]], axis=-1)
+
+        self.all_rows = in_xi(rows)
+        self.G, self.room = np.ascontiguousarray(self.all_rows[self.movable, :size]), -rows[self.movable, size:]
+        self.states, self.inputs = in_xi(self.nominal.state @ np.array(signals.states)), in_xi(np.array(signals.inputs))
+        self.steady_state, self.steady_input = in_xi(signals.z_s), in_xi(signals.v_s)
+
+    def _label_rows(self) -> None:
+        """The step of each row (an input counts with the state that it leads to), its limit, and its back-off."""
+        facets, inputs, N = len(self.bounds.H), len(self.bounds.f), self.horizon
+        stage = np.append(np.repeat(np.arange(self.stages), facets), np.repeat(np.arange(N), inputs))
+        count = len(self._terminal.limit)
+        self.is_state = np.arange(len(self.movable)) < self.stages * facets
+        self.is_terminal = np.arange(len(self.movable)) >= len(stage)
+        self.steps = np.append(stage + ~self.is_state[: len(stage)], np.full(count, N + 1))
+        self._back_off = np.append(
+            BACK_OFF * (1 + stage / N), np.zeros(count)
+        )  # growing, so that a shifted plan has slack
+
+    def all_sides(self, k: int, h: Array | None = None) -> Array:
+        """The right-hand side of every row at step k, not backed off. `h` has the limits at steps k … k + N."""
+        tube, bounds, steps = self.tube, self.bounds, k + np.arange(self.stages)
+        h = np.tile(tube.system.states.h, (self.horizon + 1, 1)) if h is None else h
+        states = (h[: self.stages] - tube._rows(steps)) / bounds.state_sizes
+        if self.kind == "ending":
+            states[steps > (tube.mission or 0)] = NO_LIMIT
+        terminal = np.append(bounds.final(h[-1]), 1)[self._terminal.limit] - self._terminal.margin
+        return np.minimum(np.concatenate([states.ravel(), np.tile(bounds.f, self.horizon), terminal]), NO_LIMIT)
+
+    def sides(self, k: int, h: Array | None = None) -> Array:
         """The constant part of `room` at step k."""
-        k = min(k, len(self.bounds.h) - 1)
+        if h is not None or self.kind == "ending":
+            return (self.all_sides(k, h) - self._back_off)[self.movable]
+        k = min(k, len(self.tube.delta) - 1)
         if k not in self._sides:
             if len(self._sides) * len(self.G) > 2**20:
                 self._sides.clear()
             self._sides[k] = (self.all_sides(k) - self._back_off)[self.movable]
         return self._sides[k]
 
-    def shifted(self, plan: Array) -> Array:
-        """The same plan one step later, ending on the terminal feedback. It is always feasible."""
+    def shifted(self, decisions: Array) -> Array:
+        """ξ for the same plan one step later, ending on the terminal feedback. It is feasible if nothing changes."""
         m = self.tube.system.m
-        return np.concatenate([plan[m:-m], np.zeros(m), plan[-m:]])
+        return self.from_decisions @ np.concatenate([decisions[m:-m], np.zeros(m), decisions[-m:]])
 
 
-def _steady_weights(steady: SteadyStates, P: Array, Q: Array, R: Array, B: Array) -> tuple[Array, Array]:
-    """The weight on z_s − x_ref, a multiple of Q; and a root of the weight on inputs that the plant does not feel."""
-    riccati, stage = steady.Mz.T @ P @ steady.Mz, steady.Mz.T @ Q @ steady.Mz
-    shares = np.linalg.eigvals(np.linalg.pinv(riccati, rcond=1e-12, hermitian=True) @ stage).real
-    felt = shares[shares > 1e-12]
-    setpoint = SETPOINT_WEIGHT * (Q / felt.min() if len(felt) else P)
-    root = np.linalg.cholesky(R).T
-    effect = B @ np.linalg.inv(root)
-    return setpoint, (np.eye(len(R)) - np.linalg.pinv(effect, rcond=1e-12) @ effect) @ root
-
-
-def _check_memory(horizon: int, rows_per_step: int, m: int) -> None:
-    per_square = 8 * COPIES * rows_per_step * m
+def _check_memory(nominal: Nominal) -> None:
+    system, horizon = nominal.tube.system, nominal.settings.horizon
+    columns = system.m + system.E.shape[1] + system.n * nominal.settings.preview
+    per_square = 8 * COPIES * (len(nominal.bounds.H) + len(nominal.bounds.f) + system.n) * columns
     if per_square * horizon**2 > limits.memory_budget():
         fits = int(np.sqrt(limits.memory_budget() / per_square))
         raise InputError(

@@ -1,14 +1,13 @@
 """What the inputs can move, read from the plant's structure so that no choice of units changes the answer."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from tightening.arrays import Array
+from tightening.arrays import Array, Mask
 
 CANCELLED = 1e-14  # a sum this far below its own terms is their rounding
 
 
-def survives(total: Array, terms: Array) -> NDArray[np.bool_]:
+def survives(total: Array, terms: Array) -> Mask:
     """For each row, whether some entry of `total` is more than what rounding leaves of terms of size `terms`."""
     return np.count_nonzero(np.abs(total) > CANCELLED * terms, axis=1) > 0
 

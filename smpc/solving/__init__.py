@@ -1,1 +1,1 @@
-"""Solving the QP: affine laws of recent active sets, OSQP, and the fallback."""
+"""Solving the QP: DAQP, OSQP, what to do when there is no plan, and the same for a batch of runs."""

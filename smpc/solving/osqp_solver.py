@@ -1,5 +1,7 @@
 """OSQP, set up once and warm-started."""
 
+from pathlib import Path
+
 import numpy as np
 import osqp
 from scipy import sparse
@@ -35,15 +37,20 @@ class Osqp:
         room = room / self._norms
         if not (np.abs(optimum).max() < INFINITY and room.min() > -INFINITY):
             return False
-        self._solver.update(q=-optimum, u=room)
+        self._solver.update(q=-optimum, u=np.minimum(room, INFINITY))
         self._solver.warm_start(x=guess, y=None if self._warm else np.zeros(len(room)))
         return True
 
-    def solve(self, tolerance: float, iterations: int) -> tuple[Array, Array, bool]:
-        """Carry on from the last iterate: the plan, the multipliers, and whether the tolerance was reached."""
+    def generate(self, folder: Path, tolerance: float, iterations: int) -> None:
+        """Write this solver as C sources, with static memory and the factorisation that changes of rho need."""
+        self._solver.update_settings(eps_abs=tolerance, eps_rel=0.0, max_iter=iterations)
+        self._solver.codegen(folder, "matrices", extension_name=None, force_rewrite=True, prefix="smpc_")
+
+    def solve(self, tolerance: float, iterations: int) -> tuple[Array, bool]:
+        """Carry on from the last iterate: the plan, and whether the tolerance was reached."""
         self._solver.update_settings(eps_abs=tolerance, eps_rel=tolerance, max_iter=iterations)
         result = self._solver.solve(raise_error=False)
         if result.info.status_val == osqp.SolverStatus.OSQP_SIGINT:  # OSQP catches Ctrl-C itself
             raise KeyboardInterrupt
         self._warm = result.info.status_val == osqp.SolverStatus.OSQP_SOLVED
-        return np.array(result.x), np.array(result.y), self._warm
+        return np.array(result.x), self._warm

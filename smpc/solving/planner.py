@@ -1,102 +1,127 @@
-"""One control step, from the cheapest way of solving the QP to the fallback."""
+"""Which QP a step poses, and what it does when the quick way finds no plan."""
 
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from smpc.qp.bounds import BACK_OFF
-from smpc.qp.condensed import TrackingQp
-from smpc.solving.active_sets import TOLERANCE, ActiveSets, Law
-from smpc.solving.osqp_solver import Osqp
-from tightening.arrays import Array
+from smpc.qp.condensed import Kind, TrackingQp
+from smpc.qp.feasibility import ROUNDING, all_room, nearest_plan, obstacle, plan_within
+from smpc.qp.nominal import Nominal
+from smpc.solving.projection import Projection, Status
+from tightening import InfeasibleError
+from tightening.arrays import Array, Mask
 
-Status = Literal["affine", "osqp", "fallback"]
-
-NEARBY = 20  # active sets that the shortcut tries before the step goes to OSQP
-# OSQP's tolerance and iteration limit: for finding the active set, and for the plan itself.
-ROUGH = (1e-4, 1000)
-FINE = ((1e-8, 30_000), (1e-10, 30_000))
-FARTHEST = 1e6  # beyond this only the direction of ξ* matters, and its size would drown the constraints in rounding
+SOFT_HINT = "With soft = true, the controller steers back instead of stopping."
+REMEMBERED = 256  # nearest plans
 
 
-class Step(NamedTuple):
-    u: Array
-    v: Array
-    next_z: Array
+class Answer(NamedTuple):
+    """`lasting` says that the plan, shifted, will be feasible at the next step too."""
+
     plan: Array
-    parameters: Array
     status: Status
+    lasting: bool
 
 
 class Planner:
     """It remembers only what speeds it up: a step's result depends on its arguments alone, to solver tolerance."""
 
-    def __init__(self, qp: TrackingQp, shortcut: bool) -> None:
-        self.qp, self.shortcut, self.system = qp, shortcut, qp.tube.system
-        self.active_sets = ActiveSets(qp.G)
-        self._osqp = Osqp(qp.G)
-        self._law = self.active_sets.unconstrained
-        self._from_osqp: Law | None = None
-        self._first_input = qp.inputs[0]
-        self._one = np.ones(1)
+    def __init__(self, nominal: Nominal, qps: dict[Kind, TrackingQp] | None = None) -> None:
+        self.nominal, self.qps = nominal, {} if qps is None else qps
+        self._projections: dict[Kind, Projection] = {}
+        self._nearest: dict[bytes, Array | None] = {}
+        tube, settings = nominal.tube, nominal.settings
+        self._ends_from = np.inf if tube.mission is None else tube.mission - settings.horizon
+        self._disturbed = bool(tube.system.E.size)
+        self._is_steady = nominal.can_settle and not (settings.preview or self._disturbed)
+        self._check_possible()
+        self.posed(0, None)
 
-    def step(self, k: int, z: Array, x: Array, x_ref: Array, previous: Array) -> Step:
-        qp, system = self.qp, self.system
-        e = x - z
-        parameters = np.concatenate((z, e, x_ref, self._one))
-        both = qp.room_and_optimum.dot(parameters)
-        room, plan = qp.sides(k) + both[: -qp.size], both[-qp.size :]
-        slack = room - qp.G.dot(plan)
-        status: Status = "affine"
-        if self.shortcut and slack[slack.argmin()] >= -TOLERANCE:
-            self._law = self.active_sets.unconstrained
-        else:
-            self.active_sets.make_room()
-            plan, self._law, status = self.constrained(k, self._law, plan, room, slack, previous)
-        v = np.minimum(
-            np.maximum(self._first_input.dot(np.concatenate((plan, parameters))), system.v_min), system.v_max
-        )
-        u = np.minimum(np.maximum(v + system.K.dot(e), system.u_min), system.u_max)
-        return Step(u, v, system.A.dot(z) + system.B.dot(v) + qp.drift, plan, parameters, status)
+    def __reduce__(self) -> tuple[type["Planner"], tuple[Nominal, dict[Kind, TrackingQp]]]:
+        """The solvers' workspaces cannot be copied, so a copy sets up its own."""
+        return Planner, (self.nominal, self.qps)
 
-    def constrained(
-        self, k: int, law: Law, optimum: Array, room: Array, slack: Array, previous: Array
-    ) -> tuple[Array, Law, Status]:
-        """The plan when the unconstrained optimum will not do. `previous` is, at step 0, any feasible plan."""
-        if (distance := optimum.dot(optimum) ** 0.5) > FARTHEST:
-            optimum = optimum * (FARTHEST / distance)
-            slack = room - self.qp.G @ optimum
-        if self.shortcut:
-            # In a batch, the runs of one step are alike: what OSQP found for one often serves the next.
-            for guess in (law,) if self._from_osqp is None else (law, self._from_osqp):
-                if found := self.active_sets.solve(guess, optimum, room, slack, NEARBY):
-                    return *found, "affine"
-        safe = self.qp.shifted(previous) if k else previous
-        if not self._osqp.load(optimum, room, safe):
-            return safe, law, "fallback"
-        if self.shortcut:
-            plan, multipliers, _ = self._osqp.solve(*ROUGH)
-            guess = self._law_of(multipliers, optimum - plan) or law
-            if found := self.active_sets.solve(guess, optimum, room, slack, NEARBY + 4 * self.qp.size):
-                self._from_osqp = found[1]
-                return *found, "osqp"
-        for accuracy in FINE:
-            plan, _, converged = self._osqp.solve(*accuracy)
-            if not converged:
-                break
-            if (self.qp.G @ plan - room).max() <= BACK_OFF / 2:
-                return plan, law, "osqp"
-        return safe, law, "fallback"
+    def posed(self, k: int, h: Array | None) -> Projection:
+        """The problem that step k tries first."""
+        if h is None and self._is_steady:
+            return self._projection("steady")
+        hopeless = h is None and not (self.nominal.can_settle or self._disturbed)
+        return self._projection("ending" if hopeless and k >= self._ends_from else "timed")
 
-    def _law_of(self, multipliers: Array, pull: Array) -> Law | None:
-        """The law of independent rows, among those that OSQP found active, that balance the pull of the cost."""
-        from scipy.optimize import nnls
+    def is_blocked(self, qp: TrackingQp, k: int, h: Array | None, parameters: Array) -> Mask:
+        """For each row of `parameters`, whether a hard limit is broken that no decision can move."""
+        fixed = ~qp.movable & (not self.nominal.settings.soft)
+        excess = parameters @ qp.all_rows[fixed, qp.size :].T - qp.all_sides(k, h)[fixed]
+        return excess.max(axis=-1, initial=0) > ROUNDING
 
-        (active,) = np.nonzero(multipliers > 0)
-        if not len(active) or not np.isfinite(pull).all():
-            return None
-        try:
-            needed = active[nnls(self.qp.G[active].T, pull)[0] > 0]
-        except RuntimeError:  # out of iterations
-            return None
-        return self.active_sets.law(sum(1 << row for row in needed.tolist()))
+    def can_start(self, parameters: Array) -> bool:
+        """Whether the hard problem has a plan at step 0."""
+        problems = self._problems(self.posed(0, None), 0)
+        return any(plan_within(one.qp, all_room(one.qp, 0, None, parameters)) is not None for one in problems)
+
+    def slowly(
+        self, posed: Projection, k: int, h: Array | None, parameters: Array, last: Array | None, lasting: bool
+    ) -> Answer:
+        """The plan, as ξ of `posed`. `last` holds the decisions of the step before."""
+        qp, soft = posed.qp, self.nominal.settings.soft
+        if last is not None and lasting and qp.kind == "steady":
+            room = qp.sides(k) + qp.room @ parameters
+            return Answer(*posed.careful(qp.optimum @ parameters, room, qp.shifted(last)), True)
+
+        for problem in self._problems(posed, k):
+            room = all_room(problem.qp, k, h, parameters)
+            safe = plan_within(problem.qp, room, problem.qp.movable if soft else True)
+            if safe is not None:
+                return self._answer(posed, problem, parameters, room[problem.qp.movable], safe, problem is posed)
+        if not soft:
+            z = np.array2string(parameters[: qp.tube.system.n], precision=4, separator=", ")
+            where = f"At step {k}, the nominal state z = {z}" if k else f"The start x = {z}"
+            raise InfeasibleError(f"{where} is infeasible: {obstacle(problem.qp, k, h, room)} {SOFT_HINT}")
+
+        nearest = self._nearest_plan(problem.qp, room)
+        if nearest is None:  # the linear program failed; any input in range will do
+            return Answer(qp.optimum @ parameters if last is None else qp.shifted(last), "fallback", False)
+        room = np.maximum(room[problem.qp.movable], problem.G @ nearest) + BACK_OFF / 4
+        return self._answer(posed, problem, parameters, room, nearest, False)
+
+    def _answer(
+        self, posed: Projection, solved: Projection, parameters: Array, room: Array, safe: Array, lasting: bool
+    ) -> Answer:
+        plan, status = solved.careful(solved.qp.optimum @ parameters, room, safe)
+        plan = plan if solved is posed else posed.qp.from_decisions @ solved.qp.to_decisions @ plan
+        return Answer(plan, status, lasting)
+
+    def _problems(self, posed: Projection, k: int) -> list[Projection]:
+        """What lies beyond the mission is kept if it can be, so that a controller that runs on is still safe."""
+        return [posed, self._projection("ending")] if k >= self._ends_from and posed.qp.kind != "ending" else [posed]
+
+    def _nearest_plan(self, qp: TrackingQp, room: Array) -> Array | None:
+        """Runs that steer back at full effort all have the same z, and share one linear program."""
+        key = np.round(np.minimum(room, 1e9), 8).tobytes()
+        if key not in self._nearest:
+            if len(self._nearest) >= REMEMBERED:
+                self._nearest.clear()
+            self._nearest[key] = nearest_plan(qp, room)
+        return self._nearest[key]
+
+    def _projection(self, kind: Kind) -> Projection:
+        if kind not in self._projections:
+            if kind not in self.qps:
+                self.qps[kind] = TrackingQp(self.nominal, kind)
+            self._projections[kind] = Projection(self.qps[kind])
+        return self._projections[kind]
+
+    def _check_possible(self) -> None:
+        nominal, mission = self.nominal, self.nominal.tube.mission
+        if not nominal.tube.tightened().has_interior():
+            raise InfeasibleError(
+                "This tube leaves Z_inf empty, so no controller can keep its promise. Design a smaller one."
+            )
+        if not (nominal.can_settle or nominal.settings.soft or self._disturbed or self._ends_from <= 0):
+            task = "set a mission no longer than the horizon" if mission is None else f"use a horizon of {mission}"
+            raise InfeasibleError(
+                "No steady state lies inside Z_inf with a nominal input inside [v_min, v_max], so the plant cannot "
+                f"stay within its limits. Widen the nominal input range or the state limits, or raise the risk. For a "
+                f"task that ends, {task}. {SOFT_HINT}"
+            )

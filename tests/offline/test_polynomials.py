@@ -12,7 +12,7 @@ from support import paper_system
 
 from tightening import Gamma, Gaussian
 from tightening.methods.polynomial.frame import Frame
-from tightening.proof import saturation, verifier
+from tightening.proof import polynomial, saturation
 from tightening.rational import exact, exact_matrix
 from tightening.sos.monomials import monomials
 from tightening.sos.polynomial import Polynomial
@@ -30,7 +30,7 @@ def random_polynomial(degree):
 def test_expectation_matches_quadrature():
     W = np.array([[0.3, 0.1], [0.1, 0.2]])
     system, V = paper_system(noise=Gaussian(W)), random_polynomial(8)
-    frame = Frame(system, COVARIANCE, 8, "sector")
+    frame = Frame(system._errors, COVARIANCE, 8, "sector")
     nodes, weights = np.polynomial.hermite_e.hermegauss(5)
     w = np.stack(np.meshgrid(nodes, nodes), axis=-1) @ np.linalg.cholesky(W).T
     point = np.array([0.4, -0.7, 0.3])
@@ -51,16 +51,16 @@ def test_both_expectations_match_sympy_for_skewed_noise():
     operator = V.space.expectation(np.array([float(moments.get(key, 0)) for key in terms]))
     assert V.transformed(operator, V.space)(np.array([1.0, -2.0])) == pytest.approx(expected)
     rational = fmpq_mpoly_ctx.get(("x", 2)).from_dict({key: exact(value) for key, value in terms.items()})
-    assert float(verifier._expected(rational, moments)(exact(1), exact(-2))) == pytest.approx(expected)
+    assert float(polynomial._expected(rational, moments)(exact(1), exact(-2))) == pytest.approx(expected)
 
 
 @cache
 def both_sides(domain, v_min, v_max):
-    frame = Frame(paper_system(u_min=-3, v_min=v_min, v_max=v_max), COVARIANCE, 2, domain)
+    frame = Frame(paper_system(u_min=-3, v_min=v_min, v_max=v_max)._errors, COVARIANCE, 2, domain)
     built = [[(lambda x, g=g: g(np.array(x))) for g in piece.generators] for piece in frame.pieces]
     checked = [
         [(lambda x, g=g: float(g(*map(exact, x)))) for g in piece.generators]
-        for piece in saturation.pieces(frame.system, frame.certificate([], [], 0, None, []))
+        for piece in saturation.pieces(frame.model, frame.certificate([], [], 0, None, []))
     ]
     return frame, built, checked
 
@@ -70,7 +70,7 @@ def both_sides(domain, v_min, v_max):
 @given(e=st.tuples(st.floats(-12, 12), st.floats(-12, 12)), share=st.floats(0, 1))
 def test_the_pieces_hold_what_clip_produces_and_no_more(domain, v_min, v_max, e, share):
     frame, *sides = both_sides(domain, v_min, v_max)
-    y, v = (frame.system.K @ e).item(), v_min + share * (v_max - v_min)
+    y, v = (frame.model.limits.K @ e).item(), v_min + share * (v_max - v_min)
     state = np.linalg.solve(frame.L, e).tolist()
 
     def covered(pieces, s):

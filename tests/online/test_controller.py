@@ -10,9 +10,7 @@ from support import A, B, K, paper_system, problem, scalar_system, tube
 
 from simulate import closed_loop
 from smpc import Controller
-from smpc.qp.start import can_start
 from smpc.qp.terminal import terminal_set
-from smpc.solving import active_sets
 from smpc.solving.osqp_solver import Osqp
 from tightening import Gaussian, GuaranteeWarning, InfeasibleError, InputError, Polytope, System, Uniform, design
 
@@ -41,16 +39,20 @@ def drive(controller, x, steps, noise=1.0, seed=0, each=lambda k: None):
     return np.array(inputs)
 
 
+def posed(controller):
+    return controller._loop.planner.posed(0, None).qp
+
+
 def plain_statement(controller, z0, e, k, Q, R, horizon):
     """The QP as the docs state it, with the terminal set written out as 150 more steps of the LQR."""
-    found, qp = controller.tube, controller._planner.qp
+    found, qp = controller.tube, controller._loop.planner.nominal
     H, h = found.system.states.H, found.system.states.h
     P = linalg.solve_discrete_are(A, B, Q, R)
     gain = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
     z, v, z_s, v_s = cp.Variable((horizon + 1, 2)), cp.Variable((horizon, 1)), cp.Variable(2), cp.Variable(1)
     constraints = [z[0] == z0, z[1:] == z[:-1] @ A.T + v @ B.T, cp.abs(v) <= 1, z_s == A @ z_s + B @ v_s]
     constraints += [H @ z_s <= h - found.delta[-1] - 0.01, cp.abs(v_s) <= 1]
-    cost = cp.quad_form(z_s - controller.x_ref, qp.setpoint_weight)
+    cost = cp.quad_form(z_s - controller.x_ref, qp.setpoint_weight * Q[0, 0] / qp.Q[0, 0])
     for i in range(horizon):
         constraints.append(H @ z[i] <= h - found.delta[min(k + i, len(found.delta) - 1)])
         cost += cp.quad_form(z[i] + e - z_s, Q) + cp.quad_form(v[i] + K @ e - v_s, R)
@@ -104,40 +106,33 @@ def test_the_shortcut_changes_no_input(name):
     assert (quick.plan.status, plain.plan.status, plain.fallbacks) == ("affine", "osqp", 0)
 
 
-def test_a_full_cache_stays_bounded_and_changes_nothing(monkeypatch):
-    roomy = Controller(tube(), x_ref=PRESSED)
-    expected, batch = drive(roomy, [0, 0], 120), closed_loop(roomy, [0, 0], 40, 20)
-    monkeypatch.setattr(active_sets, "MOST_LAWS", 6)
-    cramped = Controller(tube(), x_ref=PRESSED)
-    np.testing.assert_allclose(drive(cramped, [0, 0], 120), expected, atol=1e-6)
-    np.testing.assert_allclose(closed_loop(cramped, [0, 0], 40, 20).u, batch.u, atol=1e-6)
-    assert len(cramped._planner.active_sets.stored) <= 6
-
-
 @pytest.mark.parametrize("name", ["gaussian", "pendulum"])
 @pytest.mark.parametrize("first_failure", [0, 3])
 @pytest.mark.parametrize("claims_success", [False, True])
 def test_a_failing_solver_falls_back_on_a_safe_plan(name, first_failure, claims_success, monkeypatch):
     study = problem(name)
     controller = Controller(tube(name), x_ref=study.x_ref, shortcut=False)
-    nonsense = np.full(controller._planner.qp.size, 1e3)
+    nonsense = np.full(posed(controller).size, 1e3)
 
     def sabotage(k):
         if k == first_failure:
-            monkeypatch.setattr(Osqp, "solve", lambda *_: (nonsense, nonsense, claims_success))
+            monkeypatch.setattr(Osqp, "solve", lambda *_: (nonsense, claims_success))
 
     drive(controller, study.x0, 50, each=sabotage)
     assert (controller.fallbacks, controller.plan.status) == (50 - first_failure, "fallback")
 
 
 def test_the_terminal_set_is_invariant_and_admissible():
-    qp = Controller(tube("reserve"))._planner.qp
-    rows, sides = terminal_set(A + B @ K, K, qp.bounds, qp.steady, np.ones(2))
+    nominal = posed(Controller(tube("reserve"))).nominal
+    found, steady, bounds = terminal_set(nominal, any_limits=False), nominal.steady, nominal.bounds
+    on_steady = np.pad(bounds.on_steady, ((0, 1), (0, 0)))[found.limit]
+    rows = np.hstack([found.on_deviation, on_steady @ steady.directions])
+    sides = np.append(bounds.final(np.full(4, 10)), 1)[found.limit] - found.margin - on_steady @ steady.point
     terminal = Polytope(rows, sides)
     for row, side in zip(rows, sides, strict=True):
-        assert terminal.support(np.append(row[:2] @ (A + B @ K), row[2:])) <= side + 1e-8
-    assert terminal.support(np.append(K, qp.steady.Mv)) + qp.steady.v[0] <= 0.5
-    assert terminal.support(np.append([0, 1], qp.steady.Mz[1])) + qp.steady.z[1] <= tube("reserve").tightened().h[1]
+        assert terminal.support(np.append(row[:2] @ (A + B @ nominal.gain), row[2:])) <= side + 1e-8
+    assert terminal.support(np.append(nominal.gain, steady.directions[2])) + steady.point[2] <= 0.5
+    assert terminal.support([0, 1, *steady.directions[1]]) + steady.point[1] <= tube("reserve").tightened().h[1]
 
 
 def test_setpoints_are_reached_or_approached_as_nearly_as_allowed():
@@ -215,13 +210,13 @@ def test_an_infeasible_start_names_the_constraint_and_the_amount():
 @pytest.mark.parametrize(("name", "horizon", "reach"), [("pendulum", 5, 0.8), ("gaussian", 12, 10.2)])
 def test_feasible_starts_agree_with_a_linear_program(name, horizon, reach):
     controller, verdicts = Controller(tube(name), horizon), []
-    qp = controller._planner.qp
+    qp = posed(controller)
     for x in np.random.default_rng(0).choice([-1, 1], (60, 2)) * reach * np.random.default_rng(1).beta(3, 1, (60, 2)):
-        room = qp.all_sides(0) - qp.all_rows[:, qp.size :] @ [*x, 0, 0, 0, 0, 1]
+        room = qp.all_sides(0) - qp.all_rows[:, qp.size :] @ [*x, 0, 0, 1, 0, 0]
         verdicts.append(
             optimize.linprog(np.zeros(qp.size), qp.all_rows[:, : qp.size], room, bounds=(None, None)).success
         )
-        assert can_start(qp, x) == verdicts[-1]
+        assert controller._loop.planner.can_start(np.array([*x, 0, 0, 1, 0, 0])) == verdicts[-1]
         controller.reset()
         if verdicts[-1]:
             drive(controller, x, 1)
@@ -263,7 +258,7 @@ def test_the_callers_array_may_be_reused():
     [
         ({"horizon": 0}, "horizon"),
         ({"horizon": 10**6}, "to 1,000"),
-        ({"R": 0}, "positive definite"),
+        ({"R": -1}, "indefinite"),
         ({"Q": 0}, "Q is zero"),
         ({"cost": "x"}, "cost"),
         ({"x_ref": [1, 2, 3]}, "x_ref"),

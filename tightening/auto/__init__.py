@@ -1,7 +1,6 @@
-from tightening.model.system import System
-from tightening.options import Options
-from tightening.tube.tube import Tube
+"""`auto`: choose what the user left out of K, the nominal ranges, the mission, the method and the degree."""
 
+from tightening.auto.choosing import automatic_tube, promise
+from tightening.auto.task import Score, Task
 
-def automatic_tube(system: System, options: Options) -> Tube:
-    raise NotImplementedError
+__all__ = ["Score", "Task", "automatic_tube", "promise"]

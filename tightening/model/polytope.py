@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from tightening import limits
-from tightening.arrays import Array, Immutable, frozen, matrix, vector, vectors
+from tightening.arrays import Array, Immutable, Mask, frozen, matrix, vector, vectors
 from tightening.errors import InputError, SmpcError
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ class Polytope(Immutable):
     def __repr__(self) -> str:
         return f"Polytope(H={self.H.tolist()}, h={self.h.tolist()})"
 
-    def contains(self, x: ArrayLike) -> NDArray[np.bool_]:
+    def contains(self, x: ArrayLike) -> Mask:
         """Whether each point (the last axis of `x`) is in the set."""
         return np.all(np.asarray(x) @ self.H.T <= self.h, axis=-1)
 

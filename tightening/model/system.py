@@ -65,6 +65,7 @@ class System(Immutable):
     dv_max: Array
     _left_out: ClassVar[frozenset[str]]  # not fields, so that after `dataclasses.replace` everything counts as given
     _Q: ClassVar[Array]
+    _measured_names: ClassVar[tuple[str, ...] | None]  # of the outputs of a model whose outputs are its states
 
     def __init__(
         self,
@@ -94,6 +95,7 @@ class System(Immutable):
         dv_min: ArrayLike | None = None,
         dv_max: ArrayLike | None = None,
         _known_sampled: bool = False,
+        _measured_names: Sequence[str] | None = None,
     ) -> None:
         if hasattr(A, "dt"):
             raise InputError("System takes the matrices A and B. For a model, use System.from_state_space(model, ...).")
@@ -126,6 +128,7 @@ class System(Immutable):
             input_names=signal_names("input_names", input_names, m, "u"),
             _left_out=frozenset(key for key, value in given.items() if value is None),
             _Q=weight,
+            _measured_names=_measured_names and signal_names("measured_names", _measured_names, n, "y"),
         )
         self._check_limits()
         self._check_gain()
@@ -157,6 +160,9 @@ class System(Immutable):
                 "The model is not in state-space form, so state limits have no meaning. "
                 "Convert it with control.ss(model) or model.to_ss()."
             )
+        unnamed = arguments.get("state_names") is None and getattr(model, "state_labels", [""])[0] == "x[0]"
+        if unnamed and np.array_equal(model.C, np.eye(len(model.A))):
+            arguments["_measured_names"] = model.output_labels
         arguments.setdefault("state_names", getattr(model, "state_labels", None))
         arguments.setdefault("input_names", getattr(model, "input_labels", None))
         if isinstance(sensor := arguments.get("sensor"), Sensor) and sensor.C is None:
@@ -196,7 +202,7 @@ class System(Immutable):
     def _with(self, **changes: Any) -> System:
         """A copy with some fields changed. What was left out and is not changed stays left out."""
         copy = System(**{one.name: getattr(self, one.name) for one in fields(self)} | changes, _known_sampled=True)
-        vars(copy).update(_left_out=self._left_out - changes.keys(), _Q=self._Q)
+        vars(copy).update(_left_out=self._left_out - changes.keys(), _Q=self._Q, _measured_names=self._measured_names)
         return copy
 
     @cached_property
@@ -249,13 +255,17 @@ class System(Immutable):
         """The operating point if it is strictly inside X, else the middle of X."""
         return self.x_op if (self.states.H @ self.x_op < self.states.h).all() else self._middle
 
+    @property
+    def _default_start(self) -> Array:
+        return self.x_op if self.states.contains(self.x_op) else self._middle
+
     @cached_property
     def _margins(self) -> Array:
         """The distance from the centre to each facet: the yardstick of ρ."""
         return frozen(self.states.h - self.states.H @ self._centre)
 
-    def _describe_facet(self, index: int) -> str:
-        row, bound = self.states.H[index], self.states.h[index]
+    def _describe_facet(self, index: int, bound: float | None = None) -> str:
+        row, bound = self.states.H[index], self.states.h[index] if bound is None else bound
         (used,) = row.nonzero()
         if len(used) == 1:
             return f"{self.state_names[used[0]]} {'<=' if row[used[0]] > 0 else '>='} {bound / row[used[0]] + 0:g}"

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tightening.arrays import Array
+from tightening.arrays import Array, Indices
 from tightening.proof.certificate import Proof, Square
-from tightening.sos.monomials import Indices, Monomials, monomials
+from tightening.sos.monomials import Monomials, monomials
 from tightening.sos.polynomial import Polynomial
 from tightening.sos.sdp import packing
 

@@ -4,11 +4,8 @@ from functools import cache
 from itertools import combinations_with_replacement
 
 import numpy as np
-from numpy.typing import NDArray
 
-from tightening.arrays import Array
-
-Indices = NDArray[np.intp]
+from tightening.arrays import Array, Indices
 
 
 class Monomials:

@@ -7,8 +7,7 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
-from tightening.arrays import Array
-from tightening.sos.monomials import Indices
+from tightening.arrays import Array, Indices
 
 
 @dataclass(frozen=True)

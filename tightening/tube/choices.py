@@ -1,16 +1,22 @@
 """What `auto` chose, and what it chose from."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+TABLES = {
+    "plant": ("K",),
+    "constraints": ("v_min", "v_max", "dv_min", "dv_max"),
+    "tube": ("method", "degree", "mission"),
+}
 
 
 class Trial(NamedTuple):
-    """A reserve that was tried, as a share of the largest possible. `cost` is that of a simulation, if one was run."""
+    """A reserve that was tried, as a share of the room for one. `cost` is that of a simulation, if one could run."""
 
     share: float
     rho: float
     cost: float | None
-    chosen: bool = False
+    chosen: bool
 
 
 @dataclass(frozen=True)
@@ -19,3 +25,11 @@ class Choices:
 
     keys: tuple[str, ...]
     trials: tuple[Trial, ...] = ()
+
+    def lines(self, values: dict[str, Any]) -> str:
+        """The choices as they would stand in a problem file."""
+        lines = []
+        for table, keys in TABLES.items():
+            own = [f"{key} = {values[key]!r}".replace("'", '"') for key in keys if key in self.keys and values.get(key)]
+            lines += [f"[{table}]", *own] if own else []
+        return "\n".join(lines)

@@ -19,6 +19,7 @@ from tightening.noise import noise_from_dict
 from tightening.options import checked_risks
 from tightening.proof.certificate import AnyCertificate, Certificate, SplitCertificate
 from tightening.storage import json_text, read_text
+from tightening.tube.choices import Choices
 
 FORMAT = 2  # it only adds keys, so a document of format 1 is read as it is
 SYSTEM_ARRAYS = ("A", "B", "K", "u_min", "u_max", "v_min", "v_max", "x_op", "u_op")
@@ -51,6 +52,7 @@ class _Document(_Strict):
     risk: float
     facet_risks: list[float] | None = None
     mission: int | None
+    chosen: tuple[str, ...] | None = None
     delta: Matrix
     A: Matrix
     B: Matrix
@@ -72,6 +74,7 @@ class _Document(_Strict):
     dt: float | None
     state_names: list[str]
     input_names: list[str]
+    measured_names: list[str] | None = None
     noise: dict[str, Any]
     sensor: _Sensor | None = None
     certificates: tuple[_Either, ...]
@@ -89,6 +92,8 @@ def problem_data(system: System) -> dict[str, Any]:
         "input_names": list(system.input_names),
         "noise": system.noise._to_dict(),
     }
+    if system._measured_names:
+        data["measured_names"] = list(system._measured_names)
     if (sensor := system.sensor) is not None:
         data["L"] = sensor.L.tolist()
         data["sensor"] = {
@@ -157,6 +162,7 @@ def _fields(document: _Document) -> dict[str, Any]:
         "mission": None if document.mission is None else whole_number("mission", document.mission, 1, limits.MISSION),
         "_certificates": document.certificates,
         "facet_risks": each,
+        "_choices": None if document.chosen is None else Choices(document.chosen),
         "_disowned": not document.verified,
     }
 
@@ -170,4 +176,5 @@ def _system(document: _Document) -> System:
         noise = noise_from_dict(sensor.noise)
         given["sensor"] = Sensor(sensor.C, noise, document.L, sensor.initial_covariance, sensor.output_names)
     states = Polytope(document.H, document.h) if document.H or document.h else None
-    return System(**given, noise=noise_from_dict(document.noise), states=states, _known_sampled=True)
+    given |= {"_known_sampled": True, "_measured_names": document.measured_names}
+    return System(**given, noise=noise_from_dict(document.noise), states=states)

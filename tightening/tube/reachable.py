@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from tightening.arrays import Array, vector
+from tightening.arrays import Array, Mask, vector
 from tightening.errors import InputError
 from tightening.model.linear import chi_square_level, covariance_after
 from tightening.model.polytope import Polytope, coordinate_plane
@@ -50,7 +50,7 @@ class ReachableSet(ABC):
     def polygon(self, states: tuple[int, int] = (0, 1)) -> Polygon:
         """The outline as a Shapely polygon; past two states, the convex hull of the projection on `states`."""
 
-    def contains(self, e: ArrayLike) -> NDArray[np.bool_]:
+    def contains(self, e: ArrayLike) -> Mask:
         return self.V(e) <= self.level
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from html import escape
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -143,7 +144,9 @@ class Tube(Summarised, Immutable):
     def _encoded(self) -> bytes:
         from tightening.tube.file import encode
 
-        return encode(self._facts(), self.system, self._certificates)
+        return encode(
+            self._facts() | ({"chosen": self._choices.keys} if self._choices else {}), self.system, self._certificates
+        )
 
     def _rows(self, steps: Any) -> Array:
         """The row of δ for a step, or the rows for an array of them."""
@@ -168,6 +171,18 @@ class Tube(Summarised, Immutable):
         joint = self.facet_risks is None or self.risk >= min(sum(self.facet_risks.tolist()), 1)
         named = self.method in METHODS and self.method != "linear" and METHODS[self.method].domain == domain
         return named and joint and self.degree == last.degree
+
+    @property
+    def _pasteable(self) -> str:
+        return self._choices.lines(self._facts()) if self._choices else ""
+
+    def __repr__(self) -> str:
+        lines = self._pasteable
+        return super().__repr__() + (lines and f"\nauto chose these; paste them into the file to keep them:\n{lines}")
+
+    def _repr_html_(self) -> str:
+        lines = self._pasteable
+        return super()._repr_html_() + (lines and f"<p>auto chose:</p><pre>{escape(lines)}</pre>")
 
     @property
     def _label(self) -> str:

@@ -4,7 +4,7 @@ import os
 from math import comb
 
 from tightening import limits
-from tightening.errors import InputError
+from tightening.errors import TooLargeError
 from tightening.model.error_model import ErrorModel
 
 BYTES_PER_ENTRY = 200  # above the measured 70 to 155: the solver holds each dense Hessian several times over
@@ -68,7 +68,7 @@ def check_size(model: ErrorModel, domain: str, degree: int, stages: int | None) 
     lower = [(f"degree {d}", domain, d, stages) for d in range(degree - 2, 0, -2)]
     others = [(f"method cascade with degree 2 and {p} stage(s)", "sector", 2, p) for p in (USUAL_STAGES, 1)]
     fitting = (name for name, where, d, p in [*lower, *others] if obstacle(model, where, d, p) is None)
-    raise InputError(
+    raise TooLargeError(
         f"Degree {degree} with {model.n} states and {model.m} inputs needs {cause}. "
         f'Try method="auto", which takes any size. Use {next(fitting, "a smaller model")} otherwise.'
     )

@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from tightening.arrays import Array
+from tightening.arrays import Array, Indices
 from tightening.methods.interface import Request, UncheckedTube
 from tightening.methods.split import noises
 from tightening.methods.split.contraction import contraction
 from tightening.methods.split.gaussian import GaussianTails
 from tightening.methods.split.general import GeneralTails
 from tightening.methods.split.responses import Responses
-from tightening.methods.split.tails import Indices, Pairs, Tails
+from tightening.methods.split.tails import Pairs, Tails
 from tightening.model.linear import deviations
 from tightening.proof.certificate import Contraction, SplitCertificate, Step
 
@@ -22,6 +22,8 @@ SERIES_SHARE = 2e-3  # of the risk, that the series may lose
 SHARES = np.geomspace(1e-4, 0.6, 14)  # of the risk, that a contraction may take
 NEGLIGIBLE = 1e-3  # a first exit that takes less of the risk leaves a contraction nothing to win
 SMALLEST = 1e-3  # bound, in a row's unit, if it is not zero
+
+Norms = dict[bytes, Contraction | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +55,10 @@ class Final:
 
 
 class Allocation:
-    def __init__(self, request: Request) -> None:
+    """`norms` remembers the contraction for each K, for those who try one plant with many reserves."""
+
+    def __init__(self, request: Request, norms: Norms | None = None) -> None:
+        self._norms = {} if norms is None else norms
         self._request, slack = request, 100 * request.margins[0]
         self.responses = responses = Responses(request.model, request.mission, request.margins[0] / 100)
         self._facets, self._guards = slice(responses.facets), slice(responses.facets, None)
@@ -151,7 +156,10 @@ class Allocation:
             found.append(Saturation(exits, none))
         if found and found[0].amounts[-1] <= NEGLIGIBLE * self._risk:
             return found
-        if norm := contraction(self._request.model, self._request.shape):
+        model = self._request.model
+        if model.K.tobytes() not in self._norms:
+            self._norms[model.K.tobytes()] = contraction(model, self._request.shape)
+        if norm := self._norms[model.K.tobytes()]:
             found.append(self._contracted(norm))
         return found
 

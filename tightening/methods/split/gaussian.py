@@ -6,9 +6,9 @@ import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.special import ndtr
 
-from tightening.arrays import Array
+from tightening.arrays import Array, Indices
 from tightening.methods.split.responses import Responses
-from tightening.methods.split.tails import Indices, Pairs, Tails
+from tightening.methods.split.tails import Pairs, Tails
 from tightening.model.error_model import total_covariance
 
 PIECES = 12  # as in the proof, whose lower bound on an overlap is repeated here

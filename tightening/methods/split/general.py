@@ -4,12 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
-from tightening.arrays import Array
+from tightening.arrays import Array, Indices
 from tightening.methods.split import noises
 from tightening.methods.split.moments import SHIFTS, Moments
 from tightening.methods.split.responses import Responses
 from tightening.methods.split.series import SeriesTails, affordable_terms
-from tightening.methods.split.tails import Indices, Tails
+from tightening.methods.split.tails import Tails
 from tightening.proof.certificate import Hint, Series
 
 SILENT = 1e-7  # of a row's unit: a smaller deviation is rounding, and is taken to be this

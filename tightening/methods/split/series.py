@@ -6,10 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import exp1, ndtr
 
-from tightening.arrays import Array
+from tightening.arrays import Array, Indices
 from tightening.methods.split import noises
 from tightening.methods.split.responses import Responses
-from tightening.methods.split.tails import Indices
 
 SHIFT, FAR = 3, 8  # in deviations of the smoothing noise, as in the proof
 SMOOTHINGS = np.array([0.002, 0.01, 0.03, 0.1, 0.3])  # in deviations; the least that the terms allow is taken

@@ -3,13 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
-import numpy as np
-from numpy.typing import NDArray
-
 from tightening.arrays import Array
 from tightening.proof.certificate import Hint
 
-Indices = NDArray[np.intp]
 Pairs = tuple[tuple[int, int], ...]
 
 

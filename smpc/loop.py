@@ -1,0 +1,132 @@
+"""The control law around the plan: the filter, the actuator's limits, and the nominal model with its check."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from smpc.qp.condensed import TrackingQp
+from smpc.qp.feasibility import ROUNDING
+from smpc.solving.planner import Planner
+from smpc.solving.projection import Status
+from smpc.timetable import Outlook
+from tightening import InfeasibleError
+from tightening.arrays import Array, Mask
+
+
+class Memory(NamedTuple):
+    """All that the controller carries to step `k`, and then how it planned the step before.
+
+    `z` and `prior` are None where they are not known yet or not needed. `u` and `v` are the last inputs. `inside` says
+    whether z ∈ Z_k, and `was_inside` the same of the step before. `surprise` is e, or the innovation with a sensor.
+    """
+
+    k: int
+    z: Array | None
+    prior: Array | None
+    u: Array
+    v: Array
+    inside: bool = True
+    was_inside: bool = True
+    qp: TrackingQp | None = None
+    plan: Array | None = None
+    lasting: bool = False
+    parameters: Array | None = None
+    status: Status = "affine"
+    estimate: Array | None = None
+    surprise: Array | None = None
+
+
+class Loop:
+    """Apart from `step`, each method takes one run, or many with a row each."""
+
+    def __init__(self, planner: Planner) -> None:
+        self.planner, self.tube = planner, planner.nominal.tube
+        self.system = system = self.tube.system
+        self._A, self._B, self._K, self._H = (
+            np.array(one.T) for one in (system.A, system.B, system.K, system.states.H)
+        )
+        self._drift, self._known = system._drift + system.noise.mean, system.E.shape[1]
+        self._forecast = -self._known * (planner.nominal.settings.horizon + 1)
+        self._remembers, self._limits_moves = bool(planner.nominal.extra), system._limits_moves
+        self._sides = system.states.h - self.tube.delta
+
+    def start(self, x0: Array, u0: Array) -> Memory:
+        """With a sensor, x0 is the stated start. Without one, the first measurement is."""
+        system = self.system
+        out_of_reach = (u0 + system.dv_max <= system.v_min) | (u0 + system.dv_min >= system.v_max)
+        if out_of_reach.any():
+            j = int(out_of_reach.argmax())
+            raise InfeasibleError(
+                f"From u0 = {u0[j]:g}, input {system.input_names[j]} cannot reach its nominal range "
+                f"[{system.v_min[j]:g}, {system.v_max[j]:g}] in one nominal move. Widen that range, or start nearer."
+            )
+        stated = None if system.sensor is None else x0
+        return Memory(0, stated, stated, u0, u0)
+
+    def step(self, last: Memory, measured: Array, outlook: Outlook) -> Memory:
+        k, (data, h), planner = last.k, outlook, self.planner
+        z = measured if last.z is None else last.z
+        x, innovation = (measured, None) if last.prior is None else self.corrected(last.prior, measured)
+        e = x - z
+        parameters = np.concatenate((z, last.v, e, last.u - last.v, data) if self._remembers else (z, e, data))
+
+        posed = planner.posed(k, h)
+        qp, both = posed.qp, posed.fused.dot(parameters)
+        assured = last.lasting and qp.kind == "steady"
+        plan = None
+        if assured or not planner.is_blocked(qp, k, h, parameters):
+            plan = posed.quick(both[posed.rows : posed.ends], both[: posed.rows] + qp.sides(k, h))
+        status: Status = "affine"
+        lasting = True
+        if plan is None:
+            decisions = None if last.qp is None or last.plan is None else last.qp.to_decisions @ last.plan
+            plan, status, lasting = planner.slowly(posed, k, h, parameters, decisions, last.lasting)
+
+        u, v = self.inputs(posed.first_input.dot(plan) + both[posed.ends :], e, last.u, last.v)
+        following = self.successor(z, v, data)
+        prior = None if innovation is None else self.successor(x, u, data)
+        inside = min(self.room(following, k + 1, None if h is None else h[1]).tolist(), default=0) >= 0
+        was_inside = last.inside if k and h is None else bool(self.is_inside(z, k, None if h is None else h[0]))
+        surprise = e if innovation is None else innovation
+        return Memory(
+            k + 1, following, prior, u, v, inside, was_inside, qp, plan, lasting, parameters, status, x, surprise
+        )
+
+    def corrected(self, prior: Array, y: Array) -> tuple[Array, Array]:
+        """The estimate after measuring y, and the innovation."""
+        sensor = self.system.sensor
+        assert sensor is not None
+        innovation = y - prior.dot(sensor.C.T) - sensor.noise.mean
+        return prior + innovation.dot(sensor.L.T), innovation
+
+    def inputs(self, planned: Array, e: Array, u_last: Array, v_last: Array) -> tuple[Array, Array]:
+        """u and v, each within its own limits whatever was planned."""
+        system = self.system
+        if self._limits_moves:
+            planned = _within_move(planned, v_last, system.dv_min, system.dv_max)
+        v = np.minimum(np.maximum(planned, system.v_min), system.v_max)
+        wanted = v + e.dot(self._K)
+        if self._limits_moves:
+            wanted = _within_move(wanted, u_last, system.du_min, system.du_max)
+        return np.minimum(np.maximum(wanted, system.u_min), system.u_max), v
+
+    def successor(self, x: Array, u: Array, data: Array) -> Array:
+        """The next state without noise, under the first of the forecasts in `data`."""
+        following = x.dot(self._A) + u.dot(self._B) + self._drift
+        if self._known:
+            following += self.system.E.dot(data[self._forecast :][: self._known])
+        return following
+
+    def room(self, z: Array, k: int, h: Array | None) -> Array:
+        """How far z is inside each facet of Z_k, in the user's own units and without the QP's matrices."""
+        sides = self._sides[min(k, len(self._sides) - 1)] if h is None else h - self.tube._rows(k)
+        return sides - z.dot(self._H)
+
+    def is_inside(self, z: Array, k: int, h: Array | None) -> Mask:
+        allowed = 0 if k else ROUNDING * self.planner.nominal.bounds.state_sizes
+        return (self.room(z, k, h) + allowed).min(axis=-1, initial=0) >= 0
+
+
+def _within_move(value: Array, last: Array, down: Array, up: Array) -> Array:
+    """The ends are rounded inwards, so that not even rounding makes a move too large."""
+    return np.minimum(np.maximum(value, np.nextafter(last + down, last)), np.nextafter(last + up, last))

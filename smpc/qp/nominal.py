@@ -1,0 +1,65 @@
+"""The nominal model, its terminal controller and its steady states: what every variant of the QP shares."""
+
+import numpy as np
+
+from smpc.qp.bounds import Bounds
+from smpc.qp.weights import balanced
+from smpc.settings import Settings
+from tightening import Tube
+from tightening.arrays import Array, square_root
+from tightening.model.riccati import lqr
+from tightening.model.steady import SteadyStates
+
+SETPOINT_WEIGHT = 100  # the distance from steady state to setpoint costs about this many times the Riccati cost
+
+
+class Nominal:
+    """χ⁺ = A χ + B v + drift + E d, where χ is z, followed by the last v if moves are limited or weighed."""
+
+    def __init__(self, tube: Tube, settings: Settings) -> None:
+        self.tube, self.settings, self.bounds = tube, settings, Bounds.of(tube, settings.horizon)
+        system, bounds = tube.system, self.bounds
+        n, m = system.n, system.m
+        self.extra = extra = m if system._limits_moves or settings.S.any() else 0
+        self.size = n + extra
+        self.state, self.last = np.eye(n, self.size), np.eye(m, self.size, n)  # z and the last v, from χ
+        self.A, self.B = np.pad(system.A, (0, extra)), np.vstack([system.B, np.eye(extra, m)])
+        self.drift, self.E = self.state.T @ (system._drift + system.noise.mean), self.state.T @ system.E
+        self.K = system.K @ self.state
+
+        self.Q, self.R, self.S = balanced(system, settings)
+        self.gain, self.P = self._terminal_controller()
+        self.loop = self.A + self.B @ self.gain
+        family = SteadyStates.of(system)
+        admissible = family.inside(bounds.on_steady, bounds.final(system.states.h) - bounds.steady_margin)
+        self.steady, self.can_settle = admissible or family, admissible is not None
+        self.setpoint_weight, self.spare_root = self._steady_weights()
+
+    def _terminal_controller(self) -> tuple[Array, Array]:
+        """The LQR for the stage cost. With v = held · v_last + the rest, the weight on moves leaves no cross term."""
+        both = self.R + self.S
+        sizes = np.sqrt(np.where(np.diag(both) > 0, np.diag(both), 1))
+        held = np.linalg.pinv(both / np.outer(sizes, sizes)) / np.outer(sizes, sizes) @ self.S
+        on_last = self.S @ (np.eye(len(held)) - held)
+        weight = self.state.T @ self.Q @ self.state + self.last.T @ (on_last + on_last.T) / 2 @ self.last
+        if not self.S.any():
+            gain, P = lqr(self.tube.system.A, self.tube.system.B, self.Q, self.R)
+            return gain @ self.state, self.state.T @ P @ self.state
+        gain, P = lqr(self.A + self.B @ held @ self.last, self.B, weight, both)
+        return gain + held @ self.last, P
+
+    def _steady_weights(self) -> tuple[Array, Array]:
+        """The weight on z_s − x_ref, a multiple of Q; and a root of that on steady inputs that nothing else feels."""
+        n, directions = len(self.Q), self.steady.directions
+        values, basis = np.linalg.eigh(directions[: self.size].T @ self.P @ directions[: self.size])
+        seen = values > 1e-13 * values.max()
+        whitened = directions[:n] @ basis[:, seen] / np.sqrt(values[seen])
+        shares = np.linalg.eigvalsh(whitened.T @ self.Q @ whitened)
+        felt = shares[shares > 1e-12]
+        setpoint = SETPOINT_WEIGHT * (self.Q / felt.min() if len(felt) else self.P[:n, :n])
+
+        root = square_root(self.R + self.S).T
+        if self.extra:  # P then also feels the last input, which says nothing about where it should settle
+            values, basis = np.linalg.eigh(directions[:n].T @ self.P[:n, :n] @ directions[:n])
+            seen = values > 1e-13 * values.max()
+        return setpoint, np.linalg.qr(root @ directions[n:] @ basis[:, ~seen])[0].T @ root

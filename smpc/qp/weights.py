@@ -1,0 +1,43 @@
+"""Weights that floating point can work with, whatever the units."""
+
+import numpy as np
+
+from smpc.settings import Settings
+from tightening import System
+from tightening.arrays import Array, Mask
+from tightening.model.steady import input_scales
+
+NEGLIGIBLE = 1e-8  # a signal's cost at its limit, against the dearest signal's cost at the size of its error
+UNLIMITED = 1e3  # error scales: the size of a signal that has no limit
+
+
+def balanced(system: System, settings: Settings) -> tuple[Array, Array, Array]:
+    """Q, R and S with each independent part of the problem scaled to order one, which changes no plan.
+
+    A negligible weight is then raised to the edge of that. Otherwise its signal would drown in the others' rounding.
+    """
+    n, Q, R, S = system.n, settings.Q, settings.R, settings.S
+    diagonal = np.append(np.diag(Q), np.diag(R + S))
+    errors = np.append(system._scales, input_scales(system))
+    reach = (np.abs(system.states.H) / system._margins[:, None]).max(axis=0, initial=0)
+    sizes = np.append(1 / np.maximum(reach, 1e-100), (system.v_max - system.v_min) / 2)
+    sizes = np.maximum(np.where(sizes < 1e99, sizes, UNLIMITED * errors), errors)
+
+    factors = np.ones(len(diagonal))
+    for part in _independent_parts(system, Q, np.abs(R) + np.abs(S)):
+        factors[part] = 1 / ((diagonal * errors**2)[part].max() or 1)
+        costs = np.where(part & (diagonal > 0), factors * diagonal * sizes**2, np.inf)
+        if (light := costs < NEGLIGIBLE).any():  # together, so that they keep their ratios
+            factors[light] *= NEGLIGIBLE / np.minimum(costs[light].max(), 1e3 * costs[light])
+    states, inputs = (np.outer(root, root) for root in np.split(np.sqrt(factors), [n]))
+    return Q * states, R * inputs, S * inputs
+
+
+def _independent_parts(system: System, Q: Array, R: Array) -> list[Mask]:
+    """Masks of the states and inputs that neither the plant, a limit nor a weight ties to the others."""
+    H = 1.0 * (system.states.H != 0)
+    tied = np.block([[np.abs(system.A) + np.abs(Q) + H.T @ H, system.B], [system.B.T, R]]) != 0
+    tied = tied | tied.T | np.eye(len(tied), dtype=bool)
+    for _ in range(len(tied).bit_length()):
+        tied = tied @ tied
+    return list(np.unique(tied, axis=0))

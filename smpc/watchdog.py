@@ -1,0 +1,103 @@
+"""A test of whether the noise that the plant really meets fits the model that the guarantee is about."""
+
+from functools import cache
+from math import log, log1p
+
+import numpy as np
+
+from tightening import Sensor, System
+from tightening.arrays import Array
+from tightening.model.sensor import fitted
+
+FALSE_ALARMS = 1e-6  # per step, at most, for any independent noise with the model's mean and variance
+BLOCK = 10  # steps between tests
+WINDOWS = np.array([4, 12, 40])  # in blocks
+CLIP = 3.0  # deviations; clipping makes the tests hold however skewed or heavy the tails are
+QUIETEST = 0.01  # of a state's error scale: the deviation that a noiseless state is allowed
+
+
+class Watchdog:
+    """It reconstructs the noise, or with a sensor the Kalman filter's innovations, for one run or a row each."""
+
+    def __init__(self, system: System) -> None:
+        self._system, sensor = system, system.sensor
+        covariance, scales, self._names, self._waiting = system.noise.covariance, system._scales, system.state_names, 0
+        if sensor is not None:
+            # Another gain's innovations are correlated, so they are turned into Kalman's.
+            best = fitted(Sensor(sensor.C, sensor.noise), system.A, covariance)
+            self._filtered, self._towards = system.A - system.A @ best.L @ best.C, system.A @ (best.L - sensor.L)
+            covariance = best.C @ best.initial_covariance @ best.C.T + best.noise.covariance
+            scales, self._names = np.abs(best.C) @ scales + ~best.C.any(axis=1), sensor.output_names
+            excess = sensor.initial_covariance - best.initial_covariance
+            while (np.diag(best.C @ excess @ best.C.T) > 0.02 * np.diag(covariance)).any() and self._waiting < 10_000:
+                excess, self._waiting = self._filtered @ excess @ self._filtered.T, self._waiting + 1
+        self._deviations = np.maximum(np.sqrt(np.abs(np.diag(covariance))), QUIETEST * scales)
+        self._limits = np.array([_thresholds(BLOCK * window, len(scales)) for window in WINDOWS.tolist()])
+        self.reset()
+
+    def reset(self) -> None:
+        self._steps, self.alarm = 0, ""
+        self._carried: Array | None = None
+        self._recent: list[Array] = []
+        self._totals: list[Array] = []
+
+    def watch(self, surprises: Array, feedbacks: Array) -> str:
+        """Take e or the innovation, and u − v, at BLOCK more steps (the first axis). Returns a new alarm, or ""."""
+        noise = self._noise(surprises, feedbacks) / self._deviations
+        self._steps += BLOCK
+        if self.alarm or self._steps - BLOCK < self._waiting:
+            return ""
+        clipped = np.minimum(np.maximum(noise, -CLIP), CLIP)
+        sums = np.array([clipped.sum(axis=0), (clipped * clipped).sum(axis=0)])
+        self._totals = self._totals[-WINDOWS[-1] :] or [0 * sums]
+        self._totals.append(self._totals[-1] + sums)
+        self._recent = [*self._recent[1 - WINDOWS[-1] :], noise]
+        for window, limits in zip(WINDOWS.tolist(), self._limits, strict=True):
+            if window < len(self._totals):
+                beyond = np.abs(self._totals[-1] - self._totals[-1 - window]).T / limits
+                if beyond.max() > 1:
+                    self.alarm = self._message(window, beyond.max(axis=-1).T)
+                    break
+        return self.alarm
+
+    def _noise(self, surprises: Array, feedbacks: Array) -> Array:
+        system, found = self._system, surprises.copy()
+        if system.sensor is None:
+            predicted = surprises @ system.A.T + feedbacks @ system.B.T
+            found[1:] -= predicted[:-1]
+            found[0] -= 0 if self._carried is None else self._carried
+            self._carried = predicted[-1]
+        elif self._towards.any():
+            lead = np.zeros((*surprises.shape[1:-1], system.n)) if self._carried is None else self._carried
+            for i, innovation in enumerate(surprises):
+                found[i] -= lead @ system.sensor.C.T
+                lead = lead @ self._filtered.T + innovation @ self._towards.T
+            self._carried = lead
+        return found
+
+    def _message(self, window: int, beyond: Array) -> str:
+        place = np.unravel_index(beyond.argmax(), beyond.shape)
+        values, size = np.moveaxis(np.concatenate(self._recent[-window:]), 0, -1)[place], self._deviations[place[-1]]
+        source = "noise on" if self._system.sensor is None else "innovation of"
+        seen = f"a bias of {values.mean() * size:.3g} ({values.mean():.2g} standard deviations)"
+        remedy = "Model the load as a noise mean or a known disturbance E d, or check A and B"
+        if values.std() > max(abs(values.mean()), 1.5):
+            seen = f"a spread of {values.std() * size:.3g} ({values.std():.2g} times the model's {size:.3g})"
+            remedy = "Design the tube for the larger noise, or check A and B"
+        return (
+            f"The {source} {self._names[place[-1]]} does not fit the model: over the {len(values)} steps up to step "
+            f"{self._steps - 1} it has {seen}. The guarantee does not cover this plant. {remedy}."
+        )
+
+
+@cache
+def _thresholds(steps: int, signals: int) -> tuple[float, float]:
+    """The sums of `steps` clipped values, and of their squares, that raise an alarm."""
+    needed = -log(FALSE_ALARMS * BLOCK / (3 * signals * len(WINDOWS))) / steps
+    bias = 1 / (4 * CLIP)  # the most that clipping can move the mean
+    reach, share = CLIP + bias, 1 / CLIP**2
+    grid = np.linspace(0.001, 0.999, 999).tolist()
+    # Bennett's inequality for the mean, and Hoeffding's in its entropy form for the squares.
+    mean = next(CLIP * t for t in grid if (1 + (a := reach * CLIP * t)) * log1p(a) - a >= needed * reach**2)
+    square = next(q for q in grid if q > share and q * log(q / share) + (1 - q) * log((1 - q) / (1 - share)) >= needed)
+    return steps * (mean + bias), steps * square * CLIP**2

@@ -1,0 +1,103 @@
+"""The best split tube for a given share of reserve and a given mission."""
+
+from bisect import bisect_left
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tightening.arrays import Array
+from tightening.auto.gains import feedback_deviations, gain_for, with_gain
+from tightening.auto.reserves import narrowed
+from tightening.methods.interface import Request
+from tightening.methods.split.allocation import Allocation, Norms
+from tightening.model.error_model import ErrorModel
+from tightening.model.linear import is_schur
+from tightening.model.system import System
+
+RATIO = 1.06  # between neighbouring budgets for the feedback
+FIRST_MARGIN = 27  # the reserve is RATIO to this power, about 4.8, times the feedback's deviation
+LEAST_MARGIN, MOST_MARGIN = 8, 130
+ENOUGH = (3, 3.5, 4, 4.5, 5, 5.5, 6, 6.5, 7, 8, 10, 12, 16, 24, 50, 200, 1e4)  # deviations of reserve
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """Everything but the method. `rho` is that of the split certificate: inf if there is none."""
+
+    model: ErrorModel
+    mission: int | None
+    share: float
+    rho: float
+
+
+class Tuner:
+    """`room` is the reserve that a share of one would be."""
+
+    def __init__(self, system: System, request: Request, room: Array) -> None:
+        self._system, self._request, self._room = system, request, room
+        self._gains: dict[bytes, Array | None] = {}
+        self._settings: dict[tuple[float, int | None], Setting] = {}
+        self._norms: Norms = {}
+        self._margin = FIRST_MARGIN
+
+    def best(self, share: float, mission: int | None) -> Setting:
+        if (share, mission) not in self._settings:
+            model = self._system._errors
+            model = replace(model, limits=narrowed(model.limits, share * self._room))
+            own = self.rated(model, mission, share)
+            self._settings[share, mission] = self._with_best_gain(own) if "K" in self._system._left_out else own
+        return self._settings[share, mission]
+
+    def trimmed(self, setting: Setting) -> Setting:
+        """With no more reserve on any side than its feedback has a use for."""
+        limits, sizes = self._system._limits, np.repeat(feedback_deviations(setting.model)[0], 2, axis=0)
+
+        def cut(deviations: float) -> Setting:
+            reserves = np.minimum(setting.share * self._room, deviations * sizes)
+            return self.rated(replace(setting.model, limits=narrowed(limits, reserves)), setting.mission, setting.share)
+
+        if not (setting.share * self._room).any() or np.isinf(setting.rho):
+            return setting
+        enough = bisect_left(ENOUGH, True, key=lambda deviations: cut(deviations).rho <= 1.003 * setting.rho)
+        return cut(ENOUGH[enough]) if enough < len(ENOUGH) else setting
+
+    def rated(self, model: ErrorModel, mission: int | None, share: float) -> Setting:
+        final = Allocation(replace(self._request, model=model, mission=mission), self._norms).final
+        return Setting(model, mission, share, np.inf if final is None else final.size)
+
+    def _with_best_gain(self, own: Setting) -> Setting:
+        """A pattern search over how many deviations of the feedback the reserve holds."""
+        reserves = own.model.limits.reserves
+        with np.errstate(divide="ignore"):
+            rungs = np.floor(np.log(np.minimum(reserves[::2], reserves[1::2])) / np.log(RATIO))
+        tried: dict[int, Setting] = {}
+
+        def rho(margin: int) -> float:
+            if margin not in tried:
+                K = self._gain(RATIO ** (rungs - margin)) if LEAST_MARGIN <= margin <= MOST_MARGIN else None
+                found = None if K is None else self.rated(with_gain(own.model, K), own.mission, own.share)
+                tried[margin] = found or replace(own, rho=np.inf)
+            return tried[margin].rho
+
+        margin = next(
+            (one for one in self._margin + np.array([0, 6, 16, 36, 70, -8]) if rho(one) < np.inf), self._margin
+        )
+        for step in (8, 4, 2, 1) if rho(margin) < np.inf and np.isfinite(rungs).any() else ():
+            for direction in (step, -step):
+                while rho(margin + direction) < 0.998 * rho(margin):
+                    margin += direction
+        self._margin = margin if rho(margin) < np.inf else self._margin
+        best = tried[margin]
+        if is_schur(self._system.A) and best.model.K.any():
+            unfed = self.rated(with_gain(own.model, 0 * self._system.K), own.mission, own.share)
+            best = unfed if unfed.rho <= 1.005 * best.rho else best
+        return (
+            own
+            if own.rho <= 1.01 * best.rho + 1e-4 < np.inf and best.model.K.any()
+            else min(best, own, key=lambda one: one.rho)
+        )
+
+    def _gain(self, budgets: Array) -> Array | None:
+        if budgets.tobytes() not in self._gains:
+            self._gains[budgets.tobytes()] = gain_for(self._system, budgets, self._request.risk)
+        return self._gains[budgets.tobytes()]

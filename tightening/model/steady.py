@@ -1,0 +1,66 @@
+"""The steady states of the nominal model."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tightening.arrays import Array
+from tightening.model.linear import covariance_after
+from tightening.model.polytope import maximise
+from tightening.model.system import System
+
+WIDEST_INPUT = 1e4  # in inputs that move the state by its error scale: a wider range says nothing about typical sizes
+
+
+def input_scales(system: System) -> Array:
+    """For each input, how much of it moves the state by about its error scale. It follows the units."""
+    effect = np.linalg.norm(system.B / system._scales[:, None], axis=0)
+    span = system.v_max - system.v_min
+    return np.where(effect > 0, 1 / np.maximum(effect, 1e-300), np.where(np.isfinite(span), span, 1))
+
+
+def natural_units(system: System) -> tuple[Array, Array]:
+    """Sizes of the states and of the inputs in which both are of order one when the inputs are used."""
+    inputs = np.minimum((system.v_max - system.v_min) / 2, WIDEST_INPUT * input_scales(system))
+    driven = covariance_after(system.A + system.B @ system.K, system.B * inputs**2 @ system.B.T, None)
+    return np.maximum(system._scales, np.sqrt(np.abs(np.diag(driven)))), inputs
+
+
+@dataclass(frozen=True)
+class SteadyStates:
+    """(z_s, v_s) = point + directions · θ + response · d, for a constant known disturbance d."""
+
+    point: Array
+    directions: Array
+    response: Array
+
+    @classmethod
+    def of(cls, system: System) -> "SteadyStates":
+        n, units = system.n, np.concatenate(natural_units(system))
+        balance = np.hstack([system.A - np.eye(n), system.B]) * units
+        sizes = np.linalg.norm(balance, axis=1, keepdims=True)
+        # The plant is stabilisable, so `balance` has full row rank: there is a steady state, and m free directions.
+        left, values, right = np.linalg.svd(balance / sizes)
+        pushes = -np.column_stack([system.noise.mean, system.E]) / sizes
+        moved = units[:, None] * (right[:n].T / values @ left.T @ pushes)
+        directions = units[:, None] * np.where(np.abs(right[n:].T) < 1e-13, 0, right[n:].T)
+        return cls(np.concatenate([system.x_op, system.u_op]) + moved[:, 0], directions, moved[:, 1:])
+
+    def inside(self, rows: Array, sides: Array) -> "SteadyStates | None":
+        """The same family with θ = 0 strictly inside rows · (z_s, v_s) ≤ sides; None if no member is."""
+        slopes, room = rows @ self.directions, sides - rows @ self.point
+        if (room > 0).all():
+            return self
+        sizes = np.linalg.norm(slopes, axis=1)
+        sizes = np.where(sizes > 0, sizes, np.abs(room))
+        last = np.eye(slopes.shape[1] + 1)[-1]
+        depth, best = maximise(last, np.vstack([np.column_stack([slopes, sizes]), last]), np.append(room, 1))
+        return replace(self, point=self.point + self.directions @ best[:-1]) if depth > 0 else None
+
+
+def can_settle(system: System, tightening: Array) -> bool:
+    """Whether a steady state lies inside the tightened limits, with a nominal input in its range."""
+    H, inputs = system.states.H, np.eye(system.m, system.n + system.m, system.n)
+    rows = np.vstack([np.pad(H, ((0, 0), (0, system.m))), inputs, -inputs])
+    sides = np.concatenate([system.states.h - tightening, system.v_max, -system.v_min])
+    return SteadyStates.of(system).inside(rows[np.isfinite(sides)], sides[np.isfinite(sides)]) is not None
