@@ -160,10 +160,10 @@ def _check_stability(system: System, method: str, mission: int | None) -> None:
         if "mission" not in METHODS[method].takes:
             needs = f"Method {method} does not apply; use cascade with a mission"
         also = "" if system._errors.reserve.any() else f", and {reserve}"
-        raise NoTubeError(f"{cause}, so no all-time tube exists. Use {USE_AUTO}. Otherwise: {needs}{also}.")
+        raise NoTubeError(f"{cause}, so no all-time tube exists. Use {USE_AUTO}. By hand: {needs}{also}.")
     if not system._errors.reserve.any():
         raise NoTubeError(
-            f"{cause}, and the nominal input may use up the whole input range. Use {USE_AUTO}. For a mission, {reserve}."
+            f"{cause}, and the nominal input may use the whole input range. Use {USE_AUTO}. For a mission, {reserve}."
         )
 
 

@@ -5,9 +5,10 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr
 
 from tightening import limits
+from tightening.arrays import Array
 from tightening.auto.reserves import KEYS, room_for_reserve
 from tightening.auto.task import Score, Task
 from tightening.auto.tuning import Setting, Tuner
@@ -30,9 +31,9 @@ RESERVE_PRICE = 0.25  # in ρ, for all of the room
 DECADE_PRICE = 1.08  # a mission is cut tenfold only if that lowers ρ by this factor,
 ALL_TIME_PRICE = 1.35  # and a tube for all time is given up only for this one
 TIE = 1.01  # costs this close are equal
+NEARLY_EXACT = 1.1  # times the ρ of Gaussian noise without saturation: the cascade's moments cannot get below that
 BARE_STEPS = 100
-# The size of the cascade's program, in Hessian entries, that takes seconds and that takes about a minute.
-QUICK, TOLERABLE = 4e5, 2e6
+TOLERABLE = 2e6  # the size of a cascade's program, in Hessian entries, that takes under a minute
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +41,13 @@ class Candidate:
     setting: Setting
     tube: Tube
     score: Score | None
-    challenged: bool = False  # the cascade has been tried at this setting
 
     @property
     def price(self) -> float:
         return self.tube.rho + RESERVE_PRICE * self.setting.share
+
+    def trial(self, chosen: bool) -> Trial:
+        return Trial(self.setting.share, self.tube.rho, (self.score and self.score.cost) or None, chosen)
 
 
 def automatic_tube(system: System, options: Options, task: Task | None = None) -> Tube:
@@ -74,7 +77,7 @@ def promise(system: System, options: Options) -> float:
 
 
 class _Search:
-    def __init__(self, system: System, options: Options, task: Task, room: np.ndarray) -> None:
+    def __init__(self, system: System, options: Options, task: Task, room: Array) -> None:
         self._system, self._options, self._task, self.room = system, options, task, room
         self._request = request_for(system, replace(options, method="split"))
         self.tuner, self.smallest = Tuner(system, self._request, room), np.inf
@@ -83,21 +86,33 @@ class _Search:
 
     def tube(self) -> Tube | None:
         """From the longest worthwhile mission at which some reserve can do the task; failing that, any tube."""
-        fallback: list[Candidate] = []
-        for mission in self._missions():
-            candidates = self._candidates(mission)
+        progress("choosing the mission")
+        missions, fallback = self._missions(0.3, 0.7, 0.9), list[Candidate]()
+        while missions:
+            mission, *missions = missions
+            candidates = _ranked(self._candidates(mission))
             fallback = fallback or candidates
-            if any(one.score for one in candidates) and (tube := self._finished(candidates)):
+            if not (candidates and candidates[0].score):
+                continue
+            # A smaller reserve than the mission was chosen for may pay far more for its length.
+            best = candidates[0].setting
+            shorter = self._missions(best.share)[0] if mission else None
+            if shorter and mission and shorter < mission:
+                setting = self.tuner.trimmed(self.tuner.best(best.share, shorter))
+                candidates[:1] = [
+                    one for one in self._scored(setting, self._split_tube(setting)) if one.score
+                ] or candidates[:1]
+            if tube := self._finished(candidates):
                 return tube
         return self._finished(fallback)
 
-    def _missions(self) -> list[int | None]:
+    def _missions(self, *shares: float) -> list[int | None]:
+        """The best mission at the first of these reserves that gives a tube, and shorter ones to fall back on."""
         if self._options.mission is not None:
             return [self._options.mission]
         decades = [10**power for power in range(6, 1, -1) if 10**power > self._shortest]
         ladder: list[int | None] = [None, *decades, self._shortest]
-        progress("choosing the mission")
-        for share in [share for share in (0.3, 0.7, 0.9) if share in self._shares] or [0.0]:
+        for share in [share for share in shares if share in self._shares] or [0.0]:
             rho = self.tuner.best(share, None).rho
             for i, following in enumerate(ladder[1:]):
                 shorter = self.tuner.best(share, following).rho
@@ -105,7 +120,7 @@ class _Search:
                     return list(dict.fromkeys([ladder[i], *ladder[i + 2 :: 2], self._shortest]))
                 rho = shorter
             if rho < 1:
-                break
+                return [self._shortest]
         quick = spectral_radius(self._system.A) <= VERY_SLOW
         return [None, self._shortest] if quick else [self._shortest]
 
@@ -118,17 +133,18 @@ class _Search:
                 found += self._scored(setting := self.tuner.trimmed(setting), self._split_tube(setting))
             if _is_past_the_best(found):
                 break
-        hopeless = not any(one.score for one in found)
-        if mission in (None, self._shortest) and (hopeless or "K" not in self._system._left_out):
-            extra: list[Candidate] = []
-            for share in (share for share in CASCADE_SHARES if share in self._shares):
-                setting = self.tuner.best(share, mission)
-                tube = self._cascade_tube(setting, size.AUTOMATIC_ENTRIES if hopeless and not extra else QUICK)
-                extra += [replace(one, challenged=True) for one in self._scored(setting, tube)]
-                if _is_past_the_best(extra):
-                    break
-            found += extra
-        return found
+        # A given K may saturate too often for the split at any modest reserve.
+        least = min((one.setting.share for one in found if one.score), default=np.inf)
+        if mission not in (None, self._shortest) or ("K" in self._system._left_out and least < np.inf):
+            return found
+        extra: list[Candidate] = []
+        for share in (share for share in CASCADE_SHARES if share in self._shares and share < least):
+            setting = self.tuner.best(share, mission)
+            affordable = TOLERABLE if least < np.inf else size.AUTOMATIC_ENTRIES
+            extra += self._scored(setting, self._cascade_tube(setting, size.QUICK_ENTRIES if extra else affordable))
+            if _is_past_the_best(extra):
+                break
+        return found + extra
 
     def _scored(self, setting: Setting, tube: Tube | None) -> list[Candidate]:
         if tube is None:
@@ -141,24 +157,23 @@ class _Search:
         settles = tube.system.E.size or can_settle(tube.system, tube.delta[-1])
         return [Candidate(setting, tube, Score(0, 0) if settles else None)]
 
-    def _finished(self, candidates: list[Candidate]) -> Tube | None:
-        """The best candidate that can be proved, by the better of the two methods."""
-        for chosen in _ranked(candidates):
-            setting, tubes = chosen.setting, list[Tube | None]()
+    def _finished(self, ranked: list[Candidate]) -> Tube | None:
+        """The first candidate that can be proved, by the better of the two methods."""
+        for chosen in ranked:
+            setting, tubes = chosen.setting, [chosen.tube] if chosen.tube.method == "cascade" else []
             if self._options.mission is None and setting.mission is not None:
                 lasting = self.tuner.rated(setting.model, None, setting.share)
                 setting = lasting if lasting.rho <= TIE * chosen.tube.rho else setting
-            progress("proving the tube")
-            with suppress(NoTubeError):
-                options = replace(self._options, method="split", mission=setting.mission)
-                tubes.append(proved_tube(self._completed(setting), options) if setting.rho < np.inf else None)
-            tubes.append(chosen.tube if chosen.challenged else self._cascade_tube(setting, TOLERABLE))
-            if tube := min(filter(None, tubes), key=lambda tube: tube.rho, default=None):
-                trials = (
-                    Trial(one.setting.share, one.tube.rho, (one.score and one.score.cost) or None, one is chosen)
-                    for one in candidates
-                )
-                vars(tube).update(_choices=Choices(self._keys(tube), tuple(sorted(trials, key=lambda one: one.share))))
+            if setting.rho < np.inf:
+                with suppress(NoTubeError):
+                    options = replace(self._options, method="split", mission=setting.mission)
+                    tubes.append(proved_tube(self._completed(setting), options))
+            degrees = [self._degree] * (chosen.tube.method != "cascade") + [6] * self._can_afford_degree_6
+            tubes += filter(None, (self._cascade_tube(setting, TOLERABLE, degree) for degree in degrees))
+            if tubes:
+                tube = min(tubes, key=lambda tube: tube.rho)
+                trials = sorted((one.trial(one is chosen) for one in ranked), key=lambda trial: trial.share)
+                vars(tube).update(_choices=Choices(self._keys(tube), tuple(trials)))  # a copy would be proved again
                 return tube
         return None
 
@@ -170,27 +185,34 @@ class _Search:
         if np.isinf(setting.rho):
             return None
         found = split(replace(self._request, model=setting.model, mission=setting.mission))
-        return found and as_tube(self._completed(setting), replace(self._options, method="split"), found)
+        options = replace(self._options, method="split")
+        return None if found is None else as_tube(self._completed(setting), options, found)
 
-    def _cascade_tube(self, setting: Setting, affordable: float) -> Tube | None:
+    def _cascade_tube(self, setting: Setting, affordable: float, degree: int | None = None) -> Tube | None:
         """None where the cascade cannot apply, costs too much, or cannot win because the split is nearly exact."""
-        model, options = setting.model, replace(self._options, method="cascade", mission=setting.mission)
-        spread = (
-            deviations(model.H, covariance_after(model.loop, model.W, setting.mission)) / self._request.shape
-        ).max()
-        if model.limits.limits_rate or setting.rho <= 1.1 * spread * -ndtri(self._request.risk / 2):
+        model, degree = setting.model, degree or self._degree
+        if model.limits.limits_rate or size.hessian_entries(model, "sector", degree, self._options.stages) > affordable:
             return None
-        usual = min(size.automatic_degree(model, "sector", options.stages), model.highest_moment // 2 * 2)
-        degrees = [options.degree or usual]
-        if options.degree is None and model.highest_moment >= 6:
-            degrees += [6] * (size.hessian_entries(model, "sector", 6, options.stages) <= QUICK)
-        tubes = []
-        for degree in degrees:
-            if size.hessian_entries(model, "sector", degree, options.stages) <= affordable:
-                with suppress(NoTubeError, TooLargeError), warnings.catch_warnings():
-                    warnings.simplefilter("ignore")
-                    tubes.append(proved_tube(self._completed(setting), replace(options, degree=degree)))
-        return min(tubes, key=lambda tube: tube.rho, default=None)
+        spreads = deviations(model.H, covariance_after(model.loop, model.W, setting.mission)) / self._request.shape
+        if ndtr(-setting.rho / NEARLY_EXACT / np.maximum(spreads, 1e-100)).sum() >= self._request.risk:
+            return None
+        with suppress(NoTubeError, TooLargeError), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            options = replace(self._options, method="cascade", mission=setting.mission, degree=degree)
+            return proved_tube(self._completed(setting), options)
+        return None
+
+    @property
+    def _degree(self) -> int:
+        model = self._request.model
+        usual = min(size.automatic_degree(model, "sector", self._options.stages), model.highest_moment // 2 * 2)
+        return self._options.degree or usual
+
+    @property
+    def _can_afford_degree_6(self) -> bool:
+        model, options = self._request.model, self._options
+        is_quick = size.hessian_entries(model, "sector", 6, options.stages) <= size.QUICK_ENTRIES
+        return options.degree is None and model.highest_moment >= 6 and is_quick
 
     def _keys(self, tube: Tube) -> tuple[str, ...]:
         left_out = [key for key in ("K", *KEYS) if key in self._system._left_out]
@@ -207,7 +229,7 @@ def _ranked(candidates: list[Candidate]) -> list[Candidate]:
     def rank(one: Candidate) -> tuple[float, float, float]:
         if one.score is None:
             return np.inf, one.setting.share, one.price
-        return max(one.score.uncovered, fewest), max(one.score.cost, cheapest), one.price
+        return max(one.score.uncovered, fewest) + (one.tube.rho >= 1), max(one.score.cost, cheapest), one.price
 
     return sorted(candidates, key=rank)
 

@@ -9,25 +9,39 @@ import numpy as np
 
 from tightening.arrays import Array
 from tightening.display import progress
+from tightening.methods import split
 from tightening.methods.interface import Request, UncheckedTube
+from tightening.methods.polynomial import size
 from tightening.methods.polynomial.chain import Chain, Span
 from tightening.methods.polynomial.chain_settings import Family, families
 from tightening.methods.polynomial.frame import Frame
 from tightening.methods.polynomial.rough_covariance import capped_shape, input_driven_spread, spread
 from tightening.methods.polynomial.search import HOPELESS, Setting, descend, smallest_scale
+from tightening.methods.polynomial.supports import opposites
 from tightening.model.linear import VERY_SLOW, deviations, is_schur, spectral_radius
 from tightening.model.polytope import Polytope
 from tightening.parallel import in_parallel
-from tightening.proof.certificate import Certificate
+from tightening.proof.certificate import Certificate, SplitCertificate
+from tightening.sos.sdp import Accuracy
 
 LAST_WINDOW = 1024
+LAST_EXACT = 16
+MIRROR_RATIOS, MIRROR_PRICE = (1, 1.1, 1.15, 1.2, 1.3, 1.5, 2), 1.03
 SETTLED = 0.95  # no window is worth its solves once the error has this share of its final size
 
 
 class _Attempts:
     """The chains of one family on one frame, with bounds that grow with a scale. Each is solved once."""
 
-    def __init__(self, request: Request, family: Family, frame: Frame, bounds: Callable[[float], Array]) -> None:
+    def __init__(
+        self,
+        request: Request,
+        family: Family,
+        frame: Frame,
+        bounds: Callable[[float], Array],
+        accuracy: Accuracy = "fine",
+    ) -> None:
+        self._accuracy = accuracy
         self.request, self.family, self.frame, self._bounds = request, family, frame, bounds
         self._solved: dict[tuple[Setting, float], Chain] = {}
 
@@ -35,8 +49,9 @@ class _Attempts:
         if (setting, scale) not in self._solved:
             family = self.family
             rates, radius = family.rates(setting, family.span.last), family.radii[setting[1]]
-            chain = Chain(self.request, self.frame, family.span, self._bounds(scale), rates, radius)
-            progress("steps 1 to %s: size %.4g has risk %.4g", family.span.last or "infinity", scale, chain.risk)
+            chain = Chain(self.request, self.frame, family.span, self._bounds(scale), rates, radius, self._accuracy)
+            stage = f"the first {family.span.last} step(s)" if family.span.last else "all time"
+            progress("searching for the tube for %s (trial %d)", stage, len(self._solved) + 1)
             self._solved[setting, scale] = chain
         return self._solved[setting, scale]
 
@@ -79,14 +94,16 @@ def design(request: Request) -> UncheckedTube | None:
 
     final_size = (deviations(model.H, covariance) / request.shape).max()
     scale = min(best.scale, 3 * _gaussian_reach(request) * final_size)
+    exact = _exact_start(request, ceiling) if _is_large(request) else None
     windows, last = [], 1
     while last < min(request.mission or np.inf, LAST_WINDOW + 1):
         share = (deviations(model.H, spread(model, last)) / request.shape).max() / final_size
         if share > SETTLED:
             break
-        windows.append(partial(_window, request, best.attempts.family, best.setting, last, scale * share, ceiling))
+        if exact is None or last >= len(exact.steps):
+            windows.append(partial(_window, request, best.attempts.family, best.setting, last, scale * share, ceiling))
         last *= 2
-    early = [one for one in in_parallel(windows, request.jobs, threads=True) if one is not None]
+    early = [one for one in (exact, *in_parallel(windows, request.jobs, threads=True)) if one is not None]
     return UncheckedTube.claimed_by([*early, final], request.mission)
 
 
@@ -122,19 +139,66 @@ def _best(request: Request, candidates: list[Family], covariance: Array) -> _Fou
     return best
 
 
+def _is_large(request: Request) -> bool:
+    return size.hessian_entries(request.model, "sector", request.degree, request.stages) > size.QUICK_ENTRIES
+
+
+def _exact_start(request: Request, ceiling: Array) -> SplitCertificate | None:
+    """A split certificate for the steps before saturation can matter, where it beats any window and costs no solve."""
+    found, last = None, 1
+    while last <= min(LAST_EXACT, (request.mission or np.inf) - 1):
+        tube = split.design(replace(request, mission=last, facet_risks=None, margins=(1e-6,)))
+        reach = (
+            _gaussian_reach(request) * (deviations(request.model.H, spread(request.model, last)) / request.shape).max()
+        )
+        if tube is None or (tube.delta > ceiling).any() or (tube.delta / request.shape).max() > reach:
+            break
+        (certificate,) = tube.certificates
+        if not isinstance(certificate, SplitCertificate) or certificate.envelope is not None:
+            break
+        found, last = certificate, 2 * last
+    return found
+
+
 def _gaussian_reach(request: Request) -> float:
     """A first guess of δ in standard deviations: Markov's inequality on the best Gaussian moment within the degree."""
     return 1.15 * min((math.prod(range(1, k, 2)) / request.risk) ** (1 / k) for k in range(2, request.degree + 1, 2))
 
 
 def _smallest(request: Request, family: Family, covariance: Array) -> _Found | None:
-    """Alternate between fitting the scale to the risk and tuning the rates and region at that scale."""
     sizes = deviations(request.model.H, covariance)
-    shape = capped_shape(request.shape, sizes, request.degree)
     frame = Frame(request.model, covariance, request.degree, "sector")
-    attempts = _Attempts(request, family, frame, lambda scale: scale * shape)
-
+    shape = _shape(request, frame, sizes)
+    attempts = partial(_Attempts, request, family, frame, lambda scale: scale * shape)
     guess = _gaussian_reach(request) * float((sizes / shape).max())
+    if _may_hurry(request, family) and (rough := _searched(attempts("rough"), guess)):
+        proper = attempts("usual")
+        found = _Found(proper, rough.setting, proper.fit(rough.setting, 1.003 * rough.scale, slack=0.04))
+        if found.chain.risk <= request.risk:
+            return found
+    return _searched(attempts("fine"), guess)
+
+
+def _shape(request: Request, frame: Frame, sizes: Array) -> Array:
+    """With symmetric errors, a facet that does not bind comes as near to its mirror image as costs little in ρ."""
+    shape = capped_shape(request.shape, sizes, request.degree)
+    mirrored = np.array([shape[i if other is None else other] for i, other in enumerate(opposites(request.model.H))])
+
+    def rho(bounds: Array) -> float:  # up to a factor, by Markov's inequality on each facet
+        return float(np.linalg.norm(sizes / bounds / (sizes / shape).max(), request.degree))
+
+    nearer = (np.minimum(shape, ratio * mirrored) for ratio in MIRROR_RATIOS if frame.is_symmetric)
+    return next((bounds for bounds in nearer if rho(bounds) <= MIRROR_PRICE * rho(shape)), shape)
+
+
+def _may_hurry(request: Request, family: Family) -> bool:
+    """A long memory or a region magnifies the residuals of a quick solve until its risk says nothing."""
+    return _is_large(request) and family.radii == (None,) and spectral_radius(request.model.A) < VERY_SLOW
+
+
+def _searched(attempts: _Attempts, guess: float) -> _Found | None:
+    """Alternate between fitting the scale to the risk and tuning the rates and region at that scale."""
+    family = attempts.family
     footholds = [(family.starts[0], guess), *((start, factor * guess) for factor in (3, 20) for start in family.starts)]
     setting, scale = next((pair for pair in footholds if attempts.risk(*pair) < HOPELESS), (None, 0.0))
     if setting is None:
@@ -145,7 +209,7 @@ def _smallest(request: Request, family: Family, covariance: Array) -> _Found | N
         if attempts.risk(setting, scale) >= 0.8 * attempts.risk(before, scale):
             break
     found = _Found(attempts, setting, attempts.fit(setting, scale, slack=0.01))
-    return found if found.chain.risk <= request.risk else None
+    return found if found.chain.risk <= attempts.request.risk else None
 
 
 def _window(
@@ -153,11 +217,15 @@ def _window(
 ) -> Certificate | None:
     """A certificate for steps 1 … last with bounds below `ceiling`, in coordinates scaled to that window."""
     covariance = spread(request.model, last)
-    shape = capped_shape(request.shape, deviations(request.model.H, covariance), request.degree)
+    sizes = deviations(request.model.H, covariance)
     if family.radii[setting[1]] is not None:  # the region is a ball of the frame, and must keep its tuned size
         covariance = spread(request.model, request.mission)
     frame = Frame(request.model, covariance, request.degree, "sector")
+    shape = _shape(request, frame, sizes)
     windowed = replace(family, span=Span(last, stepwise=True))
-    attempts = _Attempts(request, windowed, frame, lambda scale: np.minimum(scale * shape, ceiling))
-    chain = attempts.chain(setting, attempts.fit(setting, guess, slack=0.08))
+    accuracy: Accuracy = "usual" if _may_hurry(request, family) else "fine"
+    attempts = _Attempts(request, windowed, frame, lambda scale: np.minimum(scale * shape, ceiling), accuracy)
+    # What is to spare goes into smaller bounds afterwards, so a large program need not be fitted closely.
+    scale = attempts.fit(setting, 1.06 * guess, 0.3) if _is_large(request) else attempts.fit(setting, guess, 0.08)
+    chain = attempts.chain(setting, scale)
     return chain.certificate(request.risk) if chain.risk <= request.risk else None

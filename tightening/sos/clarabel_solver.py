@@ -21,20 +21,33 @@ def solve(sdp: Sdp) -> Array | None:
     settings.tol_feas = 1e-10  # the Gram margins must outweigh the residual
     settings.max_iter = 80
     settings.max_threads = 1  # the same numbers whatever the number of cores
-    equations, size = sdp.A.shape
-    cones = [clarabel.ZeroConeT(equations)]
-    cones += [clarabel.PSDTriangleConeT(side) if side > 1 else clarabel.NonnegativeConeT(1) for side in sdp.sizes]
-    A = sparse.csc_matrix(sparse.vstack([sdp.A, -sparse.eye_array(size - sdp.free, size, k=sdp.free)]))
-    b = np.pad(sdp.b, (0, size - sdp.free))
+    cones = [clarabel.PSDTriangleConeT(side) if side > 1 else clarabel.NonnegativeConeT(1) for side in sdp.sizes]
     try:
-        solution = _interruptibly(clarabel.DefaultSolver(sparse.csc_matrix((size, size)), sdp.c, A, b, cones, settings))
+        return (_primal_form if sdp.accuracy == "fine" else _dual_form)(sdp, cones, settings)
     except BaseException as error:
         if type(error).__name__ != "PanicException":  # how a numerical breakdown in Rust arrives; it has no import
             raise
         return None
+
+
+def _primal_form(sdp: Sdp, cones: list[Any], settings: Any) -> Array | None:
+    equations, size = sdp.A.shape
+    A = sparse.csc_matrix(sparse.vstack([sdp.A, -sparse.eye_array(size - sdp.free, size, k=sdp.free)]))
+    data = sdp.c, A, np.pad(sdp.b, (0, size - sdp.free)), [clarabel.ZeroConeT(equations), *cones]
+    solution = _interruptibly(clarabel.DefaultSolver(sparse.csc_matrix((size, size)), *data, settings))
     if "Infeasible" in str(solution.status):
         return None
     return np.concatenate([solution.x[: sdp.free], solution.s[equations:]])  # the slacks are strictly in their cones
+
+
+def _dual_form(sdp: Sdp, cones: list[Any], settings: Any) -> Array | None:
+    """Its linear systems are smaller, but it meets the equations less well."""
+    tolerances = (3e-6, 1e-4, 1e-3) if sdp.accuracy == "rough" else (2e-9, 1e-5, 1e-4)
+    settings.tol_feas, settings.tol_gap_abs, settings.tol_gap_rel = tolerances
+    settings.iterative_refinement_enable = sdp.accuracy != "rough"
+    data = -sdp.b, sparse.csc_matrix(sdp.A.T), sdp.c, [clarabel.ZeroConeT(sdp.free), *cones]
+    solution = _interruptibly(clarabel.DefaultSolver(sparse.csc_matrix((len(sdp.b),) * 2), *data, settings))
+    return np.array(solution.z) if "Solved" in str(solution.status) else None
 
 
 def _interruptibly(solver: Any) -> Any:

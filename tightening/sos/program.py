@@ -61,16 +61,26 @@ class Program:
         self._inequalities.append((bound - scalar).table[0])
 
     def minimise(
-        self, objective: Polynomial, solver: Solver, margins: Sequence[float], useless: float = np.inf
+        self,
+        objective: Polynomial,
+        solver: Solver,
+        margins: Sequence[float],
+        useless: float = np.inf,
+        easy: bool = False,
     ) -> Solution | None:
         """Solve with every Gram matrix ⪰ margin · I, for the first of `margins` that outweighs the solver's error.
 
-        A larger margin only raises the objective, so none is tried once that has reached `useless`.
+        A larger margin only raises the objective, so none is tried once that has reached `useless`. An `easy`
+        program is first tried in a quicker way.
         """
         A, b, sizes = self._equations()
-        c = np.zeros(A.shape[1])
-        c[: objective.table.shape[1] - 1] = objective.table[0, 1:]
+        c = _costs(objective, A.shape[1])
         identity = np.concatenate([np.zeros(self._unknowns), *(packing(size)[2] == 1 for size in sizes)])
+        if easy:
+            margin = 5 * margins[0]
+            x = solver(Sdp(c, A, b - margin * (A @ identity), self._unknowns, sizes, "usual"))
+            if x is not None and np.isfinite(x).all() and (solution := self._accepted(x + margin * identity, sizes)):
+                return solution
         for margin in margins:
             x = solver(Sdp(c, A, b - margin * (A @ identity), self._unknowns, sizes))
             if x is None or not np.isfinite(x).all():
@@ -80,6 +90,13 @@ class Program:
             if c @ x >= useless:
                 break
         return None
+
+    def estimate(self, objective: Polynomial, solver: Solver) -> float:
+        """About the least value of `objective`, in a fraction of the time and with no proof; inf if there is none."""
+        A, b, sizes = self._equations()
+        c = _costs(objective, A.shape[1])
+        x = solver(Sdp(c, A, b, self._unknowns, sizes, "rough"))
+        return np.inf if x is None or not np.isfinite(x).all() else float(c @ x)
 
     def _accepted(self, x: Array, sizes: tuple[int, ...]) -> Solution | None:
         unknowns, *packed = np.split(x, np.cumsum([self._unknowns, *(size * (size + 1) // 2 for size in sizes[:-1])]))
@@ -116,3 +133,7 @@ class Program:
             row, column = row + 1, column + 1
         rows, columns, values = (np.concatenate(part) for part in zip(*entries, strict=True))
         return sparse.csr_array((values, (rows, columns)), shape=(row, column)), np.concatenate(known), tuple(sizes)
+
+
+def _costs(objective: Polynomial, size: int) -> Array:
+    return np.pad(objective.table[0, 1:], (0, size + 1 - objective.table.shape[1]))

@@ -3,18 +3,23 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from typing import Literal
 
 import numpy as np
 from scipy import sparse
 
 from tightening.arrays import Array, Indices
 
+Accuracy = Literal["rough", "usual", "fine"]
+"""Only the optimal value, to about three digits; enough for the proof of an easy program; or all that can be had."""
+
 
 @dataclass(frozen=True)
 class Sdp:
     """Minimise c·x subject to A x = b, where x is `free` numbers and then one packed PSD matrix per entry of `sizes`.
 
-    A matrix is packed as its lower triangle row by row, with the off-diagonal entries times √2.
+    A matrix is packed as its lower triangle row by row, with the off-diagonal entries times √2. An adaptor may use
+    `accuracy` to save time.
     """
 
     c: Array
@@ -22,6 +27,7 @@ class Sdp:
     b: Array
     free: int
     sizes: tuple[int, ...]
+    accuracy: Accuracy = "fine"
 
 
 Solver = Callable[[Sdp], Array | None]

@@ -11,6 +11,7 @@ from tightening.methods.polynomial.supports import ROUNDING, beyond, claim, lowe
 from tightening.proof.certificate import Certificate, Region
 from tightening.sos.condition import Condition
 from tightening.sos.program import Program, Solution
+from tightening.sos.sdp import Accuracy
 
 
 @dataclass(frozen=True)
@@ -22,10 +23,20 @@ class Span:
 
 
 class Chain:
-    """V₁ ≥ level outside {H e ≤ bounds}, and each V_i decays at rates[i] towards the next, inside `radius` if given."""
+    """V₁ ≥ level outside {H e ≤ bounds}, and each V_i decays at rates[i] towards the next, inside `radius` if given.
+
+    A rough chain has an estimate of its risk, and no certificate.
+    """
 
     def __init__(
-        self, request: Request, frame: Frame, span: Span, bounds: Array, rates: Array, radius: float | None
+        self,
+        request: Request,
+        frame: Frame,
+        span: Span,
+        bounds: Array,
+        rates: Array,
+        radius: float | None,
+        accuracy: Accuracy,
     ) -> None:
         self._request, self._frame, self._span = request, frame, span
         self.bounds, self._rates, self._radius = bounds, rates, radius
@@ -77,8 +88,11 @@ class Chain:
             objective = b if radius is None else b + (span.last or 0) * self._beta
         if radius is not None:
             program.at_most(0 * b, self._beta)
-        self._solution = program.minimise(objective, request.solver, request.margins, useless=level)
-        self.risk = np.inf if self._solution is None else self._mean_bound(self._solution) / level
+        if accuracy == "rough":
+            self._solution, self.risk = None, max(program.estimate(objective, request.solver) / level, 1e-6)
+        else:
+            self._solution = program.minimise(objective, request.solver, request.margins, level, accuracy == "usual")
+            self.risk = np.inf if self._solution is None else self._mean_bound(self._solution) / level
 
     def _weights(self) -> Array:
         """For each step of the span, the bound on E V₁ as a row that multiplies (E V₁(ẽ₀), …, E V_p(ẽ₀), β)."""
