@@ -62,6 +62,7 @@ class Problem:
     runs: int = 500
     seed: int = 0
     true_noise: Noise | None = None
+    _readings: tuple[str, ...] = ()  # what was read from each log
 
     def __post_init__(self) -> None:
         """A mistake in the last table should not wait for a long design to be found."""

@@ -1,7 +1,8 @@
 """The library's exceptions. Every message names the cause and the remedy."""
 
+import re
 from collections.abc import Iterable
-from difflib import get_close_matches
+from difflib import SequenceMatcher
 
 
 class SmpcError(Exception):
@@ -37,7 +38,25 @@ class GuaranteeWarning(UserWarning):
 
 
 def nearest(word: object, known: Iterable[str]) -> str:
-    """A sentence, to append to a message, that names the known word closest to a misspelt one."""
-    by_lowercase = {name.lower(): name for name in known}
-    (match,) = get_close_matches(str(word).lower(), by_lowercase, n=1, cutoff=0)
-    return f" Did you mean {by_lowercase[match]}?"
+    """A sentence, to append to a message, that names the known word that `word` misspells; "" if there is none.
+
+    A word that is merely similar may mean something else, and following the advice would then be a silent mistake.
+    """
+    matches = [name for name in known if _is_slip(str(word).lower(), name.lower())]
+    closest = max(matches, key=lambda name: SequenceMatcher(None, str(word).lower(), name.lower()).ratio(), default="")
+    return f" Did you mean {closest}?" if closest else ""
+
+
+def _is_slip(word: str, name: str) -> bool:
+    plain, target = (re.sub(r"[\s_-]", "", one) for one in (word, name))
+    if plain == target:
+        return True
+    symbol, separator, _ = name.partition("_")
+    if separator and len(symbol) <= 2 and not plain.startswith(symbol):  # dx_min is no slip for x_min or du_min
+        return False
+    if len(plain) < 3 or re.findall(r"\d+", plain) != re.findall(r"\d+", target):
+        return False
+    common = sum(block.size for block in SequenceMatcher(None, plain, target).get_matching_blocks())
+    longest = max(len(plain), len(target))
+    slipped = longest >= 4 and longest - common <= 1 + (longest >= 8) and plain[0] == target[0]
+    return slipped or target.startswith(plain) or sorted(plain) == sorted(target)

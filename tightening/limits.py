@@ -1,6 +1,8 @@
 """Size limits. Work past one of them is refused before anything is built."""
 
 import os
+import sys
+from contextlib import suppress
 from pathlib import Path
 
 STATES = 60
@@ -10,6 +12,7 @@ COMPONENTS = 1000  # of a noise
 DEGREE = 12
 MOMENTS = 24  # the highest that a split certificate may use
 STAGES = 20
+RATES = 1000
 GRAM_SIZE = 130
 LARGEST_GRAM = 4 * GRAM_SIZE  # in a tube file: `alternating` proves its supports one degree up
 SPLIT_STEPS = 4096  # that a split certificate treats one by one
@@ -26,12 +29,30 @@ JOBS = 1024
 
 
 def memory_budget() -> float:
-    """The bytes that one piece of work may plan to use: half of the machine's, or of the container's."""
+    """The bytes that one piece of work may plan to use: half of what the machine, its container and `ulimit` allow."""
     try:
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):  # Windows has no sysconf
         total = 8 * 2**30
-    try:
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text())) / 2
-    except (OSError, ValueError):
-        return total / 2
+    return min([total, *_process_limits(), *_cgroup_limits(Path("/"))]) / 2
+
+
+def _process_limits() -> list[int]:
+    if sys.platform == "win32":
+        return []
+    import resource
+
+    soft = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return [limit for limit in soft if limit != resource.RLIM_INFINITY]
+
+
+def _cgroup_limits(root: Path) -> list[int]:
+    """Of this process's group and all above it, in both versions of cgroups."""
+    groups, found = {"/"}, []
+    with suppress(OSError):
+        groups |= {line.split(":", 2)[-1] for line in (root / "proc/self/cgroup").read_text().splitlines()}
+    for folder in {above for group in groups for above in (Path(group.lstrip("/")), *Path(group.lstrip("/")).parents)}:
+        for file in (folder / "memory.max", "memory" / folder / "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):
+                found.append(int((root / "sys/fs/cgroup" / file).read_text()))
+    return found

@@ -1,5 +1,7 @@
 """All parallel work goes through joblib, so that a user's `parallel_config` (a Dask cluster, say) applies to it."""
 
+import os
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
@@ -30,5 +32,24 @@ def in_parallel(tasks: Iterable[Callable[[], Result]], jobs: int, *, threads: bo
         return (task() for task in tasks)
     from joblib import Parallel, delayed
 
-    pool = Parallel(n_jobs=jobs, prefer="threads" if threads else None, return_as="generator")
-    return iter(pool(delayed(task)() for task in tasks))
+    prefer = "threads" if threads else None
+    try:
+        pool = Parallel(n_jobs=jobs, prefer=prefer, return_as="generator")
+    except ValueError:  # some back ends can only return all results at once
+        pool = Parallel(n_jobs=jobs, prefer=prefer)
+    return map(_relayed, pool(delayed(_recorded)(task, os.getpid()) for task in tasks))
+
+
+def _recorded(task: Callable[[], Result], caller: int) -> tuple[Result, list[Warning]]:
+    """A warning in another process would never reach the user."""
+    if os.getpid() == caller:
+        return task(), []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        return task(), [one.message for one in caught if isinstance(one.message, UserWarning)]
+
+
+def _relayed(recorded: tuple[Result, list[Warning]]) -> Result:
+    for warning in recorded[1]:
+        warnings.warn(warning, stacklevel=2)
+    return recorded[0]

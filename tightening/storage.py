@@ -1,11 +1,14 @@
 """Reading with a size limit, decoding text as people save it, and writing atomically."""
 
 import codecs
+import errno
 import json
 import os
 import re
 import secrets
+import shutil
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -79,6 +82,8 @@ def check_writable(path: Path) -> None:
 def write_files(files: Mapping[Path, Content]) -> None:
     """Write every file beside its place first, and only then move them all in: a failure leaves the old ones whole."""
     staged: dict[Path, Path] = {}
+    kept: dict[Path, Path] = {}
+    moved: list[Path] = []
     try:
         for path, content in files.items():
             check_writable(path)
@@ -94,12 +99,29 @@ def write_files(files: Mapping[Path, Content]) -> None:
                 file.flush()
                 os.fsync(file.fileno())
         for path, partial in staged.items():
+            if len(staged) > 1 and path.exists():
+                _keep(path, kept.setdefault(path, partial.with_suffix(".old")))
             partial.replace(path)
+            moved.append(path)
+        moved.clear()
     except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Free some space or choose another place.") from None
+        locked = error.errno in (errno.EACCES, errno.EPERM, errno.EBUSY, errno.ETXTBSY)
+        remedy = "Close the program that has it open, or unlock it," if locked else "Free some space"
+        raise InputError(f"Cannot write {path}: {error.strerror}. {remedy} or choose another place.") from None
     finally:
-        for partial in staged.values():
-            partial.unlink(missing_ok=True)
+        for path in moved:  # some are in and one has failed, so new and old would be mixed
+            with suppress(OSError):
+                kept.pop(path).replace(path) if path in kept else path.unlink()
+        for leftover in (*staged.values(), *kept.values()):
+            with suppress(OSError):
+                leftover.unlink()
+
+
+def _keep(path: Path, copy: Path) -> None:
+    try:
+        copy.hardlink_to(path)
+    except OSError:  # not every file system has links
+        shutil.copyfile(path, copy)
 
 
 def _fill(file: BinaryIO, content: Content) -> None:

@@ -1,28 +1,32 @@
-"""A matrix in a problem file: inline, as MATLAB-style text, or from a .mat, .npz, .npy or CSV file."""
+"""A matrix in a problem file: inline, as text, or from a file of any of the known formats."""
 
-import io
-import math
 import re
-import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
 
-from simulate.files.csv_table import Expected, read_csv
+from simulate.files import variables
+from simulate.files.columns import Columns, Expected
+from simulate.files.csv_rows import csv_sheet
 from simulate.files.schema import FileReference, explained
-from tightening import InputError, limits
+from simulate.files.table import read_table
+from simulate.files.text_matrix import from_text, is_printout
+from simulate.files.workbook import worksheet
+from tightening import InputError
 from tightening.arrays import Array, numbers
-from tightening.errors import nearest
-from tightening.storage import read_bytes
+from tightening.storage import read_bytes, read_text
 
-FILE_NAME = re.compile(r"(?P<file>.+\.(?:mat|npz|npy|csv|tsv|txt|dat))(?::(?P<variable>.+))?", re.IGNORECASE)
+SUFFIXES = "mat|npz|npy|csv|tsv|txt|dat|lvm|log|asc|xlsx|xlsm|xls|ods"
+FILE_NAME = re.compile(rf"(?P<file>.+\.(?:{SUFFIXES}))(?::(?P<variable>.+))?", re.IGNORECASE)
+BINARY = {".mat": variables.from_mat, ".npz": variables.from_npz, ".npy": variables.from_npy}
 
 
-def resolve(value: Any, key: str, folder: Path, log: Expected | None = None) -> Any:
-    """`value` with every text and file reference replaced by its numbers. `log` describes a file of samples."""
+def resolve(value: Any, key: str, folder: Path, expected: Expected | None = None) -> Any:
+    """`value` with every text and file reference replaced by its numbers. `expected` describes a log or a timetable."""
     if isinstance(value, bool):
         raise InputError(f"{key} must hold numbers, not true or false.")
     if isinstance(value, list):
@@ -31,45 +35,77 @@ def resolve(value: Any, key: str, folder: Path, log: Expected | None = None) -> 
         value = named.groupdict()
     if isinstance(value, dict):
         try:
-            array = _from_file(FileReference.model_validate(value), key, folder, log)
+            array = _from_file(FileReference.model_validate(value), key, folder, expected)
         except ValidationError as error:
             raise explained(error, FileReference, f"{key}.") from None
     elif isinstance(value, str):
-        array = _from_text(value, key)
+        array = from_text(value, key)
     else:
         return value
     return array.item() if array.size == 1 else array
 
 
-def _from_text(text: str, key: str) -> Array:
-    body = re.sub(r"\.\.\..*\n", " ", re.sub(r"%.*", "", text) if "[" in text else text).strip().rstrip(";")
-    body, transposed = body.replace("−", "-").removesuffix("'"), body.endswith("'")
-    body = re.sub(r"\]\s*[,;]\s*\[", ";", body).strip("[] \n")
-    rows = [cells for row in re.split(r"[;\n]", body) if (cells := row.replace(",", " ").split())]
-    if "[" not in text and re.search(r"\d,\d", text):
-        raise InputError(f'{key} = "{text}" could be one number or several. Use a decimal point, or [brackets].')
-    try:
-        array = numbers(key, [[float(cell) for cell in row] for row in rows], infinite=True)
-    except InputError:
-        raise
-    except ValueError:
-        raise InputError(
-            f'{key} = "{text}" is neither a matrix like "[1 0.1; 0 1]" nor a .mat, .npz, .npy or .csv file. '
-            "Write plain numbers, without expressions."
-        ) from None
-    return array.T if transposed else array
-
-
-def _from_file(reference: FileReference, key: str, folder: Path, log: Expected | None) -> Array:
+def _from_file(reference: FileReference, key: str, folder: Path, expected: Expected | None) -> Array:
     path = folder / reference.file.replace("\\", "/")
-    reader = {".mat": _from_mat, ".npz": _from_npz, ".npy": _from_npy}.get(path.suffix.lower())
-    if reader is None:
-        return read_csv(path, reference, log)
-    if reference.model_fields_set - {"file", "variable"}:
-        raise InputError(f"{key}: columns, skip_rows and decimal apply to CSV files only. Remove them.")
-    data = read_bytes(path)
+    suffix, wanted = path.suffix.lower(), variables.Wanted(path, reference.variable, key.rpartition(".")[2])
+    if suffix in (".xlsx", ".xlsm"):
+        with _parsing(path):
+            sheet = worksheet(read_bytes(path), wanted, reference.skip_rows)
+        return read_table(sheet, path, reference, expected)
+    data = read_bytes(path) if suffix in (*BINARY, ".xls", ".ods") else b""
+    is_text = not re.search(rb"[\0-\x08]", data[:1024]) and not data.startswith(b"MATLAB")  # `save -ascii`, or Octave
+    if suffix in (".xls", ".ods") and not is_text:
+        raise InputError(f"{path} is a {suffix} workbook, which cannot be read. Save it as .xlsx or CSV.")
+    if suffix in BINARY and not (suffix == ".mat" and is_text):
+        with _parsing(path):
+            values = BINARY[suffix](data, wanted)
+    elif variables.is_octave_text(text := read_text(path)[0]):
+        with _parsing(path):
+            values = variables.from_octave_text(text, wanted)
+    elif is_printout(text):
+        values = from_text(text, f"{key} in {path}")
+    else:
+        wanted.finish()
+        width = None if expected is None else expected.width or 2
+        return read_table(csv_sheet(text, path, reference, width), path, reference, expected)
+    wanted.finish()
+    return _from_array(values, wanted, reference, f"{key} in {path}", expected)
+
+
+def _from_array(
+    values: np.ndarray, wanted: variables.Wanted, reference: FileReference, name: str, expected: Expected | None
+) -> Array:
+    """`columns` and `skip_rows` work as they do for a table. The fields of a NumPy record are its columns' names."""
+    headers = []
+    if values.dtype.names and values.ndim == 1 and all(values.dtype[j].kind in "iuf" for j in values.dtype.names):
+        headers, values = [list(values.dtype.names)], np.column_stack([values[j] for j in values.dtype.names])
+    if values.dtype.kind not in "iuf":
+        raise wanted.refuse_object()
+    if reference.decimal is not None:
+        raise InputError(f"{name}: decimal applies to tables in text files only. Remove it.")
+    is_log = expected is not None and (expected.noise or (values.ndim == 2 and 1 not in values.shape))
+    if not (is_log or reference.columns or reference.skip_rows):
+        return numbers(name, values, infinite=True)
+    if values.ndim > 2:
+        raise InputError(f"{name} has shape {values.shape}, but must be a table with a row per sample or step.")
+    is_flat = values.ndim < 2 or (1 in values.shape and expected is not None and expected.width == 1)
+    values = (values.reshape(-1, 1) if is_flat else values)[max(reference.skip_rows, 0) :]
+    if expected is not None and not reference.columns and values.shape[0] == expected.width != values.shape[1]:
+        raise InputError(
+            f"{name} has {len(values)} row(s) of {values.shape[1]}. Transpose it: a row is a sample or step."
+        )
+    columns = Columns(wanted.path, headers, list(range(values.shape[1])), values.shape[1])
+    chosen = columns.chosen(reference.columns, expected)
+    table = numbers(name, values[:, chosen], infinite=True)
+    if expected is not None:
+        columns.check(table, chosen, expected, by_request=bool(reference.columns))
+    return table
+
+
+@contextmanager
+def _parsing(path: Path) -> Iterator[None]:
     try:
-        values = reader(data, path, reference.variable, key.rpartition(".")[2])
+        yield
     except InputError:
         raise
     except Exception:  # the parsers raise all sorts on a damaged file
@@ -77,55 +113,3 @@ def _from_file(reference: FileReference, key: str, folder: Path, log: Expected |
             f"{path} is damaged, or is not a {path.suffix} file of plain numbers (objects are never unpickled). "
             "Save the matrix again as a numeric array."
         ) from None
-    if values.dtype.kind not in "iuf":
-        raise InputError(f"{key} in {path} is not an array of real numbers. Save the matrix itself, not an object.")
-    return numbers(
-        f"{key} in {path}", values.ravel() if log and log.width == 1 and 1 in values.shape else values, infinite=True
-    )
-
-
-def _chosen(names: Iterable[str], path: Path, variable: str | None, key: str) -> str:
-    """The variable that was named, else the one called like the key, else the only one."""
-    present = list(names)
-    if (variable or key) in present:
-        return variable or key
-    if variable is None and len(present) == 1:
-        return present[0]
-    hint = nearest(variable or key, present) if present else ""
-    raise InputError(
-        f"{path} has no variable {variable or key}; it has {', '.join(present) or 'none'}. "
-        f'Name one as "{path.name}:NAME".{hint}'
-    )
-
-
-def _check_unpacked(size: int, path: Path) -> None:
-    if size > limits.FILE_BYTES:
-        raise InputError(f"The array in {path} unpacks to over {limits.FILE_BYTES // 2**20} MiB. Save a smaller one.")
-
-
-def _from_mat(data: bytes, path: Path, variable: str | None, key: str) -> np.ndarray:
-    from scipy import io as matlab
-    from scipy import sparse
-
-    if data.startswith(b"MATLAB 7.3"):
-        raise InputError(f"{path} is a MATLAB v7.3 (HDF5) file. Save it with save(..., '-v7').")
-    shapes = {name: shape for name, shape, _ in matlab.whosmat(io.BytesIO(data))}
-    outer, *fields = variable.split(".") if variable else [None]
-    name = _chosen(shapes, path, outer, key)
-    _check_unpacked(8 * math.prod(shapes[name]), path)
-    value = matlab.loadmat(io.BytesIO(data), variable_names=[name])[name]
-    while value.dtype.names and value.size == 1:  # a struct, as in "plant.mat:sys.A"
-        value = value[_chosen(value.dtype.names, path, fields.pop(0) if fields else None, key)].item()
-    return value.toarray() if sparse.issparse(value) else value
-
-
-def _from_npz(data: bytes, path: Path, variable: str | None, key: str) -> np.ndarray:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
-        member = members[_chosen(members, path, variable, key)]
-        _check_unpacked(member.file_size, path)
-        return _from_npy(archive.read(member), path, None, key)
-
-
-def _from_npy(data: bytes, path: Path, variable: str | None, key: str) -> np.ndarray:
-    return np.lib.format.read_array(io.BytesIO(data), allow_pickle=False)

@@ -1,5 +1,6 @@
 """From a TOML problem file to the arguments of a Problem."""
 
+import re
 import tomllib
 import warnings
 from pathlib import Path
@@ -8,16 +9,31 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
-from simulate.files.csv_table import Expected
+from simulate.files.columns import Expected
 from simulate.files.matrices import resolve
 from simulate.files.schema import Matrix, ProblemFile, Simulation, explained
+from smpc.timetable import checked_rows
 from tightening import InputError, Noise, Polytope, Sensor, System
-from tightening.arrays import matrix, vector
+from tightening.arrays import matrix, numbers, vector
 from tightening.model.linear import plant_matrices
 from tightening.noise import checked_kind, noise_from_dict
 from tightening.storage import read_text
 
 FORMAT = 1
+TOML_HINTS = (
+    (r"^```", "Remove the Markdown code fence."),
+    (r"=\s*[\d.]+%$", 'Put a percentage in quotes, as in risk = "5%", or write 0.05.'),
+    (r"%|//", "A comment begins with #, not with % or //."),
+    (r";\s*\S", 'Put a MATLAB-style matrix in quotes: A = "[1 0.1; 0 1]".'),
+    (r";$", "Remove the semicolon at the end of the line."),
+    (r"\b(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
+    (r"\b(Inf|INF|[Ii]nfinity|np\.inf)\b", "Write infinity as inf or -inf, in lower case."),
+    (r"\d\s*/\s*\d|\w\(|\d +[-\d]", 'Put a fraction or a MATLAB-style matrix in quotes: "-1/600", "diag([1 2])".'),
+    (
+        r"[^\0-\x7f]",
+        "That line has a curly quote, a special space or dash, or the like; retype it in plain characters.",
+    ),
+)
 
 
 def read_problem(path: Path) -> dict[str, Any]:
@@ -30,18 +46,21 @@ def read_problem(path: Path) -> dict[str, Any]:
     n = len(plant_matrices(plant["A"], plant["B"])[0])
     names = tuple(plant.get("state_names") or (f"x{i + 1}" for i in range(n)))
 
+    readings: list[str] = []
     if document.sensor is not None:
-        plant["sensor"] = _sensor(_values(document.sensor, "sensor", folder), folder, n)
-    risks = _risks(limits)
+        plant["sensor"] = _sensor(_values(document.sensor, "sensor", folder), folder, n, readings)
+    risks, own_rows = _risks(limits), np.size(numbers("H", limits["H"])) // n if "H" in limits else 0
     states = _states(limits, n)
     arguments = plant | limits | {key: mpc[key] for key in mpc.keys() & {"Q", "R"}}
-    arguments |= {"states": states, "noise": _noise(document.noise, "noise", folder, names)}
+    arguments |= {"states": states, "noise": _noise(document.noise, "noise", folder, names, readings)}
     if arguments.pop("continuous"):
         system = System.from_continuous(dt=arguments.pop("dt", None), **arguments)
     else:
         system = System(**arguments)
-    disturbances = matrix("E", plant["E"], rows=n).shape[1] if "E" in plant else None
-    return {"system": system} | risks | tube | mpc | _simulation(document.simulation, folder, names, disturbances)
+    simulation = _simulation(document.simulation, folder, system, readings)
+    if "h" in simulation and 0 < own_rows < len(system.states.h):
+        simulation["h"] = _all_facets(simulation["h"], system, slice(len(states.h) - own_rows, len(states.h)))
+    return {"system": system, "_readings": tuple(readings)} | risks | tube | mpc | simulation
 
 
 def _document(path: Path) -> ProblemFile:
@@ -64,16 +83,12 @@ def _document(path: Path) -> ProblemFile:
 
 def _toml_hint(text: str, message: str) -> str:
     number = message.rpartition("line ")[2].partition(",")[0]
-    line = text.split("\n")[int(number) - 1].partition("#")[0] if number.isdecimal() else ""
-    if line.lstrip().startswith("```"):
-        return "Remove the Markdown code fence."
-    if "\\" in line:
+    line = text.split("\n")[int(number) - 1] if number.isdecimal() else text.rstrip().rpartition("\n")[2]
+    unquoted = re.sub(r"\"[^\"]*\"|'[^']*'", '""', line).partition("#")[0].strip()
+    hint = next((hint for pattern, hint in TOML_HINTS if re.search(pattern, unquoted)), None)
+    if "\\" in line.partition("#")[0]:
         return "Write a Windows path in 'single quotes' or with forward slashes."
-    if ";" in line:
-        return 'Put a MATLAB-style matrix in quotes: A = "[1 0.1; 0 1]".'
-    if not line.isascii():
-        return "That line has a curly quote, a special space or dash, or the like; retype it in plain characters."
-    return "Write numbers like 0.5 (with a point and a leading digit), text in quotes, and lists with commas."
+    return hint or "Write numbers like 0.5 (with a point and a leading digit), text in quotes, and lists with commas."
 
 
 def _values(table: BaseModel, name: str, folder: Path, **tables: Expected) -> dict[str, Any]:
@@ -106,15 +121,16 @@ def _states(limits: dict[str, Any], n: int) -> Polytope:
     return box if H is None else box & Polytope(matrix("H", H, columns=n), h)
 
 
-def _sensor(values: dict[str, Any], folder: Path, n: int) -> Sensor:
+def _sensor(values: dict[str, Any], folder: Path, n: int, readings: list[str]) -> Sensor:
     C = matrix("sensor.C", values["C"], columns=n)
     names = tuple(values.get("output_names") or (f"y{i + 1}" for i in range(len(C))))
-    values |= {"C": C, "noise": _noise(values["noise"], "sensor.noise", folder, names)}
+    values |= {"C": C, "noise": _noise(values["noise"], "sensor.noise", folder, names, readings)}
     return Sensor(**values)
 
 
-def _simulation(table: Simulation, folder: Path, names: tuple[str, ...], disturbances: int | None) -> dict[str, Any]:
-    if table.d is not None and disturbances is None:
+def _simulation(table: Simulation, folder: Path, system: System, readings: list[str]) -> dict[str, Any]:
+    names, disturbances = system.state_names, system.E.shape[1]
+    if table.d is not None and not disturbances:
         raise InputError("simulation.d enters the plant as E d, but plant.E is missing. Add it.")
     tables = dict.fromkeys(("x_ref", "x_min", "x_max"), Expected(len(names), names, noise=False))
     tables |= {"d": Expected(disturbances, (), noise=False), "h": Expected(None, (), noise=False)}
@@ -122,19 +138,30 @@ def _simulation(table: Simulation, folder: Path, names: tuple[str, ...], disturb
     if "x_ref" in values:
         values["reference"] = values.pop("x_ref")
     if "noise" in values:
-        values["true_noise"] = _noise(values.pop("noise"), "simulation.noise", folder, names)
+        values["true_noise"] = _noise(values.pop("noise"), "simulation.noise", folder, names, readings)
     return values
 
 
-def _noise(table: dict[str, Any], name: str, folder: Path, signals: tuple[str, ...]) -> Noise:
+def _all_facets(h: Any, system: System, own: slice) -> Any:
+    """A table for the rows of constraints.H alone, as one for every facet."""
+    base = system.states.h
+    if np.shape(numbers("simulation.h", h, infinite=True))[1:] == base.shape:
+        return h
+    rows = checked_rows("simulation.h", h, own.stop - own.start, infinite=True)
+    table = np.tile(base, (len(rows), 1))
+    table[:, own] = rows
+    return table
+
+
+def _noise(table: dict[str, Any], name: str, folder: Path, signals: tuple[str, ...], readings: list[str]) -> Noise:
     checked_kind(table)
     values = {
         key: value if key in ("kind", "distributions", "samples") else resolve(value, f"{name}.{key}", folder)
         for key, value in table.items()
     }
     if "samples" in values:
-        log = Expected(len(signals), signals)
+        log = Expected(len(signals), signals, readings=readings)
         if "G" in values:
-            log = Expected(matrix("G", values["G"], rows=len(signals)).shape[1], ())
+            log = Expected(matrix("G", values["G"], rows=len(signals)).shape[1], (), readings=readings)
         values["samples"] = resolve(values["samples"], f"{name}.samples", folder, log)
     return noise_from_dict(values)

@@ -1,12 +1,45 @@
 """The tables and keys of a problem file."""
 
-from typing import Any, Literal
+import re
+from decimal import Decimal
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
+from simulate.files.text_matrix import from_text
 from tightening.errors import InputError, nearest
 
 Matrix = Any  # a number, a list, MATLAB-style text or a file; see matrices.py
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() and abs(value) <= 2**53 else value
+
+
+def _number(value: Any) -> Any:
+    """Text such as "0.1" or "1/600" as its number."""
+    found = from_text(value, "The value") if isinstance(value, str) and re.fullmatch(r"[-+\d./eE ]+", value) else None
+    return found.item() if found is not None and found.size == 1 else value
+
+
+def _share(value: Any) -> Any:
+    """Each "5%" as 0.05."""
+    if isinstance(value, list):
+        return list(map(_share, value))
+    percent = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*%\s*", value) if isinstance(value, str) else None
+    return float(Decimal(percent[1]) / 100) if percent else _number(value)
+
+
+Whole = Annotated[int, BeforeValidator(_whole)]
+# Keys that people reach for, and that a similar or moved key would give another meaning.
+NOT_KEYS = {
+    "D": "A sensor measures y = C x + noise before u is chosen, so a non-zero D is not supported. Subtract D u from y.",
+    "sensor.Q": "The process noise is the [noise] table.",
+    "sensor.R": 'Give the measurement noise as noise = { kind = "gaussian", covariance = ... }.',
+    "sensor.K": "The filter's gain is L.",
+    "constraints.rates": "Rate limits are du_min and du_max, per step.",
+    "tube.steps": "The number of steps to certify is mission.",
+}
 
 
 class _Table(BaseModel):
@@ -21,7 +54,7 @@ class Plant(_Table):
     x_op: Matrix = None
     u_op: Matrix = None
     continuous: bool = False
-    dt: float | None = None
+    dt: Annotated[float | None, BeforeValidator(_number)] = None
     state_names: list[str] | None = None
     input_names: list[str] | None = None
 
@@ -49,20 +82,20 @@ class Constraints(_Table):
     du_max: Matrix = None
     dv_min: Matrix = None
     dv_max: Matrix = None
-    risk: float | None = None
-    facet_risks: Matrix = None
+    risk: Annotated[float | None, BeforeValidator(_share)] = None
+    facet_risks: Annotated[Matrix, BeforeValidator(_share)] = None
 
 
 class TubeOptions(_Table):
     method: str | None = None
-    degree: int | None = None
-    stages: int | None = None
-    mission: int | None = None
+    degree: Whole | None = None
+    stages: Whole | None = None
+    mission: Whole | None = None
     rates: Matrix = None
 
 
 class Mpc(_Table):
-    horizon: int | None = None
+    horizon: Whole | None = None
     Q: Matrix = None
     R: Matrix = None
     S: Matrix = None
@@ -75,9 +108,9 @@ class Mpc(_Table):
 class Simulation(_Table):
     x0: Matrix = None
     u0: Matrix = None
-    steps: int | None = None
-    runs: int | None = None
-    seed: int | None = None
+    steps: Whole | None = None
+    runs: Whole | None = None
+    seed: Whole | None = None
     noise: dict[str, Any] | None = None
     x_ref: Matrix = None
     d: Matrix = None
@@ -123,7 +156,11 @@ def explained(error: ValidationError, model: type[_Table], prefix: str = "") -> 
     if first["type"] == "extra_forbidden":
         known = (TABLES[parents[0]] if parents else model).model_fields
         homes = [name for name, table in TABLES.items() if key in table.model_fields and not prefix]
-        return InputError(f"Unknown key {where}." + (f" Move it to [{homes[0]}]." if homes else nearest(key, known)))
+        hint = (
+            f" Move it to [{homes[0]}]." if homes else nearest(key, known) or f" The keys here are {', '.join(known)}."
+        )
+        special = NOT_KEYS.get(where) or NOT_KEYS.get(key)
+        return InputError(f"Unknown key {where}." + (f" {special}" if special else hint))
     if first["type"] == "missing":
         return InputError(f"{where} is missing. Add it; `smpc example gaussian` prints a complete file.")
     wanted = "Input should be a table" if first["type"] in ("model_type", "dict_type") else first["msg"]

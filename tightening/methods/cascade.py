@@ -41,7 +41,7 @@ class _Attempts:
         bounds: Callable[[float], Array],
         accuracy: Accuracy = "fine",
     ) -> None:
-        self._accuracy = accuracy
+        self.accuracy = accuracy
         self.request, self.family, self.frame, self._bounds = request, family, frame, bounds
         self._solved: dict[tuple[Setting, float], Chain] = {}
 
@@ -49,7 +49,7 @@ class _Attempts:
         if (setting, scale) not in self._solved:
             family = self.family
             rates, radius = family.rates(setting, family.span.last), family.radii[setting[1]]
-            chain = Chain(self.request, self.frame, family.span, self._bounds(scale), rates, radius, self._accuracy)
+            chain = Chain(self.request, self.frame, family.span, self._bounds(scale), rates, radius, self.accuracy)
             stage = f"the first {family.span.last} step(s)" if family.span.last else "all time"
             progress("searching for the tube for %s (trial %d)", stage, len(self._solved) + 1)
             self._solved[setting, scale] = chain
@@ -206,7 +206,9 @@ def _searched(attempts: _Attempts, guess: float) -> _Found | None:
     for _ in range(4):
         scale = attempts.fit(setting, scale, slack=0.3)
         before, setting = setting, attempts.tune(setting, scale)
-        if attempts.risk(setting, scale) >= 0.8 * attempts.risk(before, scale):
+        if attempts.risk(setting, scale) >= (0.5 if attempts.accuracy == "rough" else 0.8) * attempts.risk(
+            before, scale
+        ):
             break
     found = _Found(attempts, setting, attempts.fit(setting, scale, slack=0.01))
     return found if found.chain.risk <= attempts.request.risk else None

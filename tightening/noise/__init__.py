@@ -14,6 +14,8 @@ from tightening.noise.scipy_stats import Independent
 KINDS: dict[str, type[Noise]] = {
     model.kind: model for model in (Gaussian, Gamma, Uniform, Laplace, StudentT, GaussianMixture, Independent, Samples)
 }
+SYNONYMS = {"normal": "gaussian"}
+DEVIATIONS = ("std", "sd", "stddev", "std_dev", "stdev", "sigma", "scale", "deviation")
 
 
 def sized_noise(noise: Noise, count: int, signal: str = "state") -> Noise:
@@ -42,12 +44,19 @@ def checked_kind(description: Mapping[str, Any]) -> type[Noise]:
     kind = description.get("kind")
     if kind is None:
         raise InputError(f"noise.kind is missing. Add it: one of {', '.join(KINDS)}.")
-    if not isinstance(kind, str) or kind not in KINDS:
-        raise InputError(f"noise.kind must be one of {', '.join(KINDS)}, not {kind!r}.{nearest(kind, KINDS)}")
+    kind = str(kind).strip().lower().replace("-", "_").replace(" ", "_")
+    kind = SYNONYMS.get(kind, kind)
+    if kind not in KINDS:
+        given = description["kind"]
+        raise InputError(f"noise.kind must be one of {', '.join(KINDS)}, not {given!r}.{nearest(kind, KINDS)}")
     parameters = inspect.signature(KINDS[kind]).parameters
     takes = f"{kind} noise takes {', '.join(parameters)} and G."
     for key in sorted(description.keys() - {"kind", "G", *parameters}):
-        raise InputError(f"Unknown key noise.{key}: {takes}{nearest(key, parameters)}")
+        squared = key.lower() in DEVIATIONS + ("variance", "var") and "covariance" in parameters
+        hint = (
+            " covariance is the variance: the square of a standard deviation." if squared else nearest(key, parameters)
+        )
+        raise InputError(f"Unknown key noise.{key}: {takes}{hint}")
     for key, parameter in parameters.items():
         if key not in description and parameter.default is parameter.empty:
             raise InputError(f"noise.{key} is missing. Add it: {takes}")

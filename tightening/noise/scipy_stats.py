@@ -26,6 +26,8 @@ class Independent(Componentwise):
 
     def __init__(self, distributions: Any) -> None:
         self._repeats = not isinstance(distributions, Sequence)
+        if not self._repeats and len(distributions) > limits.COMPONENTS:
+            raise InputError(f"There are {len(distributions):,} distributions; the limit is {limits.COMPONENTS}.")
         self._specs = [_spec(one) for one in ([distributions] if self._repeats else distributions)]
         if not self._specs:
             raise InputError("distributions is empty. Give one for each state, or a single one for all.")
@@ -34,6 +36,8 @@ class Independent(Componentwise):
             _trusted_moments(spec["name"], tuple(_arguments(spec, "loc", "scale").items())) for spec in self._specs
         ]
         self.mean = frozen(np.array([one.mean() for one in self._frozen], dtype=float))
+        for spec, mean, moments in zip(self._specs, self.mean, self._standard, strict=True):
+            _check_agreement(spec, mean, moments)
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return np.column_stack([one.rvs(size=count, random_state=rng) for one in self._frozen]).astype(float)
@@ -116,7 +120,7 @@ def _trusted_moments(name: str, shapes: tuple[tuple[str, float], ...]) -> tuple[
             if k >= 0.98 * tail:
                 break
             value = float(standard.moment(k))
-            if not np.isfinite(value) or (k % 2 == 0 and not _confirmed(standard, [*moments, value])):
+            if not np.isfinite(value) or not _confirmed(standard, [*moments, value]):
                 break
             moments.append(value)
     if len(moments) < 3:
@@ -132,7 +136,27 @@ def _confirmed(standard: Any, raw: list[float]) -> bool:
     k, mean = len(raw) - 1, raw[1]
     central = float(shifted([exact(moment) for moment in raw], -exact(mean))[k])
     options = {"maxcount": 10**6} if hasattr(standard, "pmf") else {"epsabs": 0}
-    return bool(abs(standard.expect(lambda x: (x - mean) ** k, **options) - central) <= 1e-5 * central)
+    above, below = (
+        standard.expect(lambda x, side=side: np.maximum(side * (x - mean), 0) ** k, **options) for side in (1, -1)
+    )
+    return bool(abs(above + (-1) ** k * below - central) <= 1e-5 * (above + below))
+
+
+def _check_agreement(spec: Mapping[str, Any], mean: float, standard: tuple[float, ...]) -> None:
+    """The proof is about loc + scale · (the standard form), so SciPy's mean and draws must be those of that too."""
+    family, location, scale = _family(spec["name"]), spec.get("loc", 0), spec.get("scale", 1)
+    spread = scale * np.sqrt(abs(standard[2] - standard[1] ** 2))
+    agree = abs(mean - location - scale * standard[1]) <= 1e-6 * spread + 1e-12 * abs(mean)
+    if "rvs" in vars(type(family)):  # the circular families wrap their draws after moving them
+        moved, plain = (
+            family(**_arguments(spec, *without)).rvs(100_000, random_state=0) for without in ((), ("loc", "scale"))
+        )
+        agree = agree and np.allclose(moved, location + scale * plain, rtol=1e-12, atol=1e-9 * spread)
+    if not agree:
+        raise InputError(
+            f"With this loc and scale, scipy.stats.{spec['name']} draws from another distribution than the one whose "
+            "moments it gives, so a proof would be false. Leave loc and scale out and use G, or pass draws as samples."
+        )
 
 
 def _tail_index(standard: Any) -> float:
