@@ -2,6 +2,9 @@
 
 import io
 import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
@@ -12,17 +15,21 @@ import typer
 from simulate import Outcome, Problem
 from simulate.study import comparison
 from simulate.study.designing import check_tube
-from simulate.terminal import BAD_INPUT, NO_RESULT, fail, reporting, show
-from tightening import InfeasibleError, InputError, Tube, certify
-from tightening.catalogue import COMPARED, NAMES
-from tightening.errors import nearest
+from simulate.terminal import BAD_INPUT, NO_RESULT, Commands, fail, reporting, show
+from tightening import InfeasibleError, InputError, NoTubeError, SmpcError, Tube, certify
+from tightening.catalogue import AUTO, NAMES
+from tightening.display import notice
+from tightening.errors import TooLargeError, nearest
 from tightening.parallel import checked_jobs
 from tightening.storage import check_writable
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(
+    cls=Commands, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
 
 File = Annotated[Path, typer.Argument(help="A TOML problem file; `smpc example` prints some.", metavar="FILE")]
 Folder = Annotated[Path, typer.Option("--out", "-o", help="The folder for the results.")]
+TubeIn = Annotated[Path | None, typer.Option("--tube", help="Reuse this saved tube instead of designing one.")]
 TubeOut = Annotated[Path | None, typer.Option("--out", "-o", help="Save the tube to this file.")]
 Method = Annotated[str | None, typer.Option(help=f"One of {', '.join(NAMES)}; overrides the file.")]
 Degree = Annotated[int | None, typer.Option(help="The polynomial degree; overrides the file.")]
@@ -49,7 +56,7 @@ def _options(
 def run(
     file: File,
     out: Folder = Path("out"),
-    tube: Annotated[Path | None, typer.Option(help="Reuse this saved tube instead of designing one.")] = None,
+    tube: TubeIn = None,
     method: Method = None,
     degree: Degree = None,
     solver: Solver = None,
@@ -61,25 +68,15 @@ def run(
     with reporting(as_json):
         problem = _problem(file, out / "report.html", method=method, degree=degree, solver=solver)
         problem._check_simulation(not stats_only)
-        if tube is None:
-            designed = comparison.timed_design(problem, jobs)
-        elif (method, degree, solver) != (None, None, None):
-            raise InputError("--tube reuses a design, so --method, --degree and --solver cannot apply. Drop one side.")
-        else:
-            saved = Tube.load(tube)
-            check_tube(problem, saved)
-            designed = Outcome(saved.method, saved)
-        try:
+        designed = _outcome(problem, tube, jobs, method, degree, solver)
+        with _kept(designed.tube if tube is None else None, out):
             outcome = comparison.simulated(problem, designed, not stats_only, checked_jobs(jobs))
-        except InfeasibleError as error:
-            if tube is not None or designed.tube is None or (out / "tube.json").exists():
-                raise
-            designed.tube.save(out / "tube.json")
-            raise InfeasibleError(f"{error} The design is kept: add --tube {out / 'tube.json'} to reuse it.") from None
-        from simulate.report.folder import write_run
+            from simulate.report.folder import write_run
 
-        write_run(out, problem, outcome)
-    show(as_json, outcome._facts(), outcome.tube, outcome.result, f"Report: {out / 'report.html'}")
+            write_run(out, problem, outcome)
+    notes = [f"Note: {note}" for note in outcome._advice]
+    facts = outcome._facts() | ({"notes": outcome._advice} if notes else {})
+    show(as_json, facts, outcome.tube, outcome.result, *notes, f"Report: {out / 'report.html'}")
 
 
 @app.command()
@@ -95,7 +92,7 @@ def design(
     """Design a tube and prove it."""
     with reporting(as_json):
         problem = _problem(file, out, method=method, degree=degree, solver=solver)
-        tube = problem.design(jobs=jobs)
+        tube = _designed(problem, jobs)[0]
         where = _save(tube, out)
     show(as_json, tube._facts(), tube, where)
 
@@ -136,7 +133,7 @@ def compare(
     file: File,
     out: Folder = Path("out"),
     method: Annotated[
-        list[str] | None, typer.Option(help="A method, or method:degree. Repeat it or use commas. Default: all four.")
+        list[str] | None, typer.Option(help="A method, or method:degree. Repeat it or use commas.")
     ] = None,
     degree: Degree = None,
     solver: Solver = None,
@@ -147,8 +144,8 @@ def compare(
     """Compare methods with the same controller and noise draws."""
     with reporting(as_json):
         problem = _problem(file, out / "report.html", degree=degree, solver=solver)
-        methods = [name for group in method or COMPARED for name in group.split(",")]
-        compared = comparison.compare(problem, methods, trajectories=not stats_only, jobs=jobs)
+        methods = method and [name for group in method for name in group.split(",")]
+        compared = comparison.compare(problem, methods or None, trajectories=not stats_only, jobs=jobs)
         compared.save(out)
     facts = {"methods": [outcome._facts() for outcome in compared.outcomes]}
     show(as_json, facts, compared, f"Report: {out / 'report.html'}")
@@ -157,13 +154,39 @@ def compare(
 
 
 @app.command()
-def example(name: Annotated[str | None, typer.Argument(help="Leave it out to list the names.")] = None) -> None:
+def export(
+    file: File,
+    out: Folder = Path("out"),
+    tube: TubeIn = None,
+    method: Method = None,
+    degree: Degree = None,
+    solver: Solver = None,
+    unverified: Annotated[bool, typer.Option("--unverified", help="Allow a tube that has no proof.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Write the controller as self-contained C99, with a Makefile."""
+    with reporting(as_json):
+        from smpc.export import check_exportable
+
+        problem = _problem(file, out / "smpc.c", method=method, degree=degree, solver=solver)
+        check_exportable(problem.soft, problem._timetable())
+        found = _outcome(problem, tube, 1, method, degree, solver).tube
+        assert found is not None
+        problem.controller(found).export(out, x_ref=problem.reference, d=problem.d, unverified=unverified)
+    show(as_json, found._facts(), found, f"Wrote {out / 'smpc.h'} and its sources. Build them with: make -C {out}")
+
+
+@app.command()
+def example(name: Annotated[str | None, typer.Argument(help="Leave it out to list them all.")] = None) -> None:
     """Print a bundled problem file to start from."""
     package = Path(__file__).parent
     folder = package / "examples" if (package / "examples").is_dir() else package.parent / "examples"  # a checkout
     files = {path.stem: path for path in sorted(folder.glob("*.toml"))}
     if name is None:
-        print("\n".join(files))
+        width = max(map(len, files))
+        for stem, source in files.items():
+            description = source.read_text("utf-8").splitlines()[0].lstrip("# ")
+            print(f"{stem:<{width}}  {description}")
     elif (path := files.get(name.removesuffix(".toml"))) is None:
         fail(f"There is no example {name!r}; there are {', '.join(files)}.{nearest(name, files)}", BAD_INPUT)
     else:
@@ -178,6 +201,51 @@ def _problem(file: Path, output: Path | None = None, **overrides: Any) -> Proble
         if output.exists() and output.samefile(file):
             raise InputError(f"{output} is the problem file and would be overwritten. Choose another name.")
     return problem
+
+
+def _designed(problem: Problem, jobs: int) -> tuple[Tube, float]:
+    """The tube and the seconds that it took. With no method named, `auto` takes over where the cascade refuses."""
+    started = time.perf_counter()
+    try:
+        tube = problem.design(jobs=jobs)
+    except (NoTubeError, TooLargeError) as error:
+        if problem._names_method or (isinstance(error, TooLargeError) and (problem.degree or problem.stages)):
+            raise
+        notice(f"Turning to --method auto, since the default cascade gives no tube: {str(error).partition('. ')[0]}.")
+        tube = replace(problem, method=AUTO).design(jobs=jobs)
+    return tube, time.perf_counter() - started
+
+
+def _outcome(problem: Problem, saved: Path | None, jobs: int, *overrides: object) -> Outcome:
+    if saved is None:
+        tube, seconds = _designed(problem, jobs)
+        return Outcome(tube.method, tube, design_seconds=seconds)
+    if any(override is not None for override in overrides):
+        raise InputError("--tube reuses a design, so --method, --degree and --solver cannot apply. Drop one side.")
+    check_tube(problem, tube := Tube.load(saved))
+    return Outcome(tube.method, tube)
+
+
+@contextmanager
+def _kept(tube: Tube | None, out: Path) -> Iterator[None]:
+    """Save a new tube before the simulation, but never as tube.json beside another design's results."""
+    if tube is None:
+        yield
+        return
+    has_results = any((out / name).exists() for name in ("tube.json", "report.html", "trajectories.npz"))
+    path = out / ("tube.new.json" if has_results else "tube.json")
+    tube.save(path)
+    kept = f"The design is kept: add --tube {path} to reuse it."
+    try:
+        yield
+    except SmpcError as error:
+        may_help = isinstance(error, InfeasibleError) and not tube._choices
+        raise type(error)(f"{error}{' --method auto picks a tube for the start.' * may_help} {kept}") from None
+    except KeyboardInterrupt:
+        notice(kept)
+        raise
+    if has_results:
+        path.unlink()
 
 
 def _save(tube: Tube, out: Path | None) -> str:

@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 import typer
 from rich.console import Console
 from rich.text import Text
+from typer.core import TyperGroup
 
 from tightening import InputError, SmpcError
 from tightening.storage import json_text
@@ -20,20 +21,49 @@ QUIET_SECONDS = 2.0  # between progress lines when standard error is not a termi
 
 
 class _Progress(logging.Handler):
-    """A spinner on a terminal; in a log, a line now and then."""
+    """The stage and the time so far: beside a spinner on a terminal, and in a log as a line now and then."""
 
     def __init__(self, stack: ExitStack) -> None:
         super().__init__()
-        console = Console(stderr=True)
-        self._spinner = stack.enter_context(console.status("working")) if console.is_terminal else None
-        self._shown = -QUIET_SECONDS
+        console, self._stage = Console(stderr=True), "working"
+        self._started = self._shown = time.monotonic()
+        self._spins = console.is_terminal
+        if self._spins:
+            stack.enter_context(console.status(self))
+
+    def __rich__(self) -> Text:
+        return Text(f"[{time.monotonic() - self._started:.0f} s] {self._stage}")
 
     def emit(self, record: logging.LogRecord) -> None:
-        if self._spinner is not None:
-            self._spinner.update(Text(record.getMessage()))
-        elif time.monotonic() - self._shown >= QUIET_SECONDS:
-            self._shown = time.monotonic()
+        if getattr(record, "lasting", False):
             print(record.getMessage(), file=sys.stderr)
+            return
+        is_first, self._stage = self._stage == "working", record.getMessage()
+        if not self._spins and (is_first or time.monotonic() - self._shown >= QUIET_SECONDS):
+            self._shown = time.monotonic()
+            print(self.__rich__().plain, file=sys.stderr)
+
+
+class Commands(TyperGroup):
+    """With --json, even a mistake in the arguments gives one JSON object."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        self._as_json = "--json" in args
+        with self._usage_errors():
+            return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: Any) -> Any:
+        with self._usage_errors():
+            return super().invoke(ctx)
+
+    @contextmanager
+    def _usage_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:  # the class belongs to Click, which some versions of Typer have a copy of
+            if self._as_json and hasattr(error, "format_message"):
+                print(json_text({"error": error.format_message()}))
+            raise
 
 
 @contextmanager
@@ -50,7 +80,11 @@ def reporting(as_json: bool) -> Iterator[None]:
             stack.callback(logger.removeHandler, handler)
             yield
     except SmpcError as error:
-        fail(str(error), BAD_INPUT if isinstance(error, InputError) else NO_RESULT, as_json)
+        fail(
+            str(error).replace('method="auto"', "--method auto"),
+            BAD_INPUT if isinstance(error, InputError) else NO_RESULT,
+            as_json,
+        )
     except KeyboardInterrupt:
         fail("Interrupted. Earlier results are as they were.", INTERRUPTED, as_json)
     except MemoryError:

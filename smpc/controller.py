@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -199,11 +199,22 @@ class Controller:
 
         return iosystem(self._loop, self._loop.start(self._x0, self._u0), self.x_ref, name, inputs, outputs)
 
-    def export(self, folder: str | PathLike[str], *, unverified: bool = False) -> None:
-        """Write this controller as self-contained C99, with a Makefile. `unverified` allows a tube with no proof."""
+    def export(
+        self,
+        folder: str | PathLike[str],
+        *,
+        x_ref: ArrayLike | None = None,
+        d: ArrayLike | None = None,
+        unverified: bool = False,
+    ) -> None:
+        """Write this controller as self-contained C99, with a Makefile. `unverified` allows a tube with no proof.
+
+        `x_ref` and `d` are tables from step 0 for the replay program.
+        """
         from smpc.export import export
 
-        export(self._loop, self._loop.start(self._x0, self._u0), self.x_ref, Path(folder), unverified)
+        timetable = replace(Timetable.constant(self._tube.system, self.x_ref), h=self._timetable.h).revised(0, x_ref, d)
+        export(self._loop, self._loop.start(self._x0, self._u0), timetable, Path(folder), unverified)
 
     def __repr__(self) -> str:
         return f"Controller({self._tube.method} tube, horizon {self._settings.horizon}, at step {self.k})"

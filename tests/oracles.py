@@ -6,31 +6,55 @@ from scipy import ndimage
 
 def hostile_share(tube, steps, runs=4000, seed=0, delta=None):
     """The largest simulated share of errors outside the tube, over steps and over a set of hostile nominal inputs."""
-    system, H = tube.system, tube.system.states.H
+    return hostile_shares(tube, steps, runs, seed, delta)[0]
+
+
+def hostile_shares(tube, steps, runs=4000, seed=0, delta=None):
+    """That share, and the same for each facet apart. The plant, its nominal copy and its filter run side by side."""
+    system, sensor, H = tube.system, tube.system.sensor, tube.system.states.H
     delta = tube.delta if delta is None else delta
     rng = np.random.default_rng(seed)
+    A, B, K = system.A, system.B, system.K
+    low, high = np.maximum(system.v_min, -1e6), np.minimum(system.v_max, 1e6)
 
-    def successor(e, v):
-        return e @ system.A.T + (np.clip(v + e @ system.K.T, system.u_min, system.u_max) - v) @ system.B.T
+    def applied(v, e, u_last):
+        wanted = np.clip(v + e @ K.T, u_last + system.du_min, u_last + system.du_max)
+        return np.clip(wanted, system.u_min, system.u_max)
 
-    def greedy(e):
-        options = [np.where(pattern, system.v_max, system.v_min) for pattern in np.ndindex((2,) * system.m)]
-        reach = [(successor(e, v) @ H.T / delta[-1]).max(axis=1) for v in options]
-        return np.array(options)[np.argmax(reach, axis=0)]
+    def greedy(e, ends, u_last):
+        options = np.array([np.where(pattern, *ends) for pattern in np.ndindex((2,) * system.m)])
+        reach = [((e @ A.T + (applied(v, e, u_last) - v) @ B.T) @ H.T / delta[-1]).max(axis=1) for v in options]
+        return options[np.argmax(reach, axis=0), np.arange(len(e))]
 
     policies = [
-        lambda e: system.v_min,
-        lambda e: system.v_max,
-        lambda e: np.where(e @ system.K.T > 0, system.v_max, system.v_min),
+        lambda e, ends, u_last: ends[0],
+        lambda e, ends, u_last: ends[1],
+        lambda e, ends, u_last: np.where(e @ K.T > 0, ends[1], ends[0]),
         greedy,
     ]
-    worst = 0.0
+    joint, each = 0.0, np.zeros(len(H))
     for policy in policies:
-        e = np.zeros((runs, system.n))
-        for k in range(1, steps + 1):
-            e = successor(e, policy(e)) + system.noise.sample(rng, runs) - system.noise.mean
-            worst = max(worst, (e @ H.T > delta[min(k, len(delta) - 1)]).any(axis=1).mean())
-    return worst
+        error, prior = np.zeros((2, runs, system.n))  # x and the filter's prior, both less z
+        if sensor:
+            error = rng.multivariate_normal(np.zeros(system.n), sensor.initial_covariance, runs)
+        u = v = np.tile((low + high) / 2, (runs, 1))
+        for k in range(steps + 1):
+            outside = error @ H.T > delta[min(k, len(delta) - 1)]
+            joint, each = max(joint, outside.any(axis=1).mean()), np.maximum(each, outside.mean(axis=0))
+            seen = error
+            if sensor:
+                y = error @ sensor.C.T + sensor.noise.sample(rng, runs) - sensor.noise.mean
+                seen = prior + (y - prior @ sensor.C.T) @ sensor.L.T
+            v = policy(seen, (np.maximum(low, v + system.dv_min), np.minimum(high, v + system.dv_max)), u)
+            u = applied(v, seen, u)
+            prior = seen @ A.T + (u - v) @ B.T
+            error = error @ A.T + (u - v) @ B.T + system.noise.sample(rng, runs) - system.noise.mean
+    return joint, each
+
+
+def allowed_share(risk, runs):
+    """A simulated share above this refutes `risk`: 4.5 standard errors, since the worst of many steps is taken."""
+    return risk + 4.5 * np.sqrt(risk * (1 - risk) / runs)
 
 
 def grid_worst_case(system, delta, steps, noise_cdf, points=121):

@@ -60,6 +60,25 @@ def tube(name="gaussian", **changes):
     return problem(name, **changes).design()
 
 
+def sample(name, **changes):
+    return replace(Problem.load(PROBLEMS / f"{name}.toml"), **changes)
+
+
+@cache
+def sample_tube(name):
+    return sample(name, method="auto").design()
+
+
+def gentle_system(**changes):
+    """The paper's plant with half of the range in reserve, and a gain that rarely uses it up."""
+    return paper_system(**({"K": [[-0.1, -0.13]], "v_min": -0.5, "v_max": 0.5} | changes))
+
+
+@cache
+def gentle_tube():
+    return design(gentle_system(), 0.2, method="split")
+
+
 @cache
 def scalar_tube():
     return design(scalar_system(), 0.2)

@@ -51,9 +51,8 @@ class Columns:
             clocks = "".join(
                 f" {self._title(j).capitalize()} looks like time." for j in self.numeric if self._is_clock(j)
             )
-            raise InputError(
-                f"{self.path} has {len(self.numeric)} column(s) of numbers, but {expected.width} are needed.{clocks} {CHOOSE}"
-            )
+            cause = f"{self.path} has {len(self.numeric)} column(s) of numbers, but {expected.width} are needed."
+            raise InputError(f"{cause}{clocks} {CHOOSE}")
         self._warn_of_order(expected)
         return self.numeric
 

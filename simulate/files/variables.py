@@ -42,7 +42,7 @@ class Wanted:
     def finish(self) -> None:
         if self._parts:
             raise InputError(
-                f"{self.path} has no {self._variable}: there is a plain array where {self._parts[0]} should be. Remove that part."
+                f"{self.path} has no {self._variable}: a plain array has no field {self._parts[0]}. Remove that part."
             )
 
     def check_size(self, size: float) -> None:

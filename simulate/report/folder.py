@@ -23,7 +23,7 @@ def write_comparison(folder: Path, problem: Problem, outcomes: Sequence[Outcome]
     files: dict[str, Content] = {"comparison.csv": table.as_csv(outcomes).encode()}
     for outcome in outcomes:
         if outcome.tube is not None:
-            files[f"tube-{outcome._label.replace(':', '-')}.json"] = outcome.tube._encoded()
+            files[f"tube-{outcome._label.split()[0].replace(':', '-')}.json"] = outcome.tube._encoded()
     _write(folder, problem, outcomes, files)
 
 

@@ -9,10 +9,11 @@ from pathlib import Path
 
 from simulate.problem import Problem
 from simulate.report import table
+from simulate.study.advice import advice
 from simulate.study.outcome import Outcome
 from simulate.study.sizes import feasible_share, tightened_share
 from tightening import InputError, SmpcError
-from tightening.catalogue import COMPARED, NAMES
+from tightening.catalogue import AUTO, COMPARED, NAMES
 from tightening.display import progress
 from tightening.parallel import checked_jobs, in_parallel, one_blas_thread
 
@@ -38,14 +39,18 @@ class Comparison:
 
 
 def compare(
-    problem: Problem, methods: Sequence[str] = COMPARED, *, trajectories: bool = True, jobs: int = 1
+    problem: Problem, methods: Sequence[str] | None = None, *, trajectories: bool = True, jobs: int = 1
 ) -> Comparison:
     """Design and simulate with each method. "cascade:6" picks a degree; otherwise the problem's is used.
+
+    By default these are cascade, alternating, ellipsoid and linear, and auto too if that is the problem's method.
 
     A method that fails, or does not apply, keeps its Outcome, with the reason in `error`.
     """
     if not isinstance(problem, Problem):
         raise InputError("The first argument must be a Problem. Use Problem(system, risk, ...) or Problem.load(path).")
+    if methods is None:
+        methods = (AUTO, *COMPARED) if problem.method == AUTO else COMPARED
     variants = [_variant(problem, one) for one in ([methods] if isinstance(methods, str) else methods)]
     if not variants:
         raise InputError(f"There is nothing to compare. Name some of {', '.join(NAMES)}.")
@@ -74,6 +79,7 @@ def simulated(problem: Problem, designed: Outcome, trajectories: bool, jobs: int
         return replace(
             designed,
             result=result,
+            _advice=advice(problem, controller),
             tightened_share=tightened_share(designed.tube),
             feasible_share=feasible_share(controller),
         )

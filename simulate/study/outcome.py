@@ -22,6 +22,7 @@ class Outcome:
     design_seconds: float | None = None
     error: str | None = None
     _rho: float | None = None
+    _advice: tuple[str, ...] = ()
 
     @property
     def rho(self) -> float | None:

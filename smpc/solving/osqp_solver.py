@@ -41,10 +41,9 @@ class Osqp:
         self._solver.warm_start(x=guess, y=None if self._warm else np.zeros(len(room)))
         return True
 
-    def generate(self, folder: Path, tolerance: float, iterations: int) -> None:
+    def generate(self, folder: Path) -> None:
         """Write this solver as C sources, with static memory and the factorisation that changes of rho need."""
-        self._solver.update_settings(eps_abs=tolerance, eps_rel=0.0, max_iter=iterations)
-        self._solver.codegen(folder, "matrices", extension_name=None, force_rewrite=True, prefix="smpc_")
+        self._solver.codegen(str(folder), "matrices", extension_name=None, force_rewrite=True, prefix="smpc_")
 
     def solve(self, tolerance: float, iterations: int) -> tuple[Array, bool]:
         """Carry on from the last iterate: the plan, and whether the tolerance was reached."""

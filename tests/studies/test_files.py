@@ -148,7 +148,7 @@ def test_binary_files_are_read_with_care(load, tmp_path, monkeypatch):
         "objects.npz": "never unpickled",
         "two.npz": "it has Ad, Bd",
         "packed.npz": "unpacks",
-        "new.mat": "-v7",
+        "new.mat": "damaged",
         "cut.mat": "damaged",
         "big.csv": "larger than",
     }

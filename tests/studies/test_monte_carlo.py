@@ -98,5 +98,5 @@ def test_oversized_studies_are_refused_at_once():
         closed_loop(controller, 0, 1000, 9_000_000)
     with pytest.raises(InputError, match="runs x steps"):
         closed_loop(controller, 0, 10**6, 10**6, trajectories=False)
-    with pytest.raises(InputError, match="schedule"):
-        closed_loop(controller, 0, 10, 1, x_ref=np.zeros((9, 1)))
+    with pytest.raises(InputError, match="a row of 1 for each step"):
+        closed_loop(controller, 0, 10, 1, x_ref=np.zeros((9, 2)))

@@ -15,7 +15,7 @@ KINDS: dict[str, type[Noise]] = {
     model.kind: model for model in (Gaussian, Gamma, Uniform, Laplace, StudentT, GaussianMixture, Independent, Samples)
 }
 SYNONYMS = {"normal": "gaussian"}
-DEVIATIONS = ("std", "sd", "stddev", "std_dev", "stdev", "sigma", "scale", "deviation")
+SPREADS = ("variance", "var", "std", "sd", "stddev", "std_dev", "stdev", "sigma", "scale", "deviation")
 
 
 def sized_noise(noise: Noise, count: int, signal: str = "state") -> Noise:
@@ -52,7 +52,7 @@ def checked_kind(description: Mapping[str, Any]) -> type[Noise]:
     parameters = inspect.signature(KINDS[kind]).parameters
     takes = f"{kind} noise takes {', '.join(parameters)} and G."
     for key in sorted(description.keys() - {"kind", "G", *parameters}):
-        squared = key.lower() in DEVIATIONS + ("variance", "var") and "covariance" in parameters
+        squared = key.lower() in SPREADS and "covariance" in parameters
         hint = (
             " covariance is the variance: the square of a standard deviation." if squared else nearest(key, parameters)
         )

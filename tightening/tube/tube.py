@@ -186,7 +186,8 @@ class Tube(Summarised, Immutable):
 
     @property
     def _label(self) -> str:
-        return f"{self.method}:{self.degree}" if "degree" in METHODS[self.method].takes else self.method
+        own = f"{self.method}:{self.degree}" if "degree" in METHODS[self.method].takes else self.method
+        return f"auto ({own})" if self._choices else own
 
     def _facts(self) -> dict[str, Any]:
         """The keys that `--json` prints and that a tube file begins with."""
