@@ -16,7 +16,7 @@ from smpc.timetable import Timetable
 from tightening import InputError, VerificationError
 from tightening.storage import Content, write_files
 
-FILES = ("smpc.h", "smpc.c", "smpc_data.h", "replay.c", "Makefile")
+FILES = ("smpc.h", "smpc.c", "smpc_data.h", "smpc_polish.h", "replay.c", "Makefile")
 
 
 def export(loop: Loop, start: Memory, timetable: Timetable, folder: Path, unverified: bool) -> None:
@@ -52,7 +52,7 @@ def export(loop: Loop, start: Memory, timetable: Timetable, folder: Path, unveri
         "constants": constants,
         "timetable": timetable,
         "constant_kib": sum(8 * values.size for values in constants.values()) // 1024 + 1,
-        "variable_kib": 8 * (sum(map(int, workspace)) + 2 * len(qp.all_rows) + 4 * qp.all_rows.shape[1] + 500) // 1024
+        "variable_kib": 8 * (sum(map(int, workspace)) + 2 * len(qp.all_rows) + 4 * qp.all_rows.shape[1] + 2 * qp.size**2 + 500) // 1024
         + 1,
         "solver_sources": [name for name in files if name.endswith(".c")],
     }

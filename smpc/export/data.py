@@ -30,18 +30,19 @@ def sizes(qp: TrackingQp) -> dict[str, float]:
         "ROUNDING": ROUNDING,
         "FARTHEST": FARTHEST,
         "LARGEST": LARGEST_NUMBER,
-        "COARSE": ACCURACIES[0][0],
-        "FINE": ACCURACIES[1][0],
+        "ACCURACY": ACCURACIES[-1][0],
     }
 
 
 def arrays(qp: TrackingQp, start: Memory, x_ref: Array) -> dict[str, Array]:
     """The rows that the solver sees come first. `sides` leaves δ out, since that changes with the step."""
-    tube, system, facets = qp.tube, qp.tube.system, len(qp.bounds.H)
+    tube, system = qp.tube, qp.tube.system
     order = np.argsort(~qp.movable, kind="stable")
     sides = qp.all_sides(0)
     sides[qp.movable] = qp.sides(0)
     sides[qp.is_state] += (tube._rows(np.arange(qp.stages)) / qp.bounds.state_sizes).ravel()
+    at_the_end = qp.is_terminal & (qp.facets >= 0)
+    sides[at_the_end] += (qp.bounds.settled[min(qp.horizon, len(tube.delta) - 1)] / qp.bounds.state_sizes)[qp.facets[at_the_end]]
     sensor, none = system.sensor, np.zeros(0)
     found = {name.upper(): getattr(system, name) for name in ("A", "B", "E", "K", *system._limits._fields)}
     return found | {
@@ -52,6 +53,7 @@ def arrays(qp: TrackingQp, start: Memory, x_ref: Array) -> dict[str, Array]:
         "H": system.states.H,
         "LIMITS": system.states.h,
         "DELTA": tube.delta,
+        "SETTLED": qp.bounds.settled,
         "SIZES": qp.bounds.state_sizes,
         "X0": system.x_op if start.z is None else start.z,
         "U0": start.u,
@@ -61,7 +63,7 @@ def arrays(qp: TrackingQp, start: Memory, x_ref: Array) -> dict[str, Array]:
         "ON_PARAMETERS": qp.all_rows[order, qp.size :],
         "SIDES": sides[order],
         "ROW_STEP": qp.steps[order],
-        "ROW_FACET": np.where(qp.is_state, np.arange(len(order)) % max(facets, 1), -1)[order],
+        "ROW_FACET": qp.facets[order],
         "OPTIMUM": qp.optimum,
         "FIRST_INPUT": qp.inputs[0],
         "SHIFT": np.column_stack([qp.shifted(column) for column in qp.to_decisions.T]),

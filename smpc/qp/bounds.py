@@ -21,11 +21,11 @@ class Bounds:
     state_sizes: Array
     input_sizes: Array
     input_limits: tuple[tuple[str, int], ...]  # the key and the input of each row of F
-    settled: Array  # the widest δ beyond the first horizon
+    settled: Array  # row k is the widest δ from step k on
     steady_margin: Array  # how far inside these limits a steady state stays, for a finite terminal set
 
     @classmethod
-    def of(cls, tube: Tube, horizon: int) -> "Bounds":
+    def of(cls, tube: Tube) -> "Bounds":
         system, widest = tube.system, tube.delta.max(axis=0)
         state_sizes = np.maximum(system._margins, widest)
         signs = np.vstack([np.eye(system.m), -np.eye(system.m)])
@@ -49,7 +49,7 @@ class Bounds:
             state_sizes=state_sizes,
             input_sizes=input_sizes,
             input_limits=tuple(key for key, used in zip(keys, kept, strict=True) if used),
-            settled=tube.delta[min(horizon, len(tube.delta) - 1) :].max(axis=0),
+            settled=np.maximum.accumulate(tube.delta[::-1])[::-1],
             steady_margin=np.append(np.clip(0.01 * widest / state_sizes, 1e-5, 1e-3), np.full(kept.sum(), 3e-4)),
         )
 
@@ -59,6 +59,6 @@ class Bounds:
         (facets, n), (inputs, m) = self.H.shape, self.F.shape
         return np.block([[self.H, np.zeros((facets, m))], [np.zeros((inputs, n)), self.F + self.F_last]])
 
-    def final(self, h: Array) -> Array:
-        """The right-hand sides of all limits beyond the horizon, backed off more than any stage of it."""
-        return np.append((h - self.settled) / self.state_sizes, self.f) - 2 * BACK_OFF
+    def final(self, h: Array, k: int = -1) -> Array:
+        """The right-hand sides of all limits from step k on, backed off more than any stage of the horizon."""
+        return np.append((h - self.settled[min(k, len(self.settled) - 1)]) / self.state_sizes, self.f) - 2 * BACK_OFF

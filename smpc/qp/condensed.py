@@ -19,6 +19,7 @@ Kind = Literal["steady", "timed", "ending"]
 """One setpoint in fixed limits; a reference, forecast or limits that change; or that with nothing after the mission."""
 
 COPIES = 12  # of the constraint matrix, between construction, the solvers and their factors
+TIMED_PULL = 0.03  # of the setpoint's weight: where every step has its own target, the last must not outweigh them
 NO_LIMIT = 1e20  # in a limit's size
 
 
@@ -42,6 +43,7 @@ class TrackingQp:
         Q, R, S, P, T = (
             square_root(one).T for one in (nominal.Q, nominal.R, nominal.S, nominal.P, nominal.setpoint_weight)
         )
+        T = T if self.kind == "steady" else T * TIMED_PULL**0.5
 
         def off_target(steady: Array, x_ref: Array) -> Array:
             z_s, v_s = np.split(steady, [system.n])
@@ -74,7 +76,8 @@ class TrackingQp:
     def _terminal_set(self) -> Terminal:
         if self.kind == "ending":
             return Terminal(np.zeros((0, self.nominal.size)), np.zeros(0, dtype=np.intp), np.zeros(0))
-        return terminal_set(self.nominal, any_limits=self.kind == "timed")
+        shrinks = (self.bounds.settled[self.horizon :] > self.bounds.settled[-1]).any()  # after an uncertain start
+        return terminal_set(self.nominal, any_limits=self.kind == "timed" or bool(shrinks))
 
     @property
     def _on_steady(self) -> Array:
@@ -109,13 +112,15 @@ class TrackingQp:
         self.steady_state, self.steady_input = in_xi(signals.z_s), in_xi(signals.v_s)
 
     def _label_rows(self) -> None:
-        """The step of each row (an input counts with the state that it leads to), its limit, and its back-off."""
+        """The step of each row (an input counts with the state that it leads to), its facet or −1, and its back-off."""
         facets, inputs, N = len(self.bounds.H), len(self.bounds.f), self.horizon
         stage = np.append(np.repeat(np.arange(self.stages), facets), np.repeat(np.arange(N), inputs))
         count = len(self._terminal.limit)
         self.is_state = np.arange(len(self.movable)) < self.stages * facets
         self.is_terminal = np.arange(len(self.movable)) >= len(stage)
         self.steps = np.append(stage + ~self.is_state[: len(stage)], np.full(count, N + 1))
+        terminal_facets = np.where(self._terminal.limit < facets, self._terminal.limit, -1)
+        self.facets = np.concatenate([np.tile(np.arange(facets), self.stages), np.full(N * inputs, -1), terminal_facets])
         self._back_off = np.append(
             BACK_OFF * (1 + stage / N), np.zeros(count)
         )  # growing, so that a shifted plan has slack
@@ -127,7 +132,7 @@ class TrackingQp:
         states = (h[: self.stages] - tube._rows(steps)) / bounds.state_sizes
         if self.kind == "ending":
             states[steps > (tube.mission or 0)] = NO_LIMIT
-        terminal = np.append(bounds.final(h[-1]), 1)[self._terminal.limit] - self._terminal.margin
+        terminal = np.append(bounds.final(h[-1], k + self.horizon), 1)[self._terminal.limit] - self._terminal.margin
         return np.minimum(np.concatenate([states.ravel(), np.tile(bounds.f, self.horizon), terminal]), NO_LIMIT)
 
     def sides(self, k: int, h: Array | None = None) -> Array:

@@ -68,7 +68,7 @@ def obstacle(qp: TrackingQp, k: int, h: Array | None, room: Array) -> str:
             f"the terminal set cannot be reached in {N} steps; it is missed by {100 * excess.max():.3g} % of the "
             "size of a limit. Use a longer horizon, or start nearer to a steady state."
         )
-    facet = int(excess.argmax()) % len(qp.bounds.H)
+    facet = int(qp.facets[excess.argmax()])
     limit = system._describe_facet(facet, None if h is None else h[ahead, facet])
     amount, tightening = excess.max() * qp.bounds.state_sizes[facet], qp.tube._rows(k + ahead)[facet]
     if k + ahead == 0 and not tightening:

@@ -17,7 +17,7 @@ class Nominal:
     """χ⁺ = A χ + B v + drift + E d, where χ is z, followed by the last v if moves are limited or weighed."""
 
     def __init__(self, tube: Tube, settings: Settings) -> None:
-        self.tube, self.settings, self.bounds = tube, settings, Bounds.of(tube, settings.horizon)
+        self.tube, self.settings, self.bounds = tube, settings, Bounds.of(tube)
         system, bounds = tube.system, self.bounds
         n, m = system.n, system.m
         self.extra = extra = m if system._limits_moves or settings.S.any() else 0

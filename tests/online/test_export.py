@@ -66,7 +66,7 @@ def test_bad_measurements_and_starts_change_nothing(tmp_path):
 def test_past_the_iteration_limit_it_falls_back_and_past_the_mission_it_says_so(tmp_path):
     found = design(gentle_system(), 0.2, method="split", mission=20)
     Controller(found).export(tmp_path, x_ref=[[0, 0], [9, 9.9]])
-    build(tmp_path, f"{STRICT} -DSMPC_MAX_ITERATIONS=3")
+    build(tmp_path, f"{STRICT} -DSMPC_MAX_ITERATIONS=3 -DSMPC_MAX_CORRECTIONS=0")
     rows = replay(tmp_path, np.ones((22, 2)) / 4, "-v")
     assert rows[:, 1].tolist() == [SHORTCUT] + [FALLBACK] * 19 + [UNCOVERED] * 2
     assert rows[:, 2].max() == 3 and found.tightened().contains(rows[:, 3:]).all()

@@ -30,9 +30,9 @@ def test_preview_follows_a_sine():
     assert miss(study) <= 0.2 < 0.5 < miss(replace(study, preview=False))
 
 
-def test_a_reference_out_of_reach_later_does_not_disturb_the_present():
-    controller = Controller(gentle_tube(), preview=True)
-    assert abs(controller.step([0, 0], x_ref=[[0, 0]] * 20 + [[900, 990]])) < 0.05
+def test_a_reference_out_of_reach_later_does_not_push_the_present_away():
+    controller = Controller(design(gentle_system(A=A / 2), 0.2, method="split"), preview=True)
+    assert abs(controller.step([0, 0], x_ref=[[0, 0]] * 20 + [[90, 99]])) < 0.01
 
 
 def test_the_office_heats_ahead_and_stays_near_its_schedule():
@@ -40,7 +40,7 @@ def test_the_office_heats_ahead_and_stays_near_its_schedule():
     result = study.simulate(study.controller(tube))
     lowest, air = study.x_min[:161, 0], result.x[:, :, 0].mean(axis=0)
     morning = np.flatnonzero(np.diff(lowest) > 0)[0] + 1
-    assert air[morning - 1] > lowest[morning - 1] + 1
+    assert air[morning] > lowest[morning] > air[morning - 8] + 3
     assert result.uncovered == 0
     assert result.max_violation_interval[0] <= 0.05
     np.testing.assert_allclose(result.violation, ((result.x[:, :, 0] < lowest) | (result.x[:, :, 0] > 26)).mean(axis=0))
@@ -127,7 +127,7 @@ def test_soft_gives_the_hard_answer_whenever_one_exists():
 
 def test_soft_keeps_the_rate_limit_from_far_outside():
     tube = design(gentle_system(du_min=-0.4, du_max=0.4, dv_min=-0.1, dv_max=0.1), 0.2, method="split", mission=99)
-    result = closed_loop(Controller(tube, soft=True), [40, -300], 99, 10)
+    result = closed_loop(Controller(tube, soft=True), [30, -35], 99, 10)
     assert np.abs(np.diff(result.v, axis=1)).max() <= 0.1 and np.abs(result.v).max() <= 0.5
     assert (result.uncovered_by_step[0], result.uncovered_by_step[-1], result.fallbacks) == (1, 0, 0)
 

@@ -56,7 +56,7 @@ def test_a_very_uncertain_start_does_not_widen_the_final_tube():
     tube = design(gentle_system(sensor=unsure, u_min=-3, u_max=3), 0.2, method="split")
     result = closed_loop(Controller(tube, x_ref=[9, 9.9]), 0, 80, 200)
     assert (tube.delta[0] > 2 * tube.delta[-1]).all()
-    assert result.z[:, -1, 1].mean() == pytest.approx(10 - tube.delta[-1, 1], abs=0.05)
+    assert result.z[:, -1, 1].max() == pytest.approx(10 - tube.delta[-1, 1], abs=0.01)
     assert hostile_share(tube, 40, 10_000) <= allowed_share(0.2, 10_000)
 
 

@@ -10,7 +10,7 @@ from smpc.watchdog import BLOCK, FALSE_ALARMS, Watchdog
 from tightening import Gamma, Gaussian, GuaranteeWarning, Samples, Sensor, StudentT, design
 
 SIGMA = 0.1**0.5
-NOISES = [Gaussian(0.1), Gamma(0.1, 1), StudentT(2.5, 0.14), Samples([[0, 0]] * 8 + [[1, -1]])]
+NOISES = [Gaussian(0.1), Gamma(0.1, 1), StudentT(2.5, 0.14), Samples([[0, 0]] * 9 + [[1, -1]])]
 
 
 def alarms(controller, noise, steps, measure=lambda x: x):

@@ -17,7 +17,7 @@ class Moments:
 
     def __init__(self, cumulants: Array, remainder: Array) -> None:
         self.degree, self._remainder = len(cumulants) - 1, remainder
-        self._moments = to_moments(cumulants)
+        self._moments, self._sizes = to_moments(cumulants), to_moments(np.abs(cumulants))
         self._orders = [k for k in range(2, self.degree + 1) if remainder[k].any()]
         self.powers = np.arange(2, self.degree + 1, 2)
         self.shifted = np.stack([self._about(a) for a in SHIFTS], axis=-2)
@@ -59,7 +59,7 @@ class Moments:
         steps = np.arange(self.degree + 1)
         shift = np.array([[comb(k, j) * (-a) ** max(k - j, 0) for j in steps.tolist()] for k in steps.tolist()])
         own = np.tensordot(shift, self._moments, 1)
-        slop = ROUNDING * np.tensordot(np.abs(shift), np.abs(self._moments), 1)
+        slop = ROUNDING * np.tensordot(np.abs(shift), self._sizes, 1)
         return np.stack(
             [
                 own[d]
@@ -73,7 +73,7 @@ class Moments:
     def _expected(self, p: Array, sizes: Array) -> Array:
         """E p(S + R) at most. `sizes` bounds the terms that made up each coefficient."""
         moments = self._moments[: len(p)]
-        total = np.sum(p * moments + ROUNDING * sizes * np.abs(moments), axis=0)
+        total = np.sum(p * moments + ROUNDING * sizes * self._sizes[: len(p)], axis=0)
         for k in self._orders:
             taylor = sum(comb(j, k) * p[j] * moments[j - k] for j in range(k, len(p)))
             total = total + (np.abs(taylor) if k % 2 else np.maximum(taylor, 0)) * self._remainder[k]

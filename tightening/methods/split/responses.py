@@ -47,7 +47,7 @@ class Responses:
 
         peak = np.inf if self.start else float(np.linalg.norm([noises.peak(noise) for noise, _ in self.sources]))
         radius = spectral_radius(loop)
-        decay = (1 + radius) / 2 if np.isfinite(peak) and len(guards) and radius < 0.99 else 1.0
+        decay = (1 + radius) / 2 if np.isfinite(peak) and radius < (0.99 if len(guards) else 0.7) else 1.0
         covered = sum(G @ noises.cover(noise) @ G.T for noise, G in self.sources + self.start)
         enclosure = covariance_after(loop / decay, covered + margin * np.diag(sizes), None)
         self._walk(rows / self.unit[:, None], loop, enclosure, mission)
