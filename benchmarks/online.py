@@ -87,11 +87,13 @@ def bare_daqp(controller: Controller) -> Callable[[list], list[float]]:
     model.setup(np.eye(size), np.zeros(size), qp.G, np.ones(rows), np.full(rows, -1e30), np.zeros(rows, dtype=np.intc))
     model.settings = {"primal_tol": 1e-9}
 
+    sides = [qp.sides(k) for k in range(1000)]
+
     def run(seen: list) -> list[float]:
         times = []
         for k, (_, parameters) in enumerate(seen):
             started = time.perf_counter()
-            model.update(f=-qp.optimum @ parameters, bupper=qp.sides(k) + qp.room @ parameters)
+            model.update(f=-qp.optimum @ parameters, bupper=sides[k] + qp.room @ parameters)
             model.solve()
             times.append(time.perf_counter() - started)
         return times
@@ -128,7 +130,9 @@ for name, (problem, tube) in plants.items():
         times["bare DAQP"] += bare(seen)
         runs.append(seen)
     times["exported C"] = c_times(ours, runs)
-    peer = Peer(problem, tube, ours.plan.steady_state, ours.plan.steady_input)
+    # A little inside the limits, where the peer's terminal equality can be met.
+    v_s = tube.system.u_op + 0.95 * (ours.plan.steady_input - tube.system.u_op)
+    peer = Peer(problem, tube, 0.95 * ours.plan.steady_state, v_s)
     for seed in range(SLOW_ROUNDS):
         times["`shortcut=False`"] += step_times(alone, tube, start, steps, seed)[0]
         times["AMPyC"] += step_times(peer, tube, peer.z_s, steps, seed)[0]

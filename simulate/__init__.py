@@ -1,7 +1,8 @@
 """Studies: problem files, the saturated closed loop, comparisons and reports."""
 
 from simulate.problem import Problem
-from simulate.report.figures import plot_input, plot_sets, plot_state, plot_tightening, plot_violation
+from simulate.report.over_time import plot_input, plot_state, plot_tightening, plot_violation
+from simulate.report.sets import plot_sets
 from simulate.study.comparison import Comparison, compare
 from simulate.study.monte_carlo import closed_loop
 from simulate.study.outcome import Outcome

@@ -221,6 +221,7 @@ class Controller:
 
     def _watch(self, watchdog: Watchdog, block: list[Memory]) -> None:
         self._unwatched = []
-        feedbacks = np.array([one.u for one in block]) - np.array([one.v for one in block])
-        if alarm := watchdog.watch(np.array([one.surprise for one in block]), feedbacks):
+        m = self._tube.system.m
+        rows = np.concatenate([part for one in block for part in (one.u, one.v, one.surprise)]).reshape(BLOCK, -1)
+        if alarm := watchdog.watch(rows[:, 2 * m :], rows[:, :m] - rows[:, m : 2 * m]):
             warnings.warn(alarm, GuaranteeWarning, stacklevel=3)

@@ -33,7 +33,7 @@ class Memory(NamedTuple):
     parameters: Array | None = None
     status: Status = "affine"
     estimate: Array | None = None
-    surprise: Array | None = None
+    surprise: Array = np.zeros(0)
 
 
 class Loop:
@@ -42,13 +42,9 @@ class Loop:
     def __init__(self, planner: Planner) -> None:
         self.planner, self.tube = planner, planner.nominal.tube
         self.system = system = self.tube.system
-        self._A, self._B, self._K, self._H = (
-            np.array(one.T) for one in (system.A, system.B, system.K, system.states.H)
-        )
-        self._drift, self._known = system._drift + system.noise.mean, system.E.shape[1]
-        self._forecast = -self._known * (planner.nominal.settings.horizon + 1)
+        self._A, self._B, self._H = (np.array(one.T) for one in (system.A, system.B, system.states.H))
         self._remembers, self._limits_moves = bool(planner.nominal.extra), system._limits_moves
-        self._sides = system.states.h - self.tube.delta
+        self._sides, self._settled = list(system.states.h - self.tube.delta), len(self.tube.delta)
 
     def start(self, x0: Array, u0: Array) -> Memory:
         """With a sensor, x0 is the stated start. Without one, the first measurement is."""
@@ -71,23 +67,23 @@ class Loop:
         parameters = np.concatenate((z, last.v, e, last.u - last.v, data) if self._remembers else (z, e, data))
 
         posed = planner.posed(k, h)
-        qp, both = posed.qp, posed.fused.dot(parameters)
+        qp, vector = posed.qp, posed.fused.dot(parameters)
+        vector += posed.offsets(k, h)
         assured = last.lasting and qp.kind == "steady"
-        plan = None
-        if assured or not planner.is_blocked(qp, k, h, parameters):
-            plan = posed.quick(both[posed.rows : posed.ends], both[: posed.rows] + qp.sides(k, h))
+        solved = posed.quick(vector) if assured or not planner.is_blocked(qp, k, h, parameters) else None
         status: Status = "affine"
         lasting = True
-        if plan is None:
+        if solved is None:
             decisions = None if last.qp is None or last.plan is None else last.qp.to_decisions @ last.plan
             plan, status, lasting = planner.slowly(posed, k, h, parameters, decisions, last.lasting)
+            posed.adopt(solved := vector, plan, parameters)
 
-        u, v = self.inputs(posed.first_input.dot(plan) + both[posed.ends :], e, last.u, last.v)
-        following = self.successor(z, v, data)
-        prior = None if innovation is None else self.successor(x, u, data)
-        inside = min(self.room(following, k + 1, None if h is None else h[1]).tolist(), default=0) >= 0
+        u, v = self.inputs(solved[posed.input], solved[posed.feedback], last.u, last.v)
+        following = solved[posed.unforced] + v.dot(self._B)
+        prior = None if innovation is None else self.predicted(following, e, u - v)
+        inside = min(self.room(following, k + 1, None if h is None else h[1]).tolist() or [0]) >= 0
         was_inside = last.inside if k and h is None else bool(self.is_inside(z, k, None if h is None else h[0]))
-        surprise = e if innovation is None else innovation
+        plan, surprise = solved[posed.plan], e if innovation is None else innovation
         return Memory(
             k + 1, following, prior, u, v, inside, was_inside, qp, plan, lasting, parameters, status, x, surprise
         )
@@ -99,27 +95,24 @@ class Loop:
         innovation = y - prior.dot(sensor.C.T) - sensor.noise.mean
         return prior + innovation.dot(sensor.L.T), innovation
 
-    def inputs(self, planned: Array, e: Array, u_last: Array, v_last: Array) -> tuple[Array, Array]:
+    def inputs(self, planned: Array, feedback: Array, u_last: Array, v_last: Array) -> tuple[Array, Array]:
         """u and v, each within its own limits whatever was planned."""
         system = self.system
         if self._limits_moves:
             planned = _within_move(planned, v_last, system.dv_min, system.dv_max)
         v = np.minimum(np.maximum(planned, system.v_min), system.v_max)
-        wanted = v + e.dot(self._K)
+        wanted = v + feedback
         if self._limits_moves:
             wanted = _within_move(wanted, u_last, system.du_min, system.du_max)
         return np.minimum(np.maximum(wanted, system.u_min), system.u_max), v
 
-    def successor(self, x: Array, u: Array, data: Array) -> Array:
-        """The next state without noise, under the first of the forecasts in `data`."""
-        following = x.dot(self._A) + u.dot(self._B) + self._drift
-        if self._known:
-            following += self.system.E.dot(data[self._forecast :][: self._known])
-        return following
+    def predicted(self, following: Array, e: Array, feedback: Array) -> Array:
+        """The filter's next prior, from the next z."""
+        return following + e.dot(self._A) + feedback.dot(self._B)
 
     def room(self, z: Array, k: int, h: Array | None) -> Array:
         """How far z is inside each facet of Z_k, in the user's own units and without the QP's matrices."""
-        sides = self._sides[min(k, len(self._sides) - 1)] if h is None else h - self.tube._rows(k)
+        sides = self._sides[k if k < self._settled else -1] if h is None else h - self.tube._rows(k)
         return sides - z.dot(self._H)
 
     def is_inside(self, z: Array, k: int, h: Array | None) -> Mask:

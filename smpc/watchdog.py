@@ -1,5 +1,6 @@
 """A test of whether the noise that the plant really meets fits the model that the guarantee is about."""
 
+from collections import deque
 from functools import cache
 from math import log, log1p
 
@@ -12,6 +13,7 @@ from tightening.model.sensor import fitted
 FALSE_ALARMS = 1e-6  # per step, at most, for any independent noise with the model's mean and variance
 BLOCK = 10  # steps between tests
 WINDOWS = np.array([4, 12, 40])  # in blocks
+RING = WINDOWS[-1] + 1
 CLIP = 3.0  # deviations; clipping makes the tests hold however skewed or heavy the tails are
 QUIETEST = 0.01  # of a state's error scale: the deviation that a noiseless state is allowed
 
@@ -38,32 +40,37 @@ class Watchdog:
     def reset(self) -> None:
         self._steps, self.alarm = 0, ""
         self._carried: Array | None = None
-        self._recent: list[Array] = []
-        self._totals: list[Array] = []
+        self._recent: deque[Array] = deque(maxlen=int(WINDOWS[-1]))
+        self._totals: Array | None = None  # the running sums after each of the last blocks, in a ring
+        self._blocks = 0
 
     def watch(self, surprises: Array, feedbacks: Array) -> str:
         """Take e or the innovation, and u − v, at BLOCK more steps (the first axis). Returns a new alarm, or ""."""
+        if self.alarm:
+            return ""
         noise = self._noise(surprises, feedbacks) / self._deviations
         self._steps += BLOCK
-        if self.alarm or self._steps - BLOCK < self._waiting:
+        if self._steps - BLOCK < self._waiting:
             return ""
-        clipped = np.minimum(np.maximum(noise, -CLIP), CLIP)
-        sums = np.array([clipped.sum(axis=0), (clipped * clipped).sum(axis=0)])
-        self._totals = self._totals[-WINDOWS[-1] :] or [0 * sums]
-        self._totals.append(self._totals[-1] + sums)
-        self._recent = [*self._recent[1 - WINDOWS[-1] :], noise]
-        for window, limits in zip(WINDOWS.tolist(), self._limits, strict=True):
-            if window < len(self._totals):
-                beyond = np.abs(self._totals[-1] - self._totals[-1 - window]).T / limits
-                if beyond.max() > 1:
-                    self.alarm = self._message(window, beyond.max(axis=-1).T)
-                    break
+        clipped = np.minimum(np.maximum(noise, -CLIP), CLIP).reshape(BLOCK, -1)
+        sums = np.add.reduce(np.concatenate((clipped, clipped * clipped), axis=1))
+        if self._totals is None:
+            self._totals = np.zeros((RING, len(sums)))
+            self._allowed = np.repeat(self._limits, len(sums) // 2, axis=1)
+        self._recent.append(noise)
+        self._blocks += 1
+        self._totals[self._blocks % RING] = total = self._totals[(self._blocks - 1) % RING] + sums
+        # A window that is not full yet holds fewer terms, and is only less likely to reach its threshold.
+        beyond = np.abs(total - self._totals.take(self._blocks - WINDOWS, axis=0, mode="wrap")) / self._allowed
+        if beyond.max() > 1:
+            window, _, *place = np.unravel_index(beyond.argmax(), (len(WINDOWS), 2, *noise.shape[1:]))
+            self.alarm = self._message(int(WINDOWS[window]), tuple(map(int, place)))
         return self.alarm
 
     def _noise(self, surprises: Array, feedbacks: Array) -> Array:
         system, found = self._system, surprises.copy()
         if system.sensor is None:
-            predicted = surprises @ system.A.T + feedbacks @ system.B.T
+            predicted = surprises.dot(system.A.T) + feedbacks.dot(system.B.T)
             found[1:] -= predicted[:-1]
             found[0] -= 0 if self._carried is None else self._carried
             self._carried = predicted[-1]
@@ -75,9 +82,9 @@ class Watchdog:
             self._carried = lead
         return found
 
-    def _message(self, window: int, beyond: Array) -> str:
-        place = np.unravel_index(beyond.argmax(), beyond.shape)
-        values, size = np.moveaxis(np.concatenate(self._recent[-window:]), 0, -1)[place], self._deviations[place[-1]]
+    def _message(self, window: int, place: tuple[int, ...]) -> str:
+        recent = np.concatenate(list(self._recent)[-window:])
+        values, size = np.moveaxis(recent, 0, -1)[place], self._deviations[place[-1]]
         source = "noise on" if self._system.sensor is None else "innovation of"
         seen = f"a bias of {values.mean() * size:.3g} ({values.mean():.2g} standard deviations)"
         remedy = "Model the load as a noise mean or a known disturbance E d, or check A and B"

@@ -152,6 +152,15 @@ def signal_names(key: str, names: Sequence[str] | None, count: int, letter: str)
     return tuple(names)
 
 
+def signal_index(key: str, signal: int | str, names: Sequence[str]) -> int:
+    """The position of a signal that is given by it, or by its name."""
+    if not isinstance(signal, str):
+        return whole_number(key, signal, 0, len(names) - 1)
+    if names.count(signal) != 1:
+        raise InputError(f"{key} must name exactly one of {', '.join(names)}, not {signal!r}. Or give its number.")
+    return names.index(signal)
+
+
 def probability(name: str, value: Any) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise InputError(f"{name} must lie strictly between 0 and 1 (0.05 means 5 %), not {value!r}.")

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from simulate.problem import Problem
 from simulate.report import table
-from simulate.report.page import page, pictures
+from simulate.report.page import page
+from simulate.report.pictures import pictures
 from simulate.study.outcome import Outcome
 from tightening.display import progress
 from tightening.storage import Content, write_files
@@ -30,6 +31,6 @@ def write_comparison(folder: Path, problem: Problem, outcomes: Sequence[Outcome]
 def _write(folder: Path, problem: Problem, outcomes: Sequence[Outcome], files: dict[str, Content]) -> None:
     progress("drawing the report")
     shown = pictures(outcomes)
-    files |= {f"{picture.name}.png": picture.png for picture in shown}
+    files |= {f"{name}.png": picture.png for name, picture in shown.items()}
     files["report.html"] = page(problem, outcomes, shown).encode()
     write_files({folder / name: content for name, content in files.items()})

@@ -1,120 +1,146 @@
-"""The figures of a study as PNG images, and the self-contained HTML page that shows them."""
+"""The self-contained HTML report."""
 
 import base64
-import io
-import warnings
 from collections.abc import Sequence
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import Any
 
 import jinja2
 import numpy as np
-from matplotlib.figure import Figure
+from markupsafe import Markup, escape
 
 from simulate.problem import Problem
-from simulate.report import figures, table
+from simulate.report import table
+from simulate.report.pictures import Picture
 from simulate.study.outcome import Outcome
-from simulate.study.result import Result
+from simulate.study.result import percent
+from tightening import Noise, System, Tube
 
-MOST_PANELS = 8  # states, and inputs, drawn over time
-MOST_PROJECTIONS = 3
-
-
-class Picture(NamedTuple):
-    name: str
-    title: str
-    caption: str
-    png: bytes
-
-
-def pictures(outcomes: Sequence[Outcome]) -> list[Picture]:
-    results = [outcome.result for outcome in outcomes if outcome.result]
-    if not results:
-        return []
-    tubes, n = [result.tube for result in results], results[0].tube.system.n
-    planes = [(min(j, max(n - 2, 0)), min(j + 1, n - 1)) for j in range(0, n, 2)][:MOST_PROJECTIONS]
-    sets, axes = _figure(len(planes), 1, 8.5, 5.2)
-    for ax, plane in zip(axes[:, 0], planes, strict=True):
-        figures.plot_sets(tubes, results[0], plane, ax=ax)
-    tightening, axes = _figure(1, 1, 8.5, 3.2)
-    figures.plot_tightening(tubes, ax=axes[0, 0])
-    violation, axes = _figure(1, 1, 8.5, 3.2)
-    figures.plot_violation(results, ax=axes[0, 0])
-
-    found = [
-        Picture(
-            "sets",
-            "Sets",
-            "The nominal state stays in Z∞, and the error in its bound with the stated probability. Dots are errors "
-            f"from the second half of the {tubes[0]._label} runs. "
-            "An unlimited X is cut; past two states, these are projections.",
-            _png(sets),
-        ),
-        Picture(
-            "tightening", "Tightening", "How far the limit that sets ρ is pulled in at each step.", _png(tightening)
-        ),
-        Picture("violation", "Violations", "Bands are 95 % confidence intervals for each step.", _png(violation)),
-    ]
-    if results[0].x is not None:
-        caption = f"Quantiles over the runs, for up to {MOST_PANELS} states and inputs. Far-off limits are not drawn."
-        found.append(Picture("trajectories", "Trajectories", caption, _png(_trajectories(results))))
-    return found
+METHODS = {
+    "auto": "chooses the gain, the reserve, the mission and the method that were left open; the winner is in brackets.",
+    "cascade": "a chain of polynomials that pays for saturation at every step. The number is their degree.",
+    "split": "the tails of the error without saturation, plus a bound on what saturation can add.",
+    "alternating": "the single polynomial of Karam, Fiacchini and Tacchi-Bénard. The number is its degree.",
+    "ellipsoid": "the best ellipsoid that holds under saturation.",
+    "linear": "the usual Gaussian tube. It ignores saturation, so it guarantees nothing.",
+}
 
 
-def page(problem: Problem, outcomes: Sequence[Outcome], shown: Sequence[Picture]) -> str:
-    system = problem.system
+def page(problem: Problem, outcomes: Sequence[Outcome], shown: dict[str, Picture]) -> str:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.filters |= {"symbols": _with_symbols, "base64": lambda png: base64.b64encode(png).decode()}
     template = environment.from_string(resources.files("simulate.report").joinpath("report.html").read_text("utf-8"))
-    ranges = zip(system.input_names, system.u_min, system.u_max, system.v_min, system.v_max, strict=True)
-    start, setpoint = _numbers(problem._start), _numbers(system.x_op if problem.x_ref is None else problem.x_ref)
+    tubes = [outcome.tube for outcome in outcomes if outcome.tube]
+    used = {outcome.method for outcome in outcomes} | {tube.method for tube in tubes}
+    used |= {"auto" for tube in tubes if tube._choices}
+    return template.render(
+        outcomes=outcomes,
+        tubes=tubes,
+        results=Markup(table.as_html(outcomes)),
+        limits=_limits(problem.system, tubes),
+        choices=[(tube, _choices(tube)) for tube in tubes],
+        methods={name: text for name, text in METHODS.items() if name in used},
+        facts=_facts(problem),
+        matrices=_matrices(problem),
+        pictures=shown,
+        is_soft=problem.soft,
+        is_scheduled=problem._timetable().h is not None,
+    )
+
+
+def _with_symbols(text: str) -> Markup:
+    for plain, symbol in (("Z_k", "Z<sub>k</sub>"), ("Z_inf", "Z<sub>∞</sub>"), (" <= ", " ≤ "), (" >= ", " ≥ ")):
+        text = escape(text).replace(plain, Markup(symbol))
+    return Markup(text)
+
+
+def _limits(system: System, tubes: Sequence[Tube]) -> list[tuple[str, list[tuple[str, str, str]]]]:
+    """For each limit and tube: the final tightening, what the plan keeps to, and the share of the distance."""
+    rows = []
+    for i, (row, h, margin) in enumerate(zip(system.states.H, system.states.h, system._margins, strict=True)):
+        unit = np.abs(row).sum() if np.count_nonzero(row) == 1 else 1
+        deltas = [tube.delta[-1, i] for tube in tubes]
+        cells = [
+            (f"{d / unit:.3g}", system._describe_facet(i, h - d, symbols=True), percent(d / margin)) for d in deltas
+        ]
+        rows.append((system._describe_facet(i, symbols=True), cells))
+    return rows
+
+
+def _choices(tube: Tube) -> dict[str, Any]:
+    system, left = tube.system, tube._choices.keys if tube._choices else ()
+
+    above, below = system._limits.reserves[:2]
+
+    def by(*keys: str) -> str:
+        return " (chosen by auto)" if set(keys) & set(left) else ""
+
+    facts = {
+        f"nominal range{by('v_min', 'v_max')}": _ranges(system, system.v_min, system.v_max),
+        "reserve below and above": _ranges(system, below, above, "{}: {:.3g} and {:.3g}"),
+    }
+    if system._limits_moves:
+        facts[f"nominal moves{by('dv_min', 'dv_max')}"] = _ranges(system, system.dv_min, system.dv_max)
+    facts[f"mission{by('mission')}"] = "all time" if tube.mission is None else f"steps 0 to {tube.mission:,}"
+    return facts | {f"gain K{by('K')}": system.K}
+
+
+def _facts(problem: Problem) -> dict[str, str]:
+    system, timetable = problem.system, problem._timetable()
+    features = [name for name in ("preview", "soft") if getattr(problem, name)]
     facts = {
         "states": ", ".join(system.state_names),
-        "state limits": ";  ".join(map(system._describe_facet, range(len(system.states.h)))),
-        "inputs": ";  ".join("{} in [{:g}, {:g}], nominal [{:g}, {:g}]".format(*one) for one in ranges),
-        "noise": f"{system.noise.kind}, standard deviations {_numbers(np.sqrt(np.diag(system.noise.covariance)))}",
-        "allowed risk ε": f"{problem.risk:g} at each step",
-        "controller": f"horizon {problem.horizon}, setpoint {setpoint}",
-        "simulation": f"{problem.runs:,} runs of {problem._steps:,} steps from {start}, seed {problem.seed}",
+        "input limits": _ranges(system, system.u_min, system.u_max),
+        "rate limits, per step": _ranges(system, system.du_min, system.du_max) * system._limits.limits_rate,
+        "sample time dt": "not stated" if system.dt is None else f"{system.dt:g}",
+        "operating point": f"x = {_numbers(system.x_op)}, u = {_numbers(system.u_op)}",
+        "noise": _noise(system.noise),
+        "sensor": "the whole state is measured exactly",
+        "read from logs": " ".join(problem._readings),
+        "allowed risk ε": f"{percent(problem.risk)} at each step"
+        if problem.risk
+        else f"{_numbers(problem.facet_risks)}, by limit",
+        "controller": ", ".join([f"horizon {problem.horizon}", f"{problem.cost} cost", *features]),
+        "setpoint": _table(timetable.x_ref.rows),
+        "known disturbance d": _table(timetable.d.rows) * bool(system.E.size),
+        "limits over time": "" if timetable.h is None else _table(timetable.h.rows),
+        "simulation": f"{problem.runs:,} runs of {problem._steps:,} steps, seed {problem.seed}",
+        "start": _numbers(problem._start),
+        "simulated noise": "" if problem.true_noise is None else f"{_noise(problem.true_noise)}; not the design's",
     }
-    if problem.true_noise is not None:
-        facts["simulated noise"] = f"{problem.true_noise.kind}, not the design's: the guarantee does not cover it"
-    return template.render(
-        facts=facts,
-        matrices={name: _numbers(getattr(system, name)) for name in ("A", "B", "K")},
-        tubes=[outcome.tube for outcome in outcomes if outcome.tube],
-        table=table.as_html(outcomes),
-        pictures=[(one.title, one.caption, base64.b64encode(one.png).decode()) for one in shown],
-    )
+    if system.sensor is not None:
+        facts["sensor"] = (
+            f"measures {', '.join(system.sensor.output_names)}; its noise is {_noise(system.sensor.noise)}"
+        )
+    return {name: text for name, text in facts.items() if text}
+
+
+def _matrices(problem: Problem) -> dict[str, Any]:
+    system, settings, sensor = problem.system, problem._settings(), problem.system.sensor
+    found = {"A": system.A, "B": system.B, "E": system.E}
+    for name, weight in (("state weight Q", settings.Q), ("input weight R", settings.R), ("move weight S", settings.S)):
+        is_diagonal = np.array_equal(weight, np.diag(np.diag(weight)))
+        found |= {f"{name} (diagonal)": np.diag(weight)[None]} if is_diagonal else {name: weight}
+    if sensor is not None:
+        found |= {"C": sensor.C, "filter gain L": sensor.L, "covariance of the start": sensor.initial_covariance}
+    return {name: values for name, values in found.items() if values.size}
+
+
+def _ranges(system: System, low: Any, high: Any, form: str = "{} from {:g} to {:g}") -> str:
+    return "; ".join(form.format(*one) for one in zip(system.input_names, low, high, strict=True))
+
+
+def _noise(noise: Noise) -> str:
+    mean = f", mean {_numbers(noise.mean)}" * bool(noise.mean.any())
+    kind = getattr(noise, "source", noise).kind
+    return f"{kind}, standard deviation {_numbers(np.sqrt(np.diag(noise.covariance)))}{mean}"
+
+
+def _table(rows: Any) -> str:
+    if len(rows) == 1:
+        return _numbers(rows[0])
+    return f"a table of {len(rows):,} steps, between {_numbers(rows.min(axis=0))} and {_numbers(rows.max(axis=0))}"
 
 
 def _numbers(values: Any) -> str:
-    return np.array2string(
-        np.asarray(values, dtype=float), separator=", ", formatter={"float_kind": "{:.4g}".format}, max_line_width=110
-    )
-
-
-def _figure(rows: int, columns: int, width: float, height: float, **shared: Any) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(width, height * rows), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False, **shared)
-
-
-def _trajectories(results: Sequence[Result]) -> Figure:
-    system = results[0].tube.system
-    panels: list[tuple[Any, int]] = [(figures.plot_state, i) for i in range(min(system.n, MOST_PANELS))]
-    panels += [(figures.plot_input, j) for j in range(min(system.m, MOST_PANELS))]
-    figure, axes = _figure(len(panels), len(results), max(8.5, 3 * len(results) + 1.5), 2.3, sharex=True, sharey="row")
-    for column, result in zip(axes.T, results, strict=True):
-        column[0].set_title(result.tube._label, parse_math=False)
-        for ax, (plot, index) in zip(column, panels, strict=True):
-            plot(result, index, ax=ax)
-            ax.label_outer()
-            ax.get_legend().set_visible(ax is axes[0, -1])
-    return figure
-
-
-def _png(figure: Figure) -> bytes:
-    image = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the name is still whole in the page's text
-        figure.savefig(image, format="png", dpi=110)
-    return image.getvalue()
+    return f"[{', '.join(f'{value:.4g}' for value in np.ravel(values))}]"

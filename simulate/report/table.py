@@ -10,6 +10,18 @@ from simulate.study.result import percent
 
 HEADINGS = ("method", "rho", "Z_inf", "starts", "cost per step", "worst violation", "saturation", "design", "verified")
 LEGEND = "Z_inf and starts (the feasible ones) are shares of the volume of X. Intervals have 95 % confidence."
+IN_WORDS = {
+    "rho": "ρ",
+    "Z_inf": "room left",
+    "starts": "feasible starts",
+    "design": "design time",
+    "verified": "proved",
+}
+HTML_LEGEND = (
+    "ρ is the largest share of a limit's distance that the tube takes. Room left and feasible starts are shares of the "
+    "volume inside the limits. Saturation is the share of steps with an input at a limit. "
+    "Intervals have 95 % confidence."
+)
 CSV_COLUMNS = (
     "method",
     "degree",
@@ -27,6 +39,7 @@ CSV_COLUMNS = (
     "design_seconds",
     "verified",
     "error",
+    "uncovered",
 )
 
 
@@ -54,9 +67,14 @@ def as_text(outcomes: Sequence[Outcome]) -> str:
 
 
 def as_html(outcomes: Sequence[Outcome]) -> str:
-    rows = [("th", HEADINGS), *(("td", _cells(outcome)) for outcome in outcomes)]
-    body = "".join(f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>" for tag, cells in rows)
-    return f"<table>{body}</table>" + "".join(f"<p>{escape(note)}</p>" for note in _notes(outcomes))
+    """Each cell also carries its heading, so that a narrow screen can stack them."""
+    headings = [IN_WORDS.get(heading, heading) for heading in HEADINGS]
+    order = [0, len(headings) - 1, *range(1, len(headings) - 1)]  # the verdict first
+    body = "".join(f"<th>{headings[j]}</th>" for j in order)
+    for cells in map(_cells, outcomes):
+        body += "</tr><tr>" + "".join(f'<td data-heading="{headings[j]}">{escape(cells[j])}</td>' for j in order)
+    notes = [HTML_LEGEND, *_notes(outcomes)[1:]]
+    return f"<table><tr>{body}</tr></table>" + "".join(f"<p>{escape(note)}</p>" for note in notes)
 
 
 def as_csv(outcomes: Sequence[Outcome]) -> str:

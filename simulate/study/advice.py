@@ -39,7 +39,7 @@ def _held_back(problem: Problem, nominal: Nominal) -> str | None:
     (movable,) = np.nonzero(rows.any(axis=1))
     unit = np.abs(rows).max(initial=0)
     solver = Daqp(rows[movable] / unit) if (slack[movable] < 0).any() else None
-    step = None if solver is None else solver.solve(np.minimum(slack[movable], 1e20))
+    step = None if solver is None else solver.solve(solver.arranged(np.minimum(slack[movable], 1e20)))
     settled = nearest if step is None else nearest + whitened @ step / unit
     gaps = np.abs(settled[:n] - (x_ref if solver is None else nearest[:n])) / system._scales * (np.diag(nominal.Q) > 0)
     if gaps.max() < NOTICEABLE or (solver is not None and step is None):
@@ -48,7 +48,7 @@ def _held_back(problem: Problem, nominal: Nominal) -> str | None:
     short = f"{system.state_names[i]} settles at {settled[i]:.4g}, not at its setpoint {x_ref[i]:.4g}"
     if solver is None:
         return f"{short}: no input can hold the plant at x_ref. Give a steady state, or weigh fewer states in Q."
-    limits = [_limit(nominal, row, h) for row in movable[solver.multipliers > 0].tolist()]
+    limits = [_limit(nominal, row, h) for row in movable[solver.order[solver.active]].tolist()]
     return f"{short}: it is held back by {' and '.join(limits)}."
 
 

@@ -12,14 +12,11 @@ VOLUME_POINTS = 2**15
 START_POINTS = 2**11
 
 
-def window(system: System) -> Polytope:
-    """X, cut to a finite size in the directions that it leaves unlimited."""
-    lower, upper = extent(system.states)
-    reach = UNLIMITED * system._scales
-    return system.states & Polytope.box(
-        np.where(np.isfinite(lower), lower, system._centre - reach),
-        np.where(np.isfinite(upper), upper, system._centre + reach),
-    )
+def window(system: System, farthest: float = np.inf) -> Polytope:
+    """X, cut to a finite size in the directions that it leaves unlimited, or limits beyond `farthest` error scales."""
+    ends, reach = np.array(extent(system.states)), UNLIMITED * system._scales
+    is_near = np.abs(ends - system._centre) < farthest * system._scales
+    return system.states & Polytope.box(*np.where(is_near, ends, [system._centre - reach, system._centre + reach]))
 
 
 def extent(polytope: Polytope) -> tuple[Array, Array]:

@@ -52,7 +52,9 @@ def export(loop: Loop, start: Memory, timetable: Timetable, folder: Path, unveri
         "constants": constants,
         "timetable": timetable,
         "constant_kib": sum(8 * values.size for values in constants.values()) // 1024 + 1,
-        "variable_kib": 8 * (sum(map(int, workspace)) + 2 * len(qp.all_rows) + 4 * qp.all_rows.shape[1] + 2 * qp.size**2 + 500) // 1024
+        "variable_kib": 8
+        * (sum(map(int, workspace)) + 2 * len(qp.all_rows) + 4 * qp.all_rows.shape[1] + 2 * qp.size**2 + 500)
+        // 1024
         + 1,
         "solver_sources": [name for name in files if name.endswith(".c")],
     }

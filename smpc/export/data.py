@@ -42,7 +42,9 @@ def arrays(qp: TrackingQp, start: Memory, x_ref: Array) -> dict[str, Array]:
     sides[qp.movable] = qp.sides(0)
     sides[qp.is_state] += (tube._rows(np.arange(qp.stages)) / qp.bounds.state_sizes).ravel()
     at_the_end = qp.is_terminal & (qp.facets >= 0)
-    sides[at_the_end] += (qp.bounds.settled[min(qp.horizon, len(tube.delta) - 1)] / qp.bounds.state_sizes)[qp.facets[at_the_end]]
+    sides[at_the_end] += (qp.bounds.settled[min(qp.horizon, len(tube.delta) - 1)] / qp.bounds.state_sizes)[
+        qp.facets[at_the_end]
+    ]
     sensor, none = system.sensor, np.zeros(0)
     found = {name.upper(): getattr(system, name) for name in ("A", "B", "E", "K", *system._limits._fields)}
     return found | {

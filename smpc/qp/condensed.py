@@ -35,7 +35,6 @@ class TrackingQp:
         rows, self.movable = self._constraints(prediction), self._movable()
         self._project(self._residuals(prediction), rows, prediction)
         self._label_rows()
-        self._sides: dict[int, Array] = {}
 
     def _residuals(self, signals: Prediction) -> Array:
         """The cost is the sum of their squares."""
@@ -110,6 +109,7 @@ class TrackingQp:
         self.G, self.room = np.ascontiguousarray(self.all_rows[self.movable, :size]), -rows[self.movable, size:]
         self.states, self.inputs = in_xi(self.nominal.state @ np.array(signals.states)), in_xi(np.array(signals.inputs))
         self.steady_state, self.steady_input = in_xi(signals.z_s), in_xi(signals.v_s)
+        self.feedback, self.unforced = signals.feedback[:, size:], signals.unforced[:, size:]
 
     def _label_rows(self) -> None:
         """The step of each row (an input counts with the state that it leads to), its facet or −1, and its back-off."""
@@ -120,7 +120,9 @@ class TrackingQp:
         self.is_terminal = np.arange(len(self.movable)) >= len(stage)
         self.steps = np.append(stage + ~self.is_state[: len(stage)], np.full(count, N + 1))
         terminal_facets = np.where(self._terminal.limit < facets, self._terminal.limit, -1)
-        self.facets = np.concatenate([np.tile(np.arange(facets), self.stages), np.full(N * inputs, -1), terminal_facets])
+        self.facets = np.concatenate(
+            [np.tile(np.arange(facets), self.stages), np.full(N * inputs, -1), terminal_facets]
+        )
         self._back_off = np.append(
             BACK_OFF * (1 + stage / N), np.zeros(count)
         )  # growing, so that a shifted plan has slack
@@ -137,14 +139,7 @@ class TrackingQp:
 
     def sides(self, k: int, h: Array | None = None) -> Array:
         """The constant part of `room` at step k."""
-        if h is not None or self.kind == "ending":
-            return (self.all_sides(k, h) - self._back_off)[self.movable]
-        k = min(k, len(self.tube.delta) - 1)
-        if k not in self._sides:
-            if len(self._sides) * len(self.G) > 2**20:
-                self._sides.clear()
-            self._sides[k] = (self.all_sides(k) - self._back_off)[self.movable]
-        return self._sides[k]
+        return (self.all_sides(k, h) - self._back_off)[self.movable]
 
     def shifted(self, decisions: Array) -> Array:
         """ξ for the same plan one step later, ending on the terminal feedback. It is feasible if nothing changes."""

@@ -24,6 +24,10 @@ class Prediction:
         self.forecasts = np.split(forecasts, N + 1)
         self.steady = self.steady_state(theta, self.forecasts[N])
         self.z_s, self.v_s, self.chi_s = self.steady[:n], self.steady[n:], self.steady[: nominal.size]
+        self.feedback = nominal.K @ self.error
+        self.unforced = nominal.state @ (
+            nominal.A @ self.start + np.outer(nominal.drift, self.one) + nominal.E @ self.forecasts[0]
+        )
         self._predict(np.split(moves, N))
 
     def steady_state(self, theta: Array, d: Array) -> Array:

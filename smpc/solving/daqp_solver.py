@@ -3,29 +3,41 @@
 import daqp
 import numpy as np
 
-from tightening.arrays import Array
+from tightening.arrays import Array, Indices
 
 TOLERANCE = 1e-9
 ITERATIONS = 20  # per variable, so that a step's time is bounded
+FAR = 1e30
 
 
 class Daqp:
-    """The shortest step with G · step ≤ slack."""
+    """The shortest step with rows · step ≤ slack, where `rows` is G[order] with each row stretched to length one.
+
+    DAQP would take a short row for a zero one. In that order, the last rows mirror the first, and DAQP gets each such
+    pair as one two-sided row, which halves its work.
+    """
 
     def __init__(self, G: Array) -> None:
-        rows, size = G.shape
-        self._G, self._inactive = G, np.zeros(rows, dtype=np.intc)
+        norms, size = np.linalg.norm(G, axis=1), G.shape[1]
+        self.order, self._count = _mirrors_last(G / norms[:, None])
+        self.stretch = 1 / norms[self.order]
+        self.rows = G[self.order] * self.stretch[:, None]
+        self._lower, self._inactive = np.full(self._count, -FAR), np.zeros(self._count, dtype=np.intc)
+        self._paired = self._lower[: len(G) - self._count]
         self._model = daqp.Model()
-        # DAQP takes a short row for a zero one, so it gets rows of length one.
-        self._stretch = 1 / np.linalg.norm(G, axis=1)
-        unit_rows = G * self._stretch[:, None]
-        self._model.setup(np.eye(size), np.zeros(size), unit_rows, np.ones(rows), np.full(rows, -1e30), self._inactive)
+        limits = np.ones(self._count), self._lower, self._inactive.copy()
+        self._model.setup(np.eye(size), np.zeros(size), self.rows[: self._count].copy(), *limits)
         self._model.settings = {"primal_tol": TOLERANCE, "iter_limit": 100 + ITERATIONS * size}
         self._last: dict[str, Array] = {}
 
+    def arranged(self, slack: Array) -> Array:
+        """From the order and the scale of G to those of `rows`, along the last axis."""
+        return slack[..., self.order] * self.stretch
+
     def solve(self, slack: Array) -> Array | None:
         """None if DAQP reports no optimum. The caller checks the answer: a status proves nothing."""
-        self._model.update(bupper=slack * self._stretch)
+        np.negative(slack[self._count :], self._paired)
+        self._model.update(None, None, None, slack[: self._count], self._lower)
         step, _, flag, self._last = self._model.solve()
         if flag == 1:
             return step
@@ -37,6 +49,23 @@ class Daqp:
         self._model.update(sense=self._inactive.copy())
 
     @property
-    def multipliers(self) -> Array:
-        """Of the last solve: positive in the rows that were active."""
-        return self._last["lam"]
+    def active(self) -> Indices:
+        """Which of `rows` were active in the last solve."""
+        multipliers = self._last["lam"]
+        return np.flatnonzero(np.append(multipliers > 0, multipliers < 0))
+
+
+def _mirrors_last(rows: Array) -> tuple[Indices, int]:
+    """Rows that have a negative, the other rows, and then those negatives; and how many come before the negatives.
+
+    Close enough is enough, since answers are checked.
+    """
+    pairs: list[tuple[int, int]] = []
+    single: dict[bytes, list[int]] = {}
+    for i, row in enumerate(np.round(rows, 12)):
+        if partners := single.get((0.0 - row).tobytes()):
+            pairs.append((partners.pop(0), i))
+        else:
+            single.setdefault((row + 0.0).tobytes(), []).append(i)
+    order = [i for i, _ in pairs] + [i for group in single.values() for i in group] + [i for _, i in pairs]
+    return np.array(order, dtype=np.intp), len(rows) - len(pairs)

@@ -16,41 +16,68 @@ Status = Literal["affine", "osqp", "fallback"]
 ACCEPTED = BACK_OFF / 2  # the excess over a backed-off limit that a plan may have
 ACCURACIES = ((1e-8, 30_000), (1e-10, 30_000))  # OSQP's tolerance and iteration limit, in turn
 FARTHEST = 1e6  # beyond this only the direction of ξ* matters, and its size would drown the constraints in rounding
+REMEMBERED = 2**20  # numbers, in the offsets of early steps
 
 
 class Projection:
-    """`fused` · p holds, in this order: the slack at ξ* less the sides, ξ*, and the part of v₀ that ξ does not move."""
+    """A step works on one vector, so that it takes few calls: the slack in DAQP's rows, ξ, v₀, K e and z⁺ − B v₀.
+
+    At ξ* that vector is `fused` · p + `offsets`, and a step away from ξ* takes `moved` · step off it.
+    """
 
     def __init__(self, qp: TrackingQp) -> None:
-        self.qp, self.G, self.shortcut = qp, qp.G, qp.nominal.settings.shortcut
-        self.first_input, rest = np.split(qp.inputs[0], [qp.size], axis=1)
-        self.first_input = np.ascontiguousarray(self.first_input)
-        self.fused = np.vstack([qp.room - qp.G @ qp.optimum, qp.optimum, rest])
-        self.rows, self.ends = len(qp.G), len(qp.G) + qp.size
-        self.daqp = Daqp(qp.G) if self.shortcut and len(qp.G) else None
+        self.qp, self.G, self.rows = qp, qp.G, len(qp.G)
+        self.daqp = Daqp(qp.G) if qp.nominal.settings.shortcut and self.rows else None
+        first_input, on_parameters = np.split(qp.inputs[0], [qp.size], axis=1)
+        slack = self._arranged((qp.room - qp.G @ qp.optimum).T).T
+        parts = (slack, qp.optimum, first_input @ qp.optimum + on_parameters, qp.feedback, qp.unforced)
+        ends = np.cumsum([len(part) for part in parts]).tolist()
+        self.plan, self.input, self.feedback, self.unforced = map(slice, ends, ends[1:])
+        self.fused, self._length = np.vstack(parts), ends[-1]
+        moved = np.vstack([self._arranged(qp.G.T).T, -np.eye(qp.size), -first_input])
+        self.moved = np.pad(moved, ((0, self._length - len(moved)), (0, 0)))
+        self._offsets: dict[int, Array] = {}
+        self._settled = len(qp.tube.delta) - 1 if qp.kind != "ending" else np.inf
 
-    def quick(self, optimum: Array, slack: Array) -> Array | None:
-        """The optimal plan if it is ξ* itself or DAQP finds it. `slack` is room − G ξ*."""
+    def offsets(self, k: int, h: Array | None) -> Array:
+        key = k if k < self._settled else -1
+        if h is None and key in self._offsets:
+            return self._offsets[key]
+        found = np.zeros(self._length)
+        found[: self.rows] = self._arranged(self.qp.sides(k, h))
+        if h is None and (key < 0 or len(self._offsets) * self._length < REMEMBERED):
+            self._offsets[key] = found
+        return found
+
+    def quick(self, vector: Array) -> Array | None:
+        """The vector at the optimal plan, if that is ξ* itself or DAQP finds it."""
         if self.daqp is None:
-            return None if self.rows else optimum
+            return None if self.rows else vector
+        slack = vector[: self.rows]
         least = slack[slack.argmin()]
         if least >= -TOLERANCE:
-            return optimum
+            return vector
         if least < -FARTHEST or (step := self.daqp.solve(slack)) is None:
             return None
-        left = slack - self.G.dot(step)
-        if left[left.argmin()] >= -ACCEPTED:
-            return optimum + step
+        vector = vector - self.moved.dot(step)
+        if vector[vector[: self.rows].argmin()] >= -ACCEPTED:
+            return vector
         self.daqp.forget()
         return None
 
+    def adopt(self, vector: Array, plan: Array, parameters: Array) -> None:
+        """Put a plan from elsewhere into the vector."""
+        vector[self.plan], vector[self.input] = plan, self.qp.inputs[0] @ np.append(plan, parameters)
+
     def careful(self, optimum: Array, room: Array, safe: Array) -> tuple[Array, Status]:
         """The best plan that can be found, given one that is feasible."""
-        pull, size = optimum - safe, np.linalg.norm(self.G @ (optimum - safe), np.inf) if self.rows else 0.0
-        target = safe + pull * (FARTHEST / 2 / max(size, FARTHEST / 2))
-        plan = self.quick(target, room - self.G @ target)
-        if plan is not None and self._meets(plan, room):
-            return plan, "affine"
+        outside = (self.G @ optimum - room).max(initial=0)
+        target = optimum if outside <= FARTHEST else safe + (optimum - safe) * (FARTHEST / 2 / outside)
+        if not self.rows:
+            return optimum, "affine"
+        step = None if self.daqp is None else self.daqp.solve(self._arranged(room - self.G @ target))
+        if step is not None and self._meets(target + step, room):
+            return target + step, "affine"
         for accuracy in ACCURACIES if self._osqp.load(target, room, safe) else ():
             plan, converged = self._osqp.solve(*accuracy)
             if not converged:
@@ -58,6 +85,9 @@ class Projection:
             if self._meets(plan, room):
                 return plan, "osqp"
         return safe, "fallback"
+
+    def _arranged(self, slack: Array) -> Array:
+        return slack if self.daqp is None else self.daqp.arranged(slack)
 
     def _meets(self, plan: Array, room: Array) -> bool:
         return bool((self.G @ plan - room).max(initial=0) <= ACCEPTED)

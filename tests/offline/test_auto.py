@@ -79,7 +79,7 @@ def test_an_unstable_plant_gets_a_long_mission_when_that_costs_little():
 
 def test_the_printed_choices_give_the_same_tube(write_problem):
     tube = sample_tube("public/rate_limited_mass")
-    chosen = tomllib.loads(str(tube).partition("to keep them:\n")[2])
+    chosen = tomllib.loads(str(tube).partition("under its table:\n")[2])
     text = (PROBLEMS / "public" / "rate_limited_mass.toml").read_text("utf-8") + "\n[tube]\n"
     pasted = [
         (f"[{table}]\n", f"[{table}]\n" + "".join(f"{key} = {value!r}\n" for key, value in values.items()))

@@ -264,12 +264,12 @@ class System(Immutable):
         """The distance from the centre to each facet: the yardstick of ρ."""
         return frozen(self.states.h - self.states.H @ self._centre)
 
-    def _describe_facet(self, index: int, bound: float | None = None) -> str:
+    def _describe_facet(self, index: int, bound: float | None = None, *, symbols: bool = False) -> str:
         row, bound = self.states.H[index], self.states.h[index] if bound is None else bound
-        (used,) = row.nonzero()
+        (used,), (below, above) = row.nonzero(), ("≤", "≥") if symbols else ("<=", ">=")
         if len(used) == 1:
-            return f"{self.state_names[used[0]]} {'<=' if row[used[0]] > 0 else '>='} {bound / row[used[0]] + 0:g}"
-        return " ".join(f"{row[j]:+g} {self.state_names[j]}" for j in used) + f" <= {bound:g}"
+            return f"{self.state_names[used[0]]} {below if row[used[0]] > 0 else above} {bound / row[used[0]] + 0:g}"
+        return " ".join(f"{row[j]:+g} {self.state_names[j]}" for j in used) + f" {below} {bound:g}"
 
     def _check_limits(self) -> None:
         for j, name in enumerate(self.input_names):

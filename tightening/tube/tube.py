@@ -178,7 +178,9 @@ class Tube(Summarised, Immutable):
 
     def __repr__(self) -> str:
         lines = self._pasteable
-        return super().__repr__() + (lines and f"\nauto chose these; paste them into the file to keep them:\n{lines}")
+        return super().__repr__() + (
+            lines and f"\nauto chose these. To keep them, paste each line under its table:\n{lines}"
+        )
 
     def _repr_html_(self) -> str:
         lines = self._pasteable

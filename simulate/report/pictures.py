@@ -1,0 +1,129 @@
+"""The figures of a study, as PNG images with captions."""
+
+import io
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from simulate.report.over_time import plot_input, plot_state, plot_tightening, plot_violation
+from simulate.report.sets import plot_sets
+from simulate.report.style import legend_entries
+from simulate.study.outcome import Outcome
+from simulate.study.result import Result
+from tightening import System
+from tightening.tube.choices import Trial
+
+MOST_STATES, MOST_INPUTS, MOST_PROJECTIONS = 12, 6, 3
+WIDTH = 7.5  # inches
+
+
+class Picture(NamedTuple):
+    title: str
+    caption: str
+    png: bytes
+    inches: float
+
+
+def pictures(outcomes: Sequence[Outcome]) -> dict[str, Picture]:
+    """By the name of their file."""
+    results = [outcome.result for outcome in outcomes if outcome.result]
+    if not results:
+        return {}
+    tubes, system, found = [result.tube for result in results], results[0].tube.system, {}
+    if results[0].x is not None:
+        shown = f"The {MOST_STATES} states nearest to their limits. " * (system.n > MOST_STATES)
+        caption = f"{shown}Bands hold the stated shares of all runs. Limits far from the curves are not drawn."
+        found["trajectories"] = _picture("Trajectories", caption, _trajectories(results))
+    violation, axes = _figure(1, 1, WIDTH, 3)
+    plot_violation(results, ax=axes[0, 0])
+    caption = "The share of runs with a state outside its limits. Bands are 95 % confidence intervals."
+    found["violation"] = _picture("Violations", caption, violation)
+    if len(system.states.h):
+        tightening, axes = _figure(1, 1, WIDTH, 3)
+        plot_tightening(tubes, ax=axes[0, 0])
+        found["tightening"] = _picture(
+            "Tightening", "How far the limit that sets ρ is pulled in, over time.", tightening
+        )
+        caption = (
+            "The nominal state stays inside the tightened limits Z∞, and the error inside its bound with the stated "
+            f"probability. Dots are errors from the second half of the {tubes[0]._label} runs. A side with no line has "
+            "no limit nearby. With more than two states, these are projections."
+        )
+        found["sets"] = _picture("Sets", caption, _sets(results))
+    trials = next((tube._choices.trials for tube in tubes if tube._choices), ())
+    if len(trials) > 1:
+        caption = "A larger reserve gives a smaller tube, but leaves the plan less input. Costs are from short trials."
+        found["reserve"] = _picture("The search for a reserve", caption, _reserves(trials))
+    return found
+
+
+def _by_nearness(system: System) -> list[int]:
+    """The states, beginning with those whose errors are largest against their limits."""
+    nearness = (np.abs(system.states.H) * system._scales / system._margins[:, None]).max(axis=0, initial=0)
+    return np.argsort(-nearness, kind="stable").tolist()
+
+
+def _sets(results: Sequence[Result]) -> Figure:
+    system = results[0].tube.system
+    limited = max(int(system.states.H.any(axis=0).sum()), 2)
+    states = sorted(_by_nearness(system)[: min(limited, 2 * MOST_PROJECTIONS)])
+    planes = [
+        (states[max(min(j, len(states) - 2), 0)], states[min(j + 1, len(states) - 1)]) for j in range(0, len(states), 2)
+    ]
+    figure, axes = _figure(len(planes), 1, WIDTH, 4.2)
+    for ax, plane in zip(axes[:, 0], planes, strict=True):
+        plot_sets([result.tube for result in results], results[0], plane, ax=ax)
+    return figure
+
+
+def _trajectories(results: Sequence[Result]) -> Figure:
+    """A column for each result; a single one with many signals fills several."""
+    system = results[0].tube.system
+    panels: list[tuple[Any, int]] = [(plot_state, i) for i in sorted(_by_nearness(system)[:MOST_STATES])]
+    panels += [(plot_input, j) for j in range(min(system.m, MOST_INPUTS))]
+    columns = len(results) if len(results) > 1 else 1 + (len(panels) > 5)
+    drawn = [(plot, result, index) for plot, index in panels for result in results]
+    shared = {"sharey": "row"} if len(results) > 1 else {}
+    figure, axes = _figure(-(-len(drawn) // columns), columns, max(WIDTH, 2.8 * columns), 1.8, sharex=True, **shared)
+    for i, (ax, (plot, result, index)) in enumerate(zip(axes.flat, drawn, strict=False)):
+        plot(result, index, ax=ax).get_legend().remove()
+        ax.xaxis.set_tick_params(labelbottom=i >= len(drawn) - columns)
+        ax.xaxis.label.set_visible(i >= len(drawn) - columns)
+        ax.yaxis.label.set_visible(len(results) == 1 or i % columns == 0)
+        if len(results) > 1 and i < columns:
+            ax.set_title(result.tube._label, parse_math=False)
+    for ax in axes.flat[len(drawn) :]:
+        ax.remove()
+    entries = legend_entries(list(axes.flat))
+    figure.legend(
+        entries.values(), entries.keys(), loc="outside upper center", ncols=4, frameon=False, fontsize="small"
+    )
+    return figure
+
+
+def _reserves(trials: Sequence[Trial]) -> Figure:
+    figure, axes = _figure(1, 2, WIDTH, 2.8)
+    shares, chosen = np.array([100 * trial.share for trial in trials]), [trial.chosen for trial in trials]
+    for ax, label, field in zip(axes[0], ("ρ", "cost per step"), ("rho", "cost"), strict=True):
+        values = np.array([getattr(trial, field) for trial in trials], dtype=float)
+        ax.plot(shares, values, "o-")
+        ax.plot(shares[chosen], values[chosen], "o", color="C3", markersize=11, fillstyle="none", label="chosen")
+        ax.set(xlabel="reserve, % of the room for one", ylabel=label)
+    axes[0, 0].legend(frameon=False)
+    return figure
+
+
+def _figure(rows: int, columns: int, width: float, height: float, **shared: Any) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(width, height * rows + 0.4), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **shared)
+
+
+def _picture(title: str, caption: str, figure: Figure) -> Picture:
+    image = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # `fonts_for` has said so once, with the remedy
+        figure.savefig(image, format="png", dpi=130)
+    return Picture(title, caption, image.getvalue(), figure.get_figwidth())

@@ -1,0 +1,101 @@
+"""The limits, the tightened limits and the error's bound, projected on two states."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from simulate.report.style import LIMIT, axes, finished
+from simulate.study.result import Result
+from simulate.study.sizes import extent, window
+from tightening import Polytope, Tube
+from tightening.arrays import Array, signal_index
+from tightening.tube.reachable import FacetSet
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+CLOUD_POINTS = 3000
+FARTHEST = 300  # error scales; beside a limit that is farther away, the tube would be a dot
+
+
+def plot_sets(
+    tubes: Tube | Sequence[Tube],
+    result: Result | None = None,
+    states: tuple[int | str, int | str] = (0, 1),
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """X, each tube's Z_∞ and ultimate bound, and the late errors of `result`, on two states given by number or name.
+
+    The error sets are drawn about the point from which ρ is measured. A side that is unlimited, or very far away, is
+    left open. With one state, the sets are intervals.
+    """
+    tubes, ax = [tubes] if isinstance(tubes, Tube) else list(tubes), axes(ax)
+    system = tubes[0].system
+    view, centre, errors = window(system, FARTHEST), system._centre, np.zeros((0, system.n))
+    if result is not None and result.x is not None and result.z is not None:
+        late = np.unique(np.linspace(result.steps // 2, result.steps, 6).astype(int))
+        errors = (result.x[:CLOUD_POINTS, late] - result.z[:CLOUD_POINTS, late]).reshape(-1, system.n)[:CLOUD_POINTS]
+    if system.n == 1:
+        return _intervals(ax, tubes, view, centre, errors)
+
+    first, second = (signal_index("states", state, system.state_names) for state in states)
+    plane = np.eye(system.n)[[first, second]]
+
+    def draw(outline: Any, support: Callable[[Array], float] | None, shift: Array, **style: Any) -> None:
+        corners = np.array(outline.exterior.coords).reshape(-1, 2)
+        points = corners if support is None else _true_edges(corners, lambda normal: support(normal @ plane))
+        ax.plot(*(points + plane @ shift).T, **style)
+
+    draw(view.polygon((first, second)), system.states.support, 0 * centre, label="limits X", **LIMIT)
+    for i, tube in enumerate(tubes):
+        inner, bound = tube.tightened(), tube.reachable_set()
+        style = {"color": f"C{i}", "linestyle": "--", "linewidth": 1, "label": f"tightened Z∞, {tube._label}"}
+        draw((inner & view).polygon((first, second)), inner.support, 0 * centre, **style)
+        support = bound.sampled_support if isinstance(bound, FacetSet) else None
+        draw(bound.polygon((first, second)), support, centre, color=f"C{i}", label=f"error bound, {tube._label}")
+    if len(errors):
+        across, up = plane @ (centre + errors).T
+        ax.update_datalim(np.quantile([across, up], [0.01, 0.99], axis=1))
+        ax.autoscale_view()
+        ax.autoscale(False)  # an outlier must not shrink the picture
+        ax.scatter(across, up, s=3, color="0.35", alpha=0.35, linewidths=0, label="errors")
+    return finished(ax, system.state_names[first], system.state_names[second])
+
+
+def _true_edges(corners: Array, support: Callable[[Array], float]) -> Array:
+    """Those edges of a convex outline that the uncut set does not reach beyond, with a gap after each."""
+    edges = [np.full((1, 2), np.nan)]
+    for start, end in pairwise(corners):
+        normal = np.array([end[1] - start[1], start[0] - end[0]])
+        depth = normal @ (start - corners.mean(axis=0))
+        if support(np.sign(depth) * normal) <= np.sign(depth) * normal @ start + 1e-6 * abs(depth):
+            edges += [np.array([start, end]), edges[0]]
+    return np.vstack(edges)
+
+
+def _intervals(ax: Axes, tubes: list[Tube], view: Polytope, centre: Array, errors: Array) -> Axes:
+    if len(errors):
+        ax.hist((centre + errors)[:, 0], bins=40, color="0.8", label="errors")
+    height, shown = ax.get_ylim()[1] / (2 * len(tubes) + 2), np.ravel(extent(view))
+
+    def draw(ends: Array, level: int, **style: Any) -> None:
+        """Only an end that is a true one gets a mark."""
+        cut = np.clip(ends, *shown)
+        ax.plot(
+            cut, [level * height] * 2, marker="|", markevery=np.isclose(cut, ends, rtol=1e-9, atol=0).tolist(), **style
+        )
+
+    draw(np.ravel(extent(tubes[0].system.states)), 1, label="limits X", **LIMIT)
+    for i, tube in enumerate(tubes):
+        bound = np.array([centre[0] + side * tube.reachable_set().sampled_support([side]) for side in (-1, 1)])
+        draw(
+            np.ravel(extent(tube.tightened())), 2 * i + 2, color=f"C{i}", ls="--", label=f"tightened Z∞, {tube._label}"
+        )
+        draw(bound, 2 * i + 3, color=f"C{i}", label=f"error bound, {tube._label}")
+    ax.set_yticks([])
+    return finished(ax, tubes[0].system.state_names[0], "")

@@ -1,0 +1,64 @@
+"""What all plots share: axes, labels that stay text, and a font that has the user's letters."""
+
+from __future__ import annotations
+
+import warnings
+from contextlib import suppress
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+LIMIT: dict[str, Any] = {"color": "black", "linewidth": 1.2}
+TIGHTENED: dict[str, Any] = {"color": "C3", "linestyle": "--", "linewidth": 1}
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def finished(ax: Axes, horizontal: str, vertical: str) -> Axes:
+    for label, text in ((ax.set_xlabel, horizontal), (ax.set_ylabel, vertical)):
+        label(text, parse_math=False, fontfamily=fonts_for(text))  # names are the user's text, not TeX
+    entries = legend_entries([ax])
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False, "fontsize": "small"}
+    ax.legend(entries.values(), entries.keys(), markerscale=2, **place)
+    return ax
+
+
+def legend_entries(panels: list[Axes]) -> dict[str, Any]:
+    """Each label once."""
+    return {label: handle for ax in panels for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)}
+
+
+def fonts_for(text: str) -> list[str]:
+    """Matplotlib's own font, and then installed ones for the letters that it lacks. Warns if some are in none."""
+    from matplotlib import rcParams
+
+    found = {letter: _font_with(letter) for letter in text if not letter.isascii()}
+    if None in found.values():
+        warnings.warn(
+            "No installed font has all the letters of some names, so the figures show boxes for them. "
+            "Install one that has them, such as Noto Sans for that script.",
+            stacklevel=1,
+        )
+    return [*rcParams["font.family"], *dict.fromkeys(filter(None, found.values()))]
+
+
+@cache
+def _font_with(letter: str) -> str | None:
+    from matplotlib import font_manager
+
+    usual = font_manager.findfont(font_manager.FontProperties(family="DejaVu Sans"))
+    for path in [usual, *sorted(font_manager.findSystemFonts())]:
+        with suppress(OSError, RuntimeError, NotImplementedError):  # a font that FreeType cannot scale
+            font = font_manager.get_font(path)
+            if ord(letter) in font.get_charmap() and font.scalable and "Last Resort" not in font.family_name:
+                font_manager.fontManager.addfont(path)  # it may be newer than Matplotlib's cache
+                return str(font.family_name)
+    return None
