@@ -14,7 +14,7 @@ import typer
 
 from simulate import Outcome, Problem
 from simulate.study import comparison
-from simulate.study.designing import check_tube
+from simulate.study.saved import check_tube
 from simulate.terminal import BAD_INPUT, NO_RESULT, Commands, fail, reporting, show
 from tightening import InfeasibleError, InputError, NoTubeError, SmpcError, Tube, certify
 from tightening.catalogue import AUTO, NAMES

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Literal
 
 from numpy.typing import ArrayLike
 
-from simulate.study.designing import design_for
 from simulate.study.monte_carlo import checked_size, closed_loop
 from simulate.study.result import Result
+from simulate.study.runs import holding_inputs
 from smpc import Controller
 from smpc.settings import Settings, checked_last_input, checked_settings
 from smpc.timetable import Timetable
 from tightening import Noise, System, Tube
 from tightening.arrays import vector
+from tightening.catalogue import AUTO
+from tightening.designer import warned
 from tightening.noise import sized_noise
 from tightening.options import Options, checked_options
+
+TRIAL_RUNS, TRIAL_STEPS = 48, 500  # of the simulations by which `auto` picks a reserve
 
 
 class _Default(str):
@@ -85,7 +89,17 @@ class Problem:
         return cls(**read_problem(Path(path)))
 
     def design(self, *, jobs: int = 1) -> Tube:
-        return design_for(self, jobs)
+        from simulate.study.designing import suggest_auto, tube_for_task  # imported on use, like the methods
+        from tightening.proving import proved_tube
+
+        system, options = self.system, self._options(jobs)
+        if options.method == AUTO:
+            short = replace(self, steps=min(self._steps, TRIAL_STEPS), runs=TRIAL_RUNS, seed=0, true_noise=None)
+            inputs = holding_inputs(system, self._settings().R, self._timetable(), short._steps)
+            return warned(tube_for_task(system, options, self._steps, inputs, short._trial))
+        if not self._names_method:
+            suggest_auto(system, options)
+        return warned(proved_tube(system, options))
 
     def controller(self, tube: Tube) -> Controller:
         options = {name: getattr(self, name) for name in ("x_ref", "cost", "S", "preview", "soft", "u0")}
@@ -95,6 +109,9 @@ class Problem:
         options = {name: getattr(self, name) for name in ("steps", "runs", "seed", "u0", "d", "x_min", "x_max", "h")}
         options |= {"steps": self._steps, "noise": self.true_noise, "x_ref": self.reference}
         return closed_loop(controller, self._start, trajectories=trajectories, jobs=jobs, **options)
+
+    def _trial(self, tube: Tube) -> Result:
+        return self.simulate(self.controller(tube), trajectories=False)
 
     def _options(self, jobs: int = 1) -> Options:
         names = ("risk", "facet_risks", "method", "degree", "stages", "mission", "rates", "solver")

@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any, NoReturn
 
 import typer
@@ -73,7 +74,7 @@ def reporting(as_json: bool) -> Iterator[None]:
     try:
         with ExitStack() as stack:
             stack.enter_context(warnings.catch_warnings())
-            warnings.showwarning = _show_warning
+            warnings.showwarning = partial(_show_warning, set())
             handler = _Progress(stack)
             logger.setLevel(logging.INFO)
             logger.addHandler(handler)
@@ -104,5 +105,7 @@ def fail(message: str, status: int, as_json: bool = False) -> NoReturn:
     raise typer.Exit(status)
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
+    if str(message) not in shown:
+        shown.add(str(message))
+        print(f"Warning: {message}", file=sys.stderr)

@@ -35,6 +35,9 @@ def page(problem: Problem, outcomes: Sequence[Outcome], shown: dict[str, Picture
     used |= {"auto" for tube in tubes if tube._choices}
     return template.render(
         outcomes=outcomes,
+        notes=dict.fromkeys(
+            note for one in outcomes for note in (*(one.result._alarms if one.result else ()), *one._advice)
+        ),
         tubes=tubes,
         results=Markup(table.as_html(outcomes)),
         limits=_limits(problem.system, tubes),
@@ -50,7 +53,7 @@ def page(problem: Problem, outcomes: Sequence[Outcome], shown: dict[str, Picture
 
 def _with_symbols(text: str) -> Markup:
     for plain, symbol in (("Z_k", "Z<sub>k</sub>"), ("Z_inf", "Z<sub>∞</sub>"), (" <= ", " ≤ "), (" >= ", " ≥ ")):
-        text = escape(text).replace(plain, Markup(symbol))
+        text = escape(text).replace(escape(plain), Markup(symbol))
     return Markup(text)
 
 
@@ -103,7 +106,7 @@ def _facts(problem: Problem) -> dict[str, str]:
         "controller": ", ".join([f"horizon {problem.horizon}", f"{problem.cost} cost", *features]),
         "setpoint": _table(timetable.x_ref.rows),
         "known disturbance d": _table(timetable.d.rows) * bool(system.E.size),
-        "limits over time": "" if timetable.h is None else _table(timetable.h.rows),
+        "limits over time": "" if timetable.h is None else _schedule(system, timetable.h.rows),
         "simulation": f"{problem.runs:,} runs of {problem._steps:,} steps, seed {problem.seed}",
         "start": _numbers(problem._start),
         "simulated noise": "" if problem.true_noise is None else f"{_noise(problem.true_noise)}; not the design's",
@@ -140,6 +143,12 @@ def _table(rows: Any) -> str:
     if len(rows) == 1:
         return _numbers(rows[0])
     return f"a table of {len(rows):,} steps, between {_numbers(rows.min(axis=0))} and {_numbers(rows.max(axis=0))}"
+
+
+def _schedule(system: System, rows: Any) -> str:
+    (changed,) = np.nonzero((rows != system.states.h).any(axis=0))
+    ends = ([system._describe_facet(i, end(rows[:, i]), symbols=True) for end in (max, min)] for i in changed.tolist())
+    return "; ".join(f"between {widest} and {narrowest}" for widest, narrowest in ends)
 
 
 def _numbers(values: Any) -> str:

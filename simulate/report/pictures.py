@@ -24,7 +24,7 @@ class Picture(NamedTuple):
     title: str
     caption: str
     png: bytes
-    inches: float
+    columns: int  # of panels side by side; a narrow screen scrolls rather than shrink many
 
 
 def pictures(outcomes: Sequence[Outcome]) -> dict[str, Picture]:
@@ -55,7 +55,10 @@ def pictures(outcomes: Sequence[Outcome]) -> dict[str, Picture]:
         found["sets"] = _picture("Sets", caption, _sets(results))
     trials = next((tube._choices.trials for tube in tubes if tube._choices), ())
     if len(trials) > 1:
-        caption = "A larger reserve gives a smaller tube, but leaves the plan less input. Costs are from short trials."
+        caption = (
+            "A larger reserve gives a smaller tube, but leaves the plan less input. The costs are from short trials, "
+            "and those within 1 % count as equal."
+        )
         found["reserve"] = _picture("The search for a reserve", caption, _reserves(trials))
     return found
 
@@ -126,4 +129,5 @@ def _picture(title: str, caption: str, figure: Figure) -> Picture:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # `fonts_for` has said so once, with the remedy
         figure.savefig(image, format="png", dpi=130)
-    return Picture(title, caption, image.getvalue(), figure.get_figwidth())
+    columns = max(spec.colspan.stop for ax in figure.axes if (spec := ax.get_subplotspec()))
+    return Picture(title, caption, image.getvalue(), columns)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from simulate.report.style import LIMIT, axes, finished
+from simulate.study import sizes
 from simulate.study.result import Result
 from simulate.study.sizes import extent, window
 from tightening import Polytope, Tube
@@ -36,7 +37,7 @@ def plot_sets(
     """
     tubes, ax = [tubes] if isinstance(tubes, Tube) else list(tubes), axes(ax)
     system = tubes[0].system
-    view, centre, errors = window(system, FARTHEST), system._centre, np.zeros((0, system.n))
+    view, centre, errors = window(system, FARTHEST), sizes.centre(system), np.zeros((0, system.n))
     if result is not None and result.x is not None and result.z is not None:
         late = np.unique(np.linspace(result.steps // 2, result.steps, 6).astype(int))
         errors = (result.x[:CLOUD_POINTS, late] - result.z[:CLOUD_POINTS, late]).reshape(-1, system.n)[:CLOUD_POINTS]

@@ -71,7 +71,8 @@ def as_html(outcomes: Sequence[Outcome]) -> str:
     headings = [IN_WORDS.get(heading, heading) for heading in HEADINGS]
     order = [0, len(headings) - 1, *range(1, len(headings) - 1)]  # the verdict first
     body = "".join(f"<th>{headings[j]}</th>" for j in order)
-    for cells in map(_cells, outcomes):
+    for outcome in outcomes:
+        cells = [cell.replace("+/-", "±").replace(" %", "\xa0%") for cell in _cells(outcome)]
         body += "</tr><tr>" + "".join(f'<td data-heading="{headings[j]}">{escape(cells[j])}</td>' for j in order)
     notes = [HTML_LEGEND, *_notes(outcomes)[1:]]
     return f"<table><tr>{body}</tr></table>" + "".join(f"<p>{escape(note)}</p>" for note in notes)

@@ -6,17 +6,29 @@ from smpc import Controller
 from smpc.timetable import Timetable
 from tightening import Polytope, System, Tube
 from tightening.arrays import Array
+from tightening.model.steady import SteadyStates
 
 UNLIMITED = 100  # error scales from the operating point, at which an unlimited direction is cut
 VOLUME_POINTS = 2**15
 START_POINTS = 2**11
 
 
+def centre(system: System) -> Array:
+    """The point from which ρ is measured. Away from the operating point, a state with no limit goes with the others."""
+    steady, rows = SteadyStates.of(system), system.states.H / system._margins[:, None]
+    if system._centre is system.x_op:
+        return system.x_op
+    point, directions = steady.point[: system.n], steady.directions[: system.n]
+    nearest = point + directions @ np.linalg.lstsq(rows @ directions, rows @ (system._centre - point), rcond=None)[0]
+    return np.where(rows.any(axis=0), system._centre, nearest)
+
+
 def window(system: System, farthest: float = np.inf) -> Polytope:
     """X, cut to a finite size in the directions that it leaves unlimited, or limits beyond `farthest` error scales."""
     ends, reach = np.array(extent(system.states)), UNLIMITED * system._scales
-    is_near = np.abs(ends - system._centre) < farthest * system._scales
-    return system.states & Polytope.box(*np.where(is_near, ends, [system._centre - reach, system._centre + reach]))
+    middle = centre(system)
+    is_near = np.abs(ends - middle) < farthest * system._scales
+    return system.states & Polytope.box(*np.where(is_near, ends, [middle - reach, middle + reach]))
 
 
 def extent(polytope: Polytope) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from oracles import allowed_share, hostile_share
 from support import PROBLEMS, paper_system, sample, sample_tube, scalar_system
 
 from simulate import Problem
-from simulate.study.designing import check_tube
+from simulate.study.saved import check_tube
 from tightening import Gamma, Gaussian, InputError, NoTubeError, Polytope, StudentT, Tube, design
 
 

@@ -70,7 +70,7 @@ def both_sides(domain, v_min, v_max):
 @given(e=st.tuples(st.floats(-12, 12), st.floats(-12, 12)), share=st.floats(0, 1))
 def test_the_pieces_hold_what_clip_produces_and_no_more(domain, v_min, v_max, e, share):
     frame, *sides = both_sides(domain, v_min, v_max)
-    y, v = (frame.model.limits.K @ e).item(), v_min + share * (v_max - v_min)
+    y, v = (frame.model.K @ e).item(), v_min + share * (v_max - v_min)
     state = np.linalg.solve(frame.L, e).tolist()
 
     def covered(pieces, s):

@@ -3,9 +3,12 @@
 import ast
 import subprocess
 import sys
+from graphlib import CycleError, TopologicalSorter
 
 import pytest
 from support import ROOT, scalar_tube
+
+import tightening
 
 HEAVY = {"cvxpy", "sympy", "shapely", "matplotlib", "control", "dask", "joblib", "clarabel", "scipy.stats"}
 SHARED = ("arrays", "errors", "limits", "model", "rational")
@@ -16,7 +19,8 @@ ALLOWED = {
         "smpc.",
         *(
             f"tightening.{name}"
-            for name in (*SHARED, "Tube", "System", "InputError", "InfeasibleError", "GuaranteeWarning")
+            for name in (*SHARED, "storage", *tightening.__all__)
+            if name not in ("design", "certify")
         ),
     ],
 }
@@ -39,7 +43,32 @@ def test_imports_run_one_way(folder):
     assert {name for name in ours if not name.startswith(tuple(ALLOWED[folder]))} == set()
 
 
-@pytest.mark.parametrize("solver", ["clarabel", "cvxpy", "osqp"])
+def import_order(root, packages):
+    """Raises CycleError for any circle, also one through an import inside a function or for annotations only."""
+    paths = [path for package in packages for path in (root / package).rglob("*.py")]
+    modules = {".".join(path.relative_to(root).with_suffix("").parts).removesuffix(".__init__"): path for path in paths}
+    graph = {
+        module: {name if name in modules else name.rpartition(".")[0] for name in imported(path)} & modules.keys()
+        for module, path in modules.items()
+    }
+    return list(TopologicalSorter(graph).static_order())
+
+
+def test_no_import_runs_in_a_circle(tmp_path):
+    assert len(import_order(ROOT, ("tightening", "smpc", "simulate"))) > 100
+    (tmp_path / "own").mkdir()
+    (tmp_path / "own" / "a.py").write_text("from own.b import f")
+    (tmp_path / "own" / "b.py").write_text("def f():\n    from own import a")
+    with pytest.raises(CycleError):
+        import_order(tmp_path, ["own"])
+
+
+def test_methods_and_the_verifier_see_only_the_error_model():
+    paths = [path for folder in ("methods", "proof") for path in (ROOT / "tightening" / folder).rglob("*.py")]
+    assert [path.name for path in paths if any(name.endswith((".System", ".Tube")) for name in imported(path))] == []
+
+
+@pytest.mark.parametrize("solver", ["clarabel", "cvxpy", "osqp", "daqp"])
 def test_a_solver_is_imported_only_by_its_adaptor(solver):
     sources = [path for package in ("tightening", "smpc", "simulate") for path in (ROOT / package).rglob("*.py")]
     assert [path.stem for path in sources if solver in {name.split(".")[0] for name in imported(path)}] == [

@@ -95,3 +95,30 @@ def test_ctrl_c_ends_cleanly_and_keeps_the_old_result(tmp_path):
         process.send_signal(signal.SIGINT)
         rest = process.stderr.read()
     assert (process.returncode, "Traceback" in rest, old.read_text()) == (130, False, "earlier")
+
+
+def test_the_command_turns_to_auto_only_where_no_method_was_named(write_problem, tmp_path):
+    file = write_problem(("A = 0.8", "A = 1.02"), ("covariance = 0.1", "covariance = 1e-5"))
+    done = command("run", file, "--out", tmp_path, "--json")
+    first = json.loads(done.stdout)
+    assert "Turning to --method auto" in done.stderr
+    assert (first["method"], first["design"]["mission"], first["simulation"]["uncovered"]) == ("split", 10**6, 0)
+    assert answer("run", file, "--out", tmp_path, "--tube", tmp_path / "tube.json")["simulation"] == first["simulation"]
+    named = command("design", file, "--method", "cascade")
+    assert (named.returncode, "Use --method auto" in named.stderr) == (3, True)
+
+
+def test_auto_is_suggested_before_a_much_wider_cascade(write_problem):
+    assert command("design", write_problem(("A = 0.8", "A = 0.98"))).stderr.startswith("Note: --method auto")
+    assert "auto" not in command("design", write_problem(("A = 0.8", "A = 0.98")), "--method", "cascade").stderr
+
+
+def test_a_new_tube_is_kept_at_once_but_never_beside_old_results(write_problem, tmp_path):
+    out = tmp_path / "out"
+    assert command("run", write_problem(), "--out", out).returncode == 0
+    old = (out / "tube.json").read_bytes()
+    failed = command("run", write_problem(("x0 = 0", "x0 = 9"), ("risk = 0.2", "risk = 0.1")), "--out", out)
+    assert "tube.new.json" in failed.stderr and (out / "tube.json").read_bytes() == old
+    assert answer("verify", out / "tube.new.json")["risk"] == 0.1
+    assert command("run", write_problem(), "--out", out).returncode == 0
+    assert not (out / "tube.new.json").exists()

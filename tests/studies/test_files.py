@@ -1,7 +1,12 @@
+import errno
+from pathlib import Path
+
+import h5py
 import numpy as np
+import openpyxl
 import pytest
 from scipy import io as matlab
-from scipy import signal
+from scipy import signal, sparse
 from support import EXAMPLES, A, B, K
 
 from simulate import Problem
@@ -16,6 +21,12 @@ LOG = np.random.default_rng(0).normal(0, 0.3, (12, 2)).round(4)
 PLAIN = "".join(f"{a},{b}\n" for a, b in LOG)
 GERMAN = PLAIN.replace(",", ";").replace(".", ",")
 LINES = PLAIN.splitlines(keepends=True)
+LABVIEW = (
+    "LabVIEW Measurement\t\nWriter_Version\t2\nSeparator\tTab\nDecimal_Separator\t,\nX_Columns\tNo\n"
+    "Date\t2024/03/01\nTime\t10:15:02,5\n***End_of_Header***\t\n\t\nChannels\t2\t\t\nSamples\t12\t12\t\n"
+    "Y_Unit_Label\tVolts\tVolts\t\nX0\t0,0000E+0\t0,0000E+0\t\nDelta_X\t0,001\t0,001\t\n***End_of_Header***\t\t\t\n"
+    "X_Value\tVoltage_0\tVoltage_1\tComment\n"
+)
 
 
 @pytest.fixture
@@ -44,6 +55,9 @@ def test_a_continuous_plant_is_sampled():
         '"[0.89 0.1; 0.1 0.89]"',
         '"[.89, 1e-1;\\n .1, .89];"',
         '"[[0.89, 0.1], [0.1, 0.89]]"',
+        '"[89/100 1/10; 1 / 10 0.89]"',
+        '"[[0.89 0.1 ]\\n [0.1\\n  0.89]]"',
+        '"array([[0.89, 0.1 ],\\n       [0.1 , 0.89]])"',
         '"data/plant.mat"',
         '"data/plant.mat:sys.A"',
         "'data\\plant.npz'",
@@ -81,6 +95,8 @@ def test_a_flat_b_is_one_input(given, load):
         ('kind = "student_t"\ndof = 4\nscale = 1', 2),
         ('kind = "mixture"\nweights = [0.5, 0.5]\ncovariances = [1, "[3 0; 0 1]"]\nmeans = [-1, 1]', 3),
         ('kind = "scipy"\ndistributions = [{ name = "expon", scale = 2 }, { name = "norm" }]', 4),
+        ('kind = "Normal"\ncovariance = "diag([1/4 2])"', 0.25),
+        ('kind = "GAUSSIAN"\ncovariance = "0.5 * eye(2)"', 0.5),
         ('kind = "gaussian"\ncovariance = 2\nG = "[3; 1]"', 18),
     ],
 )
@@ -111,6 +127,21 @@ def test_a_guessed_code_page_is_announced_when_it_matters(tmp_path):
     ("old", "new", "message"),
     [
         ("horizon", "horizn", "mpc.horizn. Did you mean horizon"),
+        ("covariance", "std", r"square of a standard deviation\.$"),
+        ("u_min", "dx_min", "The keys here are"),
+        ("u_min", "w_min", "The keys here are"),
+        ('"gaussian"', '"lognormal"', r"not 'lognormal'\.$"),
+        (INLINE_B, f"{INLINE_B}\nD = 1", "non-zero D"),
+        (INLINE_B, f"{INLINE_B}\ncontinuous = True", "true and false in lower case"),
+        ("x_max = 10", "x_max = [10, Inf]", "infinity as inf"),
+        ("x_max = 10", "x_max = 10  % metres", "comment begins with #"),
+        ("x_max = 10", "% limits\nx_max = 10", "comment begins with #"),
+        ("x_max = 10", "x_max = [10, 10];", "Remove the semicolon"),
+        ("x_max = 10", "x_max = 1/3", "fraction"),
+        ("risk = 0.2", "risk = 20%", "percentage in quotes"),
+        ("risk = 0.2", "risk = 0.2\nfacet_risks = 0.1", "both"),
+        (INLINE_A, 'A = "[[1. 0. ... 0.]\\n [0. 1. ... 0.]]"', "in place of some entries"),
+        (INLINE_A, 'A = "[1/0 0; 0 1]"', "without expressions"),
         ("u_min", "umin", "Did you mean u_min"),
         ("[mpc]", "[mcp]", "Did you mean mpc"),
         ("covariance", "covarience", "Did you mean covariance"),
@@ -171,6 +202,11 @@ def test_binary_files_are_read_with_care(load, tmp_path, monkeypatch):
         "time,x2,x1\n" + "".join(f"{k},{b},{a}\n" for k, (a, b) in enumerate(LOG)),
         ",0,1\n".replace("0,1", "a,b") + "".join(f"{k},{line}" for k, line in enumerate(LINES)),
         "when,a,b,note\n" + "".join(f'12:{k:02},{a},{b},"two\nlines"\n' for k, (a, b) in enumerate(LOG)),
+        ",0,1\n" + "".join(f"{k},{line}" for k, line in enumerate(LINES)),
+        "# x2 [A] x1 [V]\n" + "".join(f"{b} {a}\n" for a, b in LOG),
+        "noise_x2 (m),noise_x1 (m)\n" + "".join(f"{b},{a}\n" for a, b in LOG),
+        "Gain,10,10\nwhen,a,b\n" + "".join(f"12:{k:02},{a},{b}\n" for k, (a, b) in enumerate(LOG)),
+        LABVIEW + "".join(f"\t{a}\t{b}\n".replace(".", ",") for a, b in LOG),
     ],
 )
 def test_logs_as_people_save_them(content, read_log):
@@ -197,6 +233,8 @@ def test_columns_may_be_chosen(read_log):
         ("".join(f"{k},{line}" for k, line in enumerate(LINES)), "3 column"),
         ("".join(f"{k}.5,{a}\n" for k, a in enumerate(LOG[:, 0])), "only rises"),
         ("a,b\n", "no table"),
+        ("time,a\n" + "".join(f"{k % 8},{a}\n" for k, a in enumerate(LOG[:, 0])), r"column 1 \(time\) only rises"),
+        ("".join(f"{99 - k},{a}\n" for k, a in enumerate(LOG[:, 0])), "like a time"),
     ],
 )
 def test_doubtful_logs_are_refused(content, message, read_log):
@@ -220,3 +258,77 @@ def test_an_interrupted_write_leaves_every_old_file(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         write_files({tmp_path / "a": b"new", tmp_path / "b": interrupted})
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {"a": b"old", "b": b"old"}
+
+
+def test_numbers_may_be_typed_as_people_say_them(load):
+    found = load(("risk = 0.2", 'risk = "5 %"'), ("runs = 500", "runs = 1e3"), (INLINE_B, f'{INLINE_B}\ndt = "1/8"'))
+    assert (found.risk, found.runs, found.system.dt) == (0.05, 1000, 0.125)
+
+
+def test_tables_for_the_rows_of_h_leave_the_other_limits(load):
+    found = load(("x_min = -10", "H = [[1, 1]]\nh = 4"), ("seed = 0", "h = [4, 3]\nx_max = [9, 8]"))
+    assert found._timetable().limits(0, 3).tolist() == [[9, 8, 4], [9, 8, 3], [9, 8, 3]]
+
+
+def test_names_in_another_order_are_pointed_out(read_log):
+    with pytest.warns(UserWarning, match="w2, w1 were read in that order"):
+        np.testing.assert_array_equal(read_log("w2,w1\n" + PLAIN), LOG)
+
+
+def save_as_hdf5(path, **arrays):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, values in arrays.items():
+            file.create_dataset(name.replace("_", "/"), data=values.T).attrs["MATLAB_class"] = np.bytes_("double")
+        file["outside"] = h5py.ExternalLink("other.h5", "/A")
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+
+
+@pytest.mark.parametrize("name", ["log.mat", "new.mat:bench.log", "log.npz", "log.npy", "log.xlsx:bench"])
+def test_columns_work_for_every_format(name, load, tmp_path):
+    timed, book = np.column_stack([np.arange(12), LOG]), openpyxl.Workbook()
+    matlab.savemat(tmp_path / "log.mat", {"log": timed})
+    save_as_hdf5(tmp_path / "new.mat", bench_log=timed)
+    np.savez(tmp_path / "log.npz", log=timed)
+    np.save(tmp_path / "log.npy", timed)
+    book.active.append(["notes"])
+    sheet = book.create_sheet("bench")
+    for row in [["Test of 3 May"], ["t", "a", "b"], *timed.tolist()]:
+        sheet.append(row)
+    book.save(tmp_path / "log.xlsx")
+    file, _, variable = name.partition(":")
+    source = f'kind = "samples"\nsamples = {{ file = "{file}"' + f', variable = "{variable}"' * bool(variable)
+    np.testing.assert_array_equal(load((GAUSSIAN, source + ", columns = [2, 3] }")).system.noise.samples, LOG)
+    with pytest.raises(InputError, match=r"column 1.* only rises"):
+        load((GAUSSIAN, source + ", columns = [1, 3] }"))
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("k.mat:f.nothing", "no field nothing"), ("k.mat:big.A", "unpacks"), ("new.mat:outside", "not an array")],
+)
+def test_a_mat_file_gives_only_what_was_asked_for_and_fits(name, message, load, tmp_path):
+    matlab.savemat(tmp_path / "k.mat", {"f": A, "big": {"A": sparse.eye(100_000, format="csc")}})
+    save_as_hdf5(tmp_path / "new.mat")
+    with pytest.raises(InputError, match=message):
+        load((INLINE_A, f'A = "{name}"'))
+
+
+def test_a_matrix_printed_in_blocks_is_put_together(load, tmp_path):
+    (tmp_path / "A.txt").write_text("A =\n\n   1.0e-02 *\n\n  Column 1\n\n 89\n 10\n\n  Column 2\n\n 10\n 89\n")
+    np.testing.assert_allclose(load((INLINE_A, 'A = "A.txt"')).system.A, A)
+
+
+def test_a_locked_file_leaves_every_old_file(tmp_path, monkeypatch):
+    write_files({tmp_path / "a": b"old", tmp_path / "c": b"old"})
+    real = Path.replace
+
+    def locked(self, target):
+        if target.name == "c":
+            raise PermissionError(errno.EACCES, "Permission denied")
+        return real(self, target)
+
+    monkeypatch.setattr(Path, "replace", locked)
+    with pytest.raises(InputError, match="Close the program"):
+        write_files({tmp_path / name: b"new" for name in "abc"})
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {"a": b"old", "c": b"old"}

@@ -1,0 +1,99 @@
+"""What the report, the figures and the notes say."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from matplotlib import font_manager
+from matplotlib.figure import Figure
+from support import CASES, gentle_system, gentle_tube, sample, sample_tube
+
+from simulate import Outcome, Problem, compare, plot_input, plot_sets, plot_state, plot_tightening
+from simulate.report import style
+from simulate.report.folder import write_run
+from simulate.study.advice import advice
+from simulate.study.comparison import simulated
+from tightening import InputError, Polytope, design
+
+
+def fresh():
+    return Figure().subplots()
+
+
+def notes(study, tube):
+    return " ".join(advice(study, study.controller(tube)))
+
+
+def test_the_report_tells_the_whole_story_in_order(tmp_path):
+    study, tube = sample("office", runs=20, x0=[12, 12]), sample_tube("office")
+    write_run(tmp_path, study, simulated(study, Outcome("split", tube), True))
+    text = (tmp_path / "report.html").read_text("utf-8")
+    places = [text.index(f"<h2>{title}") for title in ("Guarantee", "Trajectories", "Limits", "Choices", "Problem")]
+    assert places == sorted(places)
+    expected = [
+        "Not covered",
+        f"air ≥ {16 + tube.delta[-1, 1]:g}",
+        "chosen by auto",
+        "900",
+        "state weight Q",
+        "air ≥ 20",
+    ]
+    assert [part for part in expected if part not in text] == []
+    assert (tmp_path / "reserve.png").exists()
+
+
+def test_plots_take_names_and_follow_time_and_the_schedule():
+    study = sample("office", runs=5)
+    result = study.simulate(study.controller(sample_tube("office")))
+    ax = plot_state(result, "air", ax=fresh())
+    assert (ax.get_xlabel(), ax.lines[0].get_xdata()[-1]) == ("time", 160 * 900)
+    assert any(np.array_equal(line.get_ydata(), study.x_min[:161, 0]) for line in ax.lines)
+    assert plot_input(result, "heat", ax=fresh()).get_ylabel() == "heat"
+    assert "air" in plot_tightening(result.tube, "air", ax=fresh()).get_ylabel()
+    with pytest.raises(InputError, match="air, wall"):
+        plot_state(result, "roof")
+    with pytest.raises(InputError, match="wall has no limit"):
+        plot_tightening(result.tube, "wall")
+
+
+@pytest.mark.parametrize("far", [np.inf, 1e17])
+def test_a_cut_edge_is_never_drawn(far):
+    tube = design(gentle_system(states=Polytope.box([-9, -far], [8, far])), 0.2, method="split")
+    limits, tightened, _ = (line.get_xdata() for line in plot_sets(tube, states=("x1", "x2"), ax=fresh()).lines)
+    assert set(limits[np.isfinite(limits)].round(9)) == {-9, 8}
+    assert np.nanmax(np.abs(np.diff(limits))) < 1e-9 > np.nanmax(np.abs(np.diff(tightened)))
+
+
+def test_letters_get_a_font_that_has_them_or_a_warning(monkeypatch):
+    bundled = [font.fname for font in font_manager.fontManager.ttflist if font.name == "STIXGeneral"]
+    monkeypatch.setattr(font_manager, "findSystemFonts", lambda: bundled)
+    style._font_with.cache_clear()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert style.fonts_for("x\U0001d400")[-1] == "STIXGeneral"
+    with pytest.warns(UserWarning, match="No installed font"):
+        style.fonts_for("室温")
+    style._font_with.cache_clear()
+
+
+def test_a_plant_that_stops_short_is_told_which_limit_holds_it():
+    study = Problem(gentle_system(), 0.2, x_ref=[9, 9.9])
+    assert f"x2 <= 10, tightened by {gentle_tube().delta[-1, 1]:.3g}" in notes(study, gentle_tube())
+    assert notes(replace(study, x_ref=[2, 2.2]), gentle_tube()) == ""
+    assert "no input can hold" in notes(replace(study, x_ref=[2, -2]), gentle_tube())
+    weak = design(gentle_system(v_max=0.05), 0.2, method="split")
+    assert "input limit u1 <= 0.05 (v_max, which keeps a reserve" in notes(replace(study, system=weak.system), weak)
+
+
+def test_default_weights_in_physical_units_are_pointed_out():
+    study = Problem.load(CASES / "guarantee" / "room.toml")
+    assert "try Q = [0.25, 0.0] and R = [1e-06]" in notes(study, tube := study.design())
+    assert "Q =" not in notes(replace(study, Q=[0.25, 0], R=1e-6), tube)
+
+
+def test_compare_adds_auto_for_a_problem_that_names_it(tmp_path):
+    compared = compare(sample("public/rate_limited_mass", method="auto", runs=5))
+    compared.save(tmp_path)
+    assert [outcome.error is None for outcome in compared.outcomes] == [True, False, False, False, True]
+    assert "auto (split)" in str(compared) and (tmp_path / "tube-auto.json").exists()
