@@ -1,36 +1,57 @@
-"""Design time, memory and ρ on the bundled problems, and the cascade against the paper's method."""
+"""Design time, memory and ρ on the bundled problems: the cascade, the paper's method and `auto`."""
 
-import statistics
+import re
+import tempfile
 from dataclasses import replace
+from pathlib import Path
 
+import numpy as np
 from measure import EXAMPLES, design, heading, row
 
 from simulate import Problem
 from tightening import NoTubeError
 
 PAPER = ("--method", "alternating", "--degree", "8")
-CASES = [
-    *((name, ()) for name in ("gaussian", "gamma", "asymmetric", "reserve", "pendulum", "dcdc", "quadruple_tank")),
-    ("quadruple_tank", ("--jobs", "2")),
-    *((name, PAPER) for name in ("gaussian", "gamma", "asymmetric")),
+NAMES = ("gaussian", "gamma", "asymmetric", "reserve", "pendulum", "dcdc", "quadruple_tank")
+# With K left to auto: the name, and the nominal range (None: as in the file) and risk.
+AUTOMATIC = [
+    *(("gaussian", reach, risk) for reach, risk in ((1, None), (0.5, None), (1, 0.001))),
+    *(("gamma", reach, None) for reach in (1, 0.5)),
+    ("quadruple_tank", 1, None),
+    *((name, None, None) for name in ("pendulum", "dcdc", "sensor", "quadcopter")),
 ]
 
-heading("problem", "options", "ρ", "verified", "seconds", "MiB")
-times = {}
-for name, options in CASES:
-    attempts = [design(EXAMPLES / f"{name}.toml", *options) for _ in range(1 if options else 3)]
-    answer, _, memory = attempts[0]
-    times[name, options] = statistics.median(seconds for _, seconds, _ in attempts)
-    row(
-        name,
-        " ".join(options),
-        f"{answer['rho']:.3f}",
-        answer["verified"],
-        f"{times[name, options]:.1f}",
-        f"{memory:.0f}",
-    )
-ratio = times["gaussian", PAPER] / times["gaussian", ()]
-print(f"\ndefault against the paper's method on gaussian: {ratio:.0f} times faster")
+
+def cells(file: Path, *options: str) -> list[str]:
+    answer, seconds, memory = design(file, *options)
+    return [f"{answer['rho']:.3f}" + " NOT VERIFIED" * (not answer["verified"]), f"{seconds:.1f}", f"{memory:.0f}"]
+
+
+heading("problem", "method", "ρ", "seconds", "MiB")
+for name in NAMES:
+    row(name, "default", *cells(EXAMPLES / f"{name}.toml"))
+row("gaussian", "alternating, degree 8", *cells(EXAMPLES / "gaussian.toml", *PAPER))
+
+heading("problem, K left to auto", "nominal range", "ρ", "seconds", "MiB")
+with tempfile.TemporaryDirectory() as folder:
+    file = Path(folder) / "problem.toml"
+    for name, reach, risk in AUTOMATIC:
+        text = re.sub(r"(?m)^(K|degree) = .*", "", (EXAMPLES / f"{name}.toml").read_text("utf-8"))
+        text = re.sub(r"(?m)^risk = .*", f"risk = {risk}", text) if risk else text
+        file.write_text(
+            text.replace("risk =", f"v_min = {-reach}\nv_max = {reach}\nrisk =") if reach else text, "utf-8"
+        )
+        row(
+            name + f", risk {risk}" * bool(risk),
+            f"±{reach}" if reach else "the file's",
+            *cells(file, "--method", "auto"),
+        )
+
+    log = np.random.default_rng(0).gamma(2, 0.035, (10_000, 4))
+    np.save(Path(folder) / "log.npy", log - log.mean(axis=0))
+    text = (EXAMPLES / "quadruple_tank.toml").read_text("utf-8")
+    file.write_text(text.replace('"gaussian"\ncovariance = 0.0025', '"samples"\nsamples = "log.npy"'), "utf-8")
+    row("quadruple_tank, a skewed log of 10,000 rows", "left open", *cells(file, "--method", "auto"))
 
 
 def rho_of(problem: Problem) -> str:

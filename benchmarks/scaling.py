@@ -1,27 +1,16 @@
-"""Design against the number of states and the degree, on a chain of masses, springs and dampers."""
+"""Design against the number of states, on a chain of masses, springs and dampers."""
 
 import tempfile
 from pathlib import Path
 
 import numpy as np
 from measure import design, heading, row
+from plants import chain
 
 from simulate import Problem
 
-CASES = [(2, 2), (2, 4), (2, 6), (2, 8), (4, 2), (4, 4), (4, 6), (6, 2), (6, 4), (12, 2), (20, 2)]
-
-
-def chain(states: int) -> str:
-    """Unit masses, each tied to the ground and to its neighbours, with a force on the first."""
-    masses = states // 2
-    identity = np.eye(masses)
-    stiffness = 3 * identity - np.eye(masses, k=1) - np.eye(masses, k=-1)
-    A = np.block([[0 * identity, identity], [-stiffness, -0.5 * identity]])
-    return f"""
-        plant = {{ continuous = true, dt = 0.3, A = {A.tolist()}, B = {np.eye(states)[masses].tolist()} }}
-        noise = {{ kind = "gaussian", covariance = 0.0004 }}
-        constraints = {{ x_min = -2, x_max = 2, u_min = -1, u_max = 1, risk = 0.1 }}
-    """
+CASCADES = [(2, 4), (2, 6), (4, 4), (6, 4), (12, 2), (20, 2)]
+SIZES = [2, 4, 6, 12, 20, 60]
 
 
 def simulated_quantile(problem: Problem) -> float:
@@ -33,11 +22,19 @@ def simulated_quantile(problem: Problem) -> float:
     return float(np.quantile((e @ system.states.H.T / system.states.h).max(axis=1), 1 - problem.risk))
 
 
-heading("states", "degree", "ρ", "simulated", "seconds", "MiB")
+def cell(file: Path, *options: str) -> str:
+    answer, seconds, memory = design(file, *options)
+    return f"{answer['rho']:.3f}, {seconds:.1f} s, {memory:.0f} MiB" if "rho" in answer else answer["error"]
+
+
+heading("states", "simulated ρ", "`split`, K = 0", "`auto`", "`cascade`")
 with tempfile.TemporaryDirectory() as folder:
-    file = Path(folder) / "chain.toml"
-    for states, degree in CASES:
+    file, unfed = Path(folder) / "chain.toml", Path(folder) / "unfed.toml"
+    for states in SIZES:
         file.write_text(chain(states))
-        answer, seconds, memory = design(file, "--degree", str(degree))
-        rho = f"{answer['rho']:.3f}" if "rho" in answer else answer["error"]
-        row(states, degree, rho, f"{simulated_quantile(Problem.load(file)):.3f}", f"{seconds:.1f}", f"{memory:.0f}")
+        unfed.write_text(chain(states).replace("continuous", f"K = {[[0] * states]}, continuous"))
+        cascades = [
+            f"degree {d}: {cell(file, '--method', 'cascade', '--degree', str(d))}" for n, d in CASCADES if n == states
+        ]
+        simulated = f"{simulated_quantile(Problem.load(file)):.3f}"
+        row(states, simulated, cell(unfed, "--method", "split"), cell(file, "--method", "auto"), "; ".join(cascades))

@@ -18,7 +18,7 @@ methods["cascade"] = ("cascade", 4)
 Path("out").mkdir(exist_ok=True)
 
 print(f"{'rho':12}", *(f"{label:>16}" for label in methods))
-figure, axes = plt.subplots(1, 3, figsize=(12, 4.4), layout="constrained", sharey=True)
+figure, axes = plt.subplots(1, 3, figsize=(12, 4.9), layout="constrained", sharey=True)
 for ax, case in zip(axes, ["gaussian", "gamma", "asymmetric"], strict=True):
     problem = Problem.load(Path(__file__).with_name(f"{case}.toml"))
     tubes = {label: replace(problem, method=method, degree=d).design() for label, (method, d) in methods.items()}
@@ -35,7 +35,7 @@ for ax, case in zip(axes, ["gaussian", "gamma", "asymmetric"], strict=True):
     ax.set(title=case, xlabel="e1", ylabel="e2", aspect="equal", xlim=(-9, 9), ylim=(-9, 9))
     ax.label_outer()
 figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
-figure.savefig("out/ultimate_bounds.png", dpi=90)
+figure.savefig("out/ultimate_bounds.png", dpi=90, bbox_inches="tight")
 
 figure, ax = plt.subplots(layout="constrained")
 for k in (1, 3, 10, 30, 100, None):

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tightening import Tube
+from tightening import System, Tube
 from tightening.arrays import Array
+from tightening.model.linear import covariance_after, deviations
 
 BACK_OFF = 1e-6  # the QP keeps this far inside every limit, to absorb the solver's tolerance
+FAR = 1e4  # times what the noise or the inputs can do
 
 
 @dataclass(frozen=True)
@@ -27,17 +29,21 @@ class Bounds:
     @classmethod
     def of(cls, tube: Tube) -> "Bounds":
         system, widest = tube.system, tube.delta.max(axis=0)
-        state_sizes = np.maximum(system._margins, widest)
+        # A far limit must not set the size of its own tolerance: a schedule may bring it near.
+        span, response = system.v_max - system.v_min, _responses(system)
+        reach = np.where(response > 0, response * np.minimum(span, 1e100), 0).sum(axis=1)
+        state_sizes = np.clip(system._margins, widest, FAR * np.maximum(widest, reach))
         signs = np.vstack([np.eye(system.m), -np.eye(system.m)])
         f = np.concatenate([system.v_max, -system.v_min, system.dv_max, -system.dv_min])
         levels, moves = np.split(f, 2)
         # A huge range usually stands for "no limit on the other side", and must not blur this side.
-        span = system.v_max - system.v_min
         effect = np.linalg.norm(system.B / system._scales[:, None], axis=0)
         typical = np.minimum(
             span / 2, np.maximum(100 * np.abs(system.K) @ system._scales, 1 / np.maximum(effect, 1e-50))
         )
         sizes = np.maximum(np.minimum(np.abs(levels - signs @ system.u_op), np.tile(span, 2)), np.tile(typical, 2))
+        enough = 1 / np.maximum((response / system._margins[:, None]).max(axis=0, initial=0), 1e-100)
+        sizes = np.minimum(sizes, np.tile(FAR * np.maximum(enough, typical), 2))
         kept = np.isfinite(f)
         input_sizes = np.append(sizes, moves)[kept]
         keys = [(key, j) for key in ("v_max", "v_min", "dv_max", "dv_min") for j in range(system.m)]
@@ -62,3 +68,9 @@ class Bounds:
     def final(self, h: Array, k: int = -1) -> Array:
         """The right-hand sides of all limits from step k on, backed off more than any stage of the horizon."""
         return np.append((h - self.settled[min(k, len(self.settled) - 1)]) / self.state_sizes, self.f) - 2 * BACK_OFF
+
+
+def _responses(system: System) -> Array:
+    """How far a unit of each input (a column) moves each facet, within as many steps as there are states."""
+    covariances = (covariance_after(system.A, np.outer(column, column), system.n) for column in system.B.T)
+    return np.column_stack([deviations(system.states.H, covariance) for covariance in covariances])

@@ -94,6 +94,6 @@ def _least_excess(G: Array, room: Array, groups: Indices, prices: Array) -> Arra
         A_ub=sparse.hstack([sparse.coo_array(G / units), slacks]),
         b_ub=room,
         bounds=[(None, None)] * len(units) + [(0, None)] * len(prices),
-        options={"dual_feasibility_tolerance": 1e-9},
+        options={"dual_feasibility_tolerance": 1e-9, "maxiter": 1000 + 50 * (len(units) + len(prices))},
     )
     return result.x[: len(units)] / units if result.status == 0 else None

@@ -12,9 +12,12 @@ from tightening.model.polytope import maximise
 from tightening.model.steady import natural_units
 
 MOST_ROWS = 20_000
+THINNED_FROM = 1500  # rows; when the limits may change, no plan is promised anyway, and later steps are only sampled
 PRUNED_UP_TO = 300  # pruning takes one LP per row, and only saves time online
+CORNERS = 30  # of the set, remembered from earlier programs
 LP_ENTRIES = 1e7  # in all linear programs together; past that, only a cheap test finds rows redundant
 FAR = 1e4  # in natural units
+OUT_OF_REACH = 1e6  # in a limit's size: only the steady state is held to such a limit, which would spoil the programs
 WIDEST_SLACK = 10  # in a limit's size, if the limits may change
 
 
@@ -29,46 +32,72 @@ class Terminal(NamedTuple):
     margin: Array
 
 
+class _Programs:
+    """Linear programs over (χ − χ_s, θ) in a terminal set, within a budget. Each limit's slack is room − slopes · θ."""
+
+    def __init__(self, nominal: Nominal, any_limits: bool) -> None:
+        self.slopes, self.room, (rows, self._sides) = _steady_values(nominal, any_limits)
+        self._region = np.pad(rows, ((0, 0), (nominal.size, 0)))
+        self._budget, self._corners = LP_ENTRIES, np.zeros((0, self._region.shape[1]))
+
+    def largest(self, row: Array, among: Terminal) -> float:
+        rows, sides = self._inequalities(among)
+        self._budget -= rows.size
+        with suppress(SmpcError):  # a failure proves nothing, so the row stays
+            value, corner = maximise(row, rows, sides)
+            if np.isfinite(value):
+                self._corners = np.vstack([self._corners[-CORNERS:], corner])
+                return value
+        return np.inf
+
+    def imply(self, among: Terminal, on_deviation: Array, limit: int, margin: float = 0) -> bool:
+        """False also if that cannot be afforded."""
+        if self._budget <= 0:
+            return False
+        row, side = np.append(on_deviation, self.slopes[limit]), self.room[limit] - margin + 1e-9
+        rows, sides = self._inequalities(among)
+        if (sides > 0).all():  # an earlier program's answer, drawn in towards the origin, often settles it
+            stretch = np.maximum((self._corners @ rows.T / sides).max(axis=1, initial=0), 1e-9)
+            if (self._corners @ row / stretch > side).any():
+                return False
+        return self.largest(row, among) <= side
+
+    def _inequalities(self, among: Terminal) -> tuple[Array, Array]:
+        rows = np.vstack([np.hstack([among.on_deviation, self.slopes[among.limit]]), self._region])
+        return rows, np.append(self.room[among.limit] - among.margin, self._sides)
+
+
 def terminal_set(nominal: Nominal, *, any_limits: bool) -> Terminal:
     """With `any_limits` it stays invariant for other state limits and disturbances than the system's own."""
-    bounds, size = nominal.bounds, nominal.size
-    slopes, room, region = _steady_values(nominal, any_limits)
-    (movable,) = np.nonzero(bounds.on_steady.any(axis=1))
+    bounds, size, programs = nominal.bounds, nominal.size, _Programs(nominal, any_limits)
+    (movable,), is_near = np.nonzero(bounds.on_steady.any(axis=1)), programs.room < OUT_OF_REACH
+    steady = Terminal(np.zeros((len(movable), size)), movable, bounds.steady_margin[movable])
     limits = np.vstack([bounds.H @ nominal.state, bounds.F @ nominal.gain + bounds.F_last @ nominal.last])
     # The box makes the recursion finite when X leaves some direction unlimited.
     box = np.kron([[1], [-1]], np.diag(1 / (FAR * _far_units(nominal))))
     newest, limit = np.vstack([limits, box]), np.minimum(np.arange(len(limits) + len(box)), len(limits))
-    found = Terminal(np.zeros((len(movable), size)), movable, bounds.steady_margin[movable])
-    budget = LP_ENTRIES
+    newest, limit = newest[is_near[limit]], limit[is_near[limit]]
 
-    def largest(row: Array, among: Terminal) -> float:
-        nonlocal budget
-        rows = np.vstack([np.hstack([among.on_deviation, slopes[among.limit]]), np.pad(region[0], ((0, 0), (size, 0)))])
-        budget -= rows.size
-        with suppress(SmpcError):  # a failure proves nothing, so the row stays
-            value = maximise(row, rows, np.append(room[among.limit] - among.margin, region[1]))[0]
-            return value if value > -np.inf else np.inf
-        return np.inf
-
-    def implied(on_deviation: Array, own: int, margin: float, among: Terminal) -> bool:
-        return budget > 0 and largest(np.append(on_deviation, slopes[own]), among) <= room[own] - margin + 1e-9
-
-    least_slack = room - [largest(np.append(np.zeros(size), row), found) if row.any() else 0 for row in slopes]
-    least_slack = np.maximum(least_slack, np.append(bounds.steady_margin, 1))
+    # The cheap test: a row is redundant if no deviation within `extent` can use up its limit's least slack.
+    found, least_slack = _chosen(steady, is_near[movable]), programs.room.copy()
+    for own in movable.tolist():
+        furthest = np.inf if any_limits else programs.largest(np.append(np.zeros(size), programs.slopes[own]), found)
+        least_slack[own] = max(least_slack[own] - furthest, bounds.steady_margin[own])
     found = _joined(found, newest, limit)
-    axes = np.eye(size, size + slopes.shape[1])
-    extent = np.minimum([max(largest(axis, found), largest(-axis, found)) for axis in axes], 1 / box.max(axis=0))
+    axes = np.eye(size, size + programs.slopes.shape[1])
+    extent = np.array([max(programs.largest(axis, found), programs.largest(-axis, found)) for axis in axes])
+    extent = np.minimum(extent, 1 / box.max(axis=0))
+
     step, next_check = 0, 1
     while len(newest):
         step, newest = step + 1, newest @ nominal.loop
         needed = np.abs(newest) @ extent > least_slack[limit]
+        is_thinned = any_limits and len(found.limit) > THINNED_FROM and step < next_check
         if step >= next_check:  # a redundant row does no harm, so later ones are only tested now and then
             next_check = int(1.3 * step) + 1
-            needed[needed] = [
-                not implied(row, own, 0, found) for row, own in zip(newest[needed], limit[needed], strict=True)
-            ]
+            needed[needed] = [not programs.imply(found, newest[i], limit[i]) for i in np.flatnonzero(needed)]
         newest, limit = newest[needed], limit[needed]
-        found = _joined(found, newest, limit)
+        found = found if is_thinned else _joined(found, newest, limit)
         if len(found.limit) > MOST_ROWS:
             raise InputError(
                 f"The terminal set needs more than {MOST_ROWS:,} inequalities because the LQR loop is very slow. "
@@ -78,8 +107,8 @@ def terminal_set(nominal: Nominal, *, any_limits: bool) -> Terminal:
     kept = found.on_deviation.any(axis=1) | (found.margin > 0)
     for i in np.flatnonzero(kept)[::-1] if len(kept) <= PRUNED_UP_TO else ():
         kept[i] = False
-        kept[i] = not implied(found.on_deviation[i], found.limit[i], found.margin[i], _chosen(found, kept))
-    return _chosen(found, kept)
+        kept[i] = not programs.imply(_chosen(found, kept), found.on_deviation[i], found.limit[i], found.margin[i])
+    return _joined(_chosen(found, kept), *_chosen(steady, ~is_near[movable]))
 
 
 def _steady_values(nominal: Nominal, any_limits: bool) -> tuple[Array, Array, tuple[Array, Array]]:
@@ -105,8 +134,8 @@ def _far_units(nominal: Nominal) -> Array:
     return np.append(np.maximum(states, distances), inputs[: nominal.extra])
 
 
-def _joined(terminal: Terminal, on_deviation: Array, limit: Indices) -> Terminal:
-    parts = zip(terminal, (on_deviation, limit, np.zeros(len(limit))), strict=True)
+def _joined(terminal: Terminal, on_deviation: Array, limit: Indices, margin: Array | float = 0) -> Terminal:
+    parts = zip(terminal, (on_deviation, limit, margin + np.zeros(len(limit))), strict=True)
     return Terminal(*(np.concatenate(both) for both in parts))
 
 

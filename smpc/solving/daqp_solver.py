@@ -29,6 +29,7 @@ class Daqp:
         self._model.setup(np.eye(size), np.zeros(size), self.rows[: self._count].copy(), *limits)
         self._model.settings = {"primal_tol": TOLERANCE, "iter_limit": 100 + ITERATIONS * size}
         self._last: dict[str, Array] = {}
+        self.found_infeasible = False
 
     def arranged(self, slack: Array) -> Array:
         """From the order and the scale of G to those of `rows`, along the last axis."""
@@ -39,6 +40,7 @@ class Daqp:
         np.negative(slack[self._count :], self._paired)
         self._model.update(None, None, None, slack[: self._count], self._lower)
         step, _, flag, self._last = self._model.solve()
+        self.found_infeasible = flag == -1
         if flag == 1:
             return step
         self.forget()

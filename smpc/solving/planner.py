@@ -58,7 +58,7 @@ class Planner:
     def can_start(self, parameters: Array) -> bool:
         """Whether the hard problem has a plan at step 0."""
         problems = self._problems(self.posed(0, None), 0)
-        return any(plan_within(one.qp, all_room(one.qp, 0, None, parameters)) is not None for one in problems)
+        return any(one.is_feasible(all_room(one.qp, 0, None, parameters)) for one in problems)
 
     def slowly(
         self, posed: Projection, k: int, h: Array | None, parameters: Array, last: Array | None, lasting: bool

@@ -7,6 +7,7 @@ import numpy as np
 
 from smpc.qp.bounds import BACK_OFF
 from smpc.qp.condensed import TrackingQp
+from smpc.qp.feasibility import ROUNDING, plan_within
 from smpc.solving.daqp_solver import TOLERANCE, Daqp
 from smpc.solving.osqp_solver import Osqp
 from tightening.arrays import Array
@@ -85,6 +86,14 @@ class Projection:
             if self._meets(plan, room):
                 return plan, "osqp"
         return safe, "fallback"
+
+    def is_feasible(self, room: Array) -> bool:
+        """For the room in all rows. It takes DAQP's word for a no, so it serves statistics, not control."""
+        if self.daqp is not None and (room[~self.qp.movable] >= -ROUNDING).all():
+            plan = self.daqp.solve(self._arranged(room[self.qp.movable]))
+            if self.daqp.found_infeasible or (plan is not None and self._meets(plan, room[self.qp.movable])):
+                return plan is not None
+        return plan_within(self.qp, room) is not None
 
     def _arranged(self, slack: Array) -> Array:
         return slack if self.daqp is None else self.daqp.arranged(slack)

@@ -168,3 +168,9 @@ def test_a_bad_table_is_named_and_changes_nothing(tables, message):
     with pytest.raises(InputError, match=message):
         controller.step([0, 0], **tables)
     assert (controller.k, controller.step([0, 0]).tolist()) == (0, [0])
+
+
+def test_a_schedule_can_bring_a_huge_limit_near():
+    tube = design(gentle_system(states=Polytope.box(-1e17, 1e17)), 0.2, method="split")
+    result = closed_loop(Controller(tube, x_ref=[9, 9.9], cost="nominal"), 0, 150, 1, x_max=5)
+    assert result.z[0, -1, 1] == pytest.approx(5 - tube.delta[-1, 1], abs=0.1)

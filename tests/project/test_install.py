@@ -4,9 +4,10 @@ import json
 import shutil
 import subprocess
 import sys
+import tomllib
 
 import pytest
-from support import ROOT
+from support import CASES, ROOT
 
 
 def run(*arguments, cwd):
@@ -16,7 +17,7 @@ def run(*arguments, cwd):
 
 
 @pytest.mark.slow
-def test_from_a_wheel_and_from_a_git_url(tmp_path):
+def test_from_a_wheel_and_from_a_git_url_on_the_lowest_declared_versions(tmp_path):
     source, tools = tmp_path / "source", tmp_path / "venv" / "bin"
     shutil.copytree(
         ROOT, source, ignore=shutil.ignore_patterns(".git", ".venv*", "out", "dist", "__pycache__", ".*_cache")
@@ -26,11 +27,21 @@ def test_from_a_wheel_and_from_a_git_url(tmp_path):
         run("git", *arguments, cwd=source)
     run(sys.executable, "-m", "build", "--outdir", tmp_path / "dist", cwd=source)
     run(sys.executable, "-m", "venv", tools.parent, cwd=tmp_path)
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["dependencies"]
+    lowest = [requirement.replace(">=", "==") for requirement in declared]
+    assert all("==" in requirement for requirement in lowest)
 
     for i, target in enumerate([next((tmp_path / "dist").glob("*.whl")), f"git+{source.as_uri()}"]):
-        run(tools / "pip", "install", "--no-compile", target, cwd=tmp_path)
+        run(tools / "pip", "install", "--no-compile", target, *lowest, cwd=tmp_path)
         (tmp_path / "problem.toml").write_text(run(tools / "smpc", "example", "gaussian", cwd=tmp_path), "utf-8")
         answer = json.loads(run(tools / "smpc", "run", "problem.toml", "--out", f"out{i}", "--json", cwd=tmp_path))
         assert answer["design"]["verified"]
         assert (tmp_path / f"out{i}" / "report.html").stat().st_size > 10_000
+        assert "--method" in run(tools / "smpc", "run", "--help", cwd=tmp_path)
+        (tmp_path / "sensor.toml").write_text(run(tools / "smpc", "example", "sensor", cwd=tmp_path), "utf-8")
+        automatic = json.loads(run(tools / "smpc", "run", "sensor.toml", "--stats-only", "--json", cwd=tmp_path))
+        assert automatic["design"]["verified"] and automatic["simulation"]["osqp_solves"] == 0
+        run(tools / "smpc", "export", "sensor.toml", "--out", "c", cwd=tmp_path)
+        run("make", "-C", "c", "CFLAGS=-O0", cwd=tmp_path)
+        run(tools / "smpc", "design", CASES / "files" / "workbook.toml", "--method", "auto", cwd=tmp_path)
         run(tools / "pip", "uninstall", "--yes", "sos-smpc", cwd=tmp_path)

@@ -61,7 +61,7 @@ def test_compare_and_risk(write_problem, tmp_path):
     [
         (("risk = 0.2", "risk = 2"), 2, "between 0 and 1"),
         (("runs = 50", "runs = 400000000"), 2, "--stats-only"),
-        (("A = 0.8", "A = 1.1"), 3, "mission"),
+        (("A = 0.8", "A = 3"), 3, "not stable"),
         (("covariance = 0.1", "covariance = 50"), 3, "does not fit"),
         (("x0 = 0", "x0 = 6"), 3, "breaks x1 <= 5 by 1"),
     ],

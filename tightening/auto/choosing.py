@@ -33,6 +33,8 @@ ALL_TIME_PRICE = 1.35  # and a tube for all time is given up only for this one
 TIE = 1.01  # costs this close are equal
 NEARLY_EXACT = 1.1  # times the ρ of Gaussian noise without saturation: the cascade's moments cannot get below that
 BARE_STEPS = 100
+REGION_WORK = 5  # a mission's cascade also searches its region,
+LONGEST_REGIONAL = 10_000  # and past this many steps its solver's accuracy runs out
 TOLERABLE = 2e6  # the size of a cascade's program, in Hessian entries, that takes under a minute
 
 
@@ -191,7 +193,9 @@ class _Search:
     def _cascade_tube(self, setting: Setting, affordable: float, degree: int | None = None) -> Tube | None:
         """None where the cascade cannot apply, costs too much, or cannot win because the split is nearly exact."""
         model, degree = setting.model, degree or self._degree
-        if model.limits.limits_rate or size.hessian_entries(model, "sector", degree, self._options.stages) > affordable:
+        is_regional = setting.mission is not None and (model.reserve.any() or not is_schur(model.A))
+        work = size.hessian_entries(model, "sector", degree, self._options.stages) * (REGION_WORK if is_regional else 1)
+        if model.limits.limits_rate or work > affordable or (is_regional and (setting.mission or 0) > LONGEST_REGIONAL):
             return None
         spreads = deviations(model.H, covariance_after(model.loop, model.W, setting.mission)) / self._request.shape
         if ndtr(-setting.rho / NEARLY_EXACT / np.maximum(spreads, 1e-100)).sum() >= self._request.risk:

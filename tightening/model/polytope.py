@@ -141,7 +141,8 @@ def maximise(objective: Array, H: Array, h: Array) -> tuple[float, Array]:
     cost /= np.abs(cost).max() or 1
     # Without presolve, HiGHS tells "infeasible" from "unbounded".
     for method, presolve in (("highs", False), ("highs-ipm", False), ("highs", True)):
-        result = linprog(cost, A_ub=H, b_ub=h, bounds=(None, None), method=method, options={"presolve": presolve})
+        options = {"presolve": presolve, "maxiter": 200 + 100 * len(cost)}  # it can go round in circles
+        result = linprog(cost, A_ub=H, b_ub=h, bounds=(None, None), method=method, options=options)
         if result.status == 0:
             return float(objective @ (units * result.x)), units * result.x
         if result.status in (2, 3):

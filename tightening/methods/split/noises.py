@@ -1,6 +1,7 @@
 """What the search needs to know of a noise ω, in floating point. The last axis of `a` holds the weights in a·ω."""
 
 from functools import lru_cache
+from itertools import accumulate, repeat
 from math import comb, prod
 
 import numpy as np
@@ -13,6 +14,7 @@ from tightening.noise.componentwise import Componentwise
 from tightening.rational import exact
 
 WITH_SERIES = ("gaussian", "mixture", "gamma", "uniform", "laplace")
+MOMENT_WORK = 1e7  # mixed moments of a log, times its rows or the sums that they enter
 
 
 def to_cumulants(moments: Array) -> Array:
@@ -51,14 +53,20 @@ def cumulants(noise: Noise, a: Array, degree: int) -> Array:
         return to_cumulants(total)
     standard = a * np.sqrt(np.diag(noise.covariance))
     if isinstance(noise, Componentwise):
-        return np.array([standard**k @ own for k, own in enumerate(to_cumulants(_own_moments(noise, degree)))])
-    powers = np.moveaxis(standard, -1, 0)[:, None] ** np.arange(degree + 1).reshape(-1, *[1] * (a.ndim - 1))
+        powers_in_turn = accumulate(repeat(standard), np.multiply, initial=np.ones_like(standard))
+        return np.array(list(map(np.matmul, powers_in_turn, to_cumulants(_own_moments(noise, degree)))))
+    columns, weights = np.ascontiguousarray(np.moveaxis(standard, -1, 0)), _mixed_moments(noise, degree)
     total = np.zeros((degree + 1, *a.shape[:-1]))
-    for exponent, weight in _mixed_moments(noise, degree).items():
-        total[sum(exponent)] += weight * prod(powers[c, k] for c, k in enumerate(exponent) if k)
+    unvisited = [((0,) * len(columns), np.ones(a.shape[:-1]), 0)]
+    while unvisited:  # each monomial is one product away from an earlier one
+        exponent, monomial, first = unvisited.pop()
+        total[sum(exponent)] += weights.get(exponent, 0) * monomial
+        for c in range(first, len(columns) if sum(exponent) < degree else 0):
+            unvisited.append(((*exponent[:c], exponent[c] + 1, *exponent[c + 1 :]), monomial * columns[c], c))
     return to_cumulants(total)
 
 
+@lru_cache(maxsize=4)
 def kurtosis(noise: Noise, degree: int) -> Array:
     """For each order k, the largest k-norm of a component in its standard deviations."""
     if isinstance(noise, Componentwise):
@@ -106,8 +114,8 @@ def characteristic(noise: Noise, a: Array, u: Array) -> tuple[NDArray[np.complex
 
 def affordable_degree(noise: Noise, evaluations: int, most: int) -> int:
     """The highest even degree up to `most` for which a log's mixed moments are few enough."""
-    rows = max(len(noise.samples) // 2, evaluations) if isinstance(noise, Samples) else 0
-    return next((k for k in range(most // 2 * 2, 2, -2) if comb(len(noise.mean) + k, k) * rows <= 1e7), 2)
+    rows = max(len(noise.samples) // 2, 4 * evaluations, 2000) if isinstance(noise, Samples) else 0
+    return next((k for k in range(most // 2 * 2, 2, -2) if comb(len(noise.mean) + k, k) * rows <= MOMENT_WORK), 2)
 
 
 def _gaussians(noise: Gaussian | GaussianMixture) -> list[tuple[float, Array, Array]]:
