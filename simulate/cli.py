@@ -187,10 +187,14 @@ def example(name: Annotated[str | None, typer.Argument(help="Leave it out to lis
         for stem, source in files.items():
             description = source.read_text("utf-8").splitlines()[0].lstrip("# ")
             print(f"{stem:<{width}}  {description}")
-    elif (path := files.get(name.removesuffix(".toml"))) is None:
+    elif (
+        path := (files | {table.name: table for table in folder.glob("*.csv")}).get(name.removesuffix(".toml"))
+    ) is None:
         fail(f"There is no example {name!r}; there are {', '.join(files)}.{nearest(name, files)}", BAD_INPUT)
     else:
         sys.stdout.buffer.write(path.read_bytes())
+        if path.suffix == ".toml" and path.with_suffix(".csv").exists():
+            print(f"It reads a table too: smpc example {path.stem}.csv > {path.stem}.csv", file=sys.stderr)
 
 
 def _problem(file: Path, output: Path | None = None, **overrides: Any) -> Problem:

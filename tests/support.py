@@ -7,6 +7,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from simulate import Problem
 from tightening import Gaussian, Polytope, System, design
@@ -58,6 +59,10 @@ def problem(name, **changes):
 @cache
 def tube(name="gaussian", **changes):
     return problem(name, **changes).design()
+
+
+def slow(value):
+    return pytest.param(value, marks=pytest.mark.slow)
 
 
 def sample(name, **changes):

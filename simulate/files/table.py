@@ -79,9 +79,8 @@ def _start(path: Path, rows: list[Row], numeric: list[int], is_log: bool) -> int
     labels = Counter(label(row) for row in rows[len(rows) // 2 :][:SURVEYED])
     # Where the samples have labels of their own, a setting is a row with another one, if theirs repeat.
     is_regular = is_log and (labels[None] > labels.total() / 2 or len(labels) <= labels.total() / 3)
-    samples = (
-        i for i, row in enumerate(rows) if has_numbers(row) and not (is_regular and label(row) not in (None, *labels))
-    )
+    usual = {None, *labels, *(one for one, count in Counter(map(label, rows[:SURVEYED])).items() if count > 2)}
+    samples = (i for i, row in enumerate(rows) if has_numbers(row) and not (is_regular and label(row) not in usual))
     start = next(samples, len(rows) - 1)
     if (
         is_regular

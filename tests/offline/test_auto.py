@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from oracles import allowed_share, hostile_share
-from support import PROBLEMS, paper_system, sample, sample_tube, scalar_system
+from support import PROBLEMS, paper_system, sample, sample_tube, scalar_system, slow
 
 from simulate import Problem
 from simulate.study.saved import check_tube
@@ -61,7 +61,9 @@ def test_auto_is_never_worse_than_either_method_with_heavy_tails():
         assert tube.rho <= design(tube.system, 0.05, method=method, mission=tube.mission).rho * (1 + 1e-9)
 
 
-@pytest.mark.parametrize("name", ["cartpole", "bounded_noise", "rate_limited_mass", "quadcopter", "converter"])
+@pytest.mark.parametrize(
+    "name", ["cartpole", "rate_limited_mass", "quadcopter", *map(slow, ["bounded_noise", "converter"])]
+)
 def test_public_problems_run_as_their_owners_state_them(name):
     study, tube = sample(f"public/{name}"), sample_tube(f"public/{name}")
     result = study.simulate(study.controller(tube))
@@ -97,7 +99,7 @@ def test_a_saved_tube_serves_the_file_that_it_came_from_and_no_other(tmp_path):
     with pytest.raises(InputError, match="du_max"):
         check_tube(replace(study, system=study.system._with(du_max=0.3)), loaded)
     with pytest.raises(InputError, match="mission"):
-        check_tube(sample("public/bounded_noise", steps=10**6, runs=1), sample_tube("public/bounded_noise"))
+        check_tube(study, replace(loaded, mission=70))
 
 
 @pytest.mark.parametrize("method", ["auto", "cascade", "split"])

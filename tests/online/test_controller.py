@@ -11,6 +11,7 @@ from support import A, B, K, paper_system, problem, scalar_system, tube
 from simulate import closed_loop
 from smpc import Controller
 from smpc.qp.terminal import terminal_set
+from smpc.solving.daqp_solver import Daqp
 from smpc.solving.osqp_solver import Osqp
 from tightening import Gaussian, GuaranteeWarning, InfeasibleError, InputError, Polytope, System, Uniform, design
 
@@ -120,6 +121,18 @@ def test_a_failing_solver_falls_back_on_a_safe_plan(name, first_failure, claims_
 
     drive(controller, study.x0, 50, each=sabotage)
     assert (controller.fallbacks, controller.plan.status) == (50 - first_failure, "fallback")
+
+
+@pytest.mark.parametrize("answer", [None, 1e3])
+def test_osqp_takes_over_when_daqp_fails_or_answers_wrongly(answer, monkeypatch):
+    controller = Controller(tube(), x_ref=PRESSED)
+    expected = closed_loop(controller, 0, 30, 2)
+    monkeypatch.setattr(Daqp, "solve", lambda self, slack: answer and np.full(self.rows.shape[1], answer))
+    taken_over = closed_loop(controller, 0, 30, 2)
+    assert (expected.osqp_solves, taken_over.osqp_solves, taken_over.fallbacks) == (0, 60, 0)
+    np.testing.assert_allclose(taken_over.u, expected.u, atol=2e-5)
+    np.testing.assert_allclose(controller.step([0, 0]), expected.u[0, 0], atol=2e-5)
+    assert controller.plan.status == "osqp"
 
 
 def test_the_terminal_set_is_invariant_and_admissible():

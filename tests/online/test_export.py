@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import command, gentle_system, gentle_tube, problem, sample, sample_tube, tube
+from support import command, gentle_system, gentle_tube, problem, sample, sample_tube, slow, tube
 
 from smpc import Controller
 from tightening import Gaussian, InputError, VerificationError, design
@@ -37,7 +37,7 @@ def replay(folder, measurements, *options):
 
 
 @pytest.mark.filterwarnings("ignore:The noise")
-@pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.parametrize("name", [*list(STUDIES)[:-1], slow("two inputs")])
 def test_c_gives_pythons_inputs_and_keeps_z_inside(name, tmp_path):
     study, found = STUDIES[name]()
     study, system = replace(study, runs=2), found.system

@@ -4,7 +4,7 @@ import control
 import numpy as np
 import pytest
 from oracles import allowed_share, hostile_share
-from support import A, B, gentle_system, sample, sample_tube
+from support import A, B, gentle_system, sample, sample_tube, slow
 
 from simulate import closed_loop, compare
 from smpc import Controller
@@ -13,7 +13,7 @@ from tightening import Gaussian, InputError, Polytope, Sensor, System, Tube, Uni
 FIRST = Sensor([[1, 0]], Gaussian(0.25))
 
 
-@pytest.mark.parametrize("method", ["auto", "cascade"])
+@pytest.mark.parametrize("method", ["auto", slow("cascade")])
 def test_the_true_error_keeps_the_risk_from_step_0(method, tmp_path):
     sample("sensor", method=method).design().save(tmp_path / "tube.json")
     tube = Tube.load(tmp_path / "tube.json")

@@ -57,12 +57,12 @@ def test_paper(script, tmp_path):
 
 def blocks(page):
     """Code blocks in order. `sh` blocks install or benchmark, and `text` blocks are output: neither is run."""
-    return re.findall(r"^```(python|bash|toml)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+    return re.findall(r"^```(python|bash|toml|c)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_code_blocks_run(page, tmp_path, monkeypatch):
-    """A toml block is saved under the name in its first line, for the blocks after it."""
+    """A toml or c block is saved under the name in its first line, for the blocks after it."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", f"{SMPC.parent}{os.pathsep}{os.environ['PATH']}")
     names = {}
@@ -74,7 +74,7 @@ def test_code_blocks_run(page, tmp_path, monkeypatch):
             assert done.returncode == 0, done.stderr
         else:
             (path := tmp_path / code.split()[1]).write_text(code, "utf-8")
-            assert 0 < Problem.load(path).risk < 1
+            assert language == "c" or 0 < Problem.load(path).risk < 1
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -107,6 +107,7 @@ def test_a_failed_linear_program_is_not_taken_for_an_unbounded_one(monkeypatch):
         Polytope.box([0, 0], 1).support([1, 1])
 
 
+@pytest.mark.slow
 def test_wider_input_limits_never_lose_a_tube():
     study = case("wide_input")
     sizes = [replace(study, system=study.system._with(u_min=-wide, u_max=wide)).design().rho for wide in (1e9, np.inf)]

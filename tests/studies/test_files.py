@@ -205,6 +205,7 @@ def test_binary_files_are_read_with_care(load, tmp_path, monkeypatch):
         ",0,1\n" + "".join(f"{k},{line}" for k, line in enumerate(LINES)),
         "# x2 [A] x1 [V]\n" + "".join(f"{b} {a}\n" for a, b in LOG),
         "noise_x2 (m),noise_x1 (m)\n" + "".join(f"{b},{a}\n" for a, b in LOG),
+        "".join(f"{'Jan' if k < 5 else 'Feb'} {k},{a},{b}\n" for k, (a, b) in enumerate(LOG)),
         "Gain,10,10\nwhen,a,b\n" + "".join(f"12:{k:02},{a},{b}\n" for k, (a, b) in enumerate(LOG)),
         LABVIEW + "".join(f"\t{a}\t{b}\n".replace(".", ",") for a, b in LOG),
     ],

@@ -30,6 +30,7 @@ CASCADE_SHARES = (0.0, 0.2, 0.5, 0.7)  # each takes seconds
 RESERVE_PRICE = 0.25  # in ρ, for all of the room
 DECADE_PRICE = 1.08  # a mission is cut tenfold only if that lowers ρ by this factor,
 ALL_TIME_PRICE = 1.35  # and a tube for all time is given up only for this one
+SMALL = 0.2  # added to ρ in those comparisons, since a share of a small tube is little
 TIE = 1.01  # costs this close are equal
 NEARLY_EXACT = 1.1  # times the ρ of Gaussian noise without saturation: the cascade's moments cannot get below that
 BARE_STEPS = 100
@@ -96,17 +97,22 @@ class _Search:
             fallback = fallback or candidates
             if not (candidates and candidates[0].score):
                 continue
-            # A smaller reserve than the mission was chosen for may pay far more for its length.
-            best = candidates[0].setting
-            shorter = self._missions(best.share)[0] if mission else None
-            if shorter and mission and shorter < mission:
-                setting = self.tuner.trimmed(self.tuner.best(best.share, shorter))
-                candidates[:1] = [
-                    one for one in self._scored(setting, self._split_tube(setting)) if one.score
-                ] or candidates[:1]
+            candidates[0] = self._shortened(candidates[0])
             if tube := self._finished(candidates):
                 return tube
         return self._finished(fallback)
+
+    def _shortened(self, best: Candidate) -> Candidate:
+        """A smaller reserve than the mission was chosen for may pay far more for its length."""
+        share, mission = best.setting.share, best.setting.mission
+        shorter = self._missions(share)[0] if mission else None
+        if shorter and mission and shorter < mission:
+            setting = self.tuner.trimmed(self.tuner.best(share, shorter))
+            for other in self._scored(setting, self._split_tube(setting)):
+                is_cheaper = other.score and best.score and DECADE_PRICE * other.score.cost < best.score.cost
+                if other.score and (is_cheaper or other.tube.rho < best.tube.rho - SMALL):
+                    return other
+        return best
 
     def _missions(self, *shares: float) -> list[int | None]:
         """The best mission at the first of these reserves that gives a tube, and shorter ones to fall back on."""
@@ -118,7 +124,8 @@ class _Search:
             rho = self.tuner.best(share, None).rho
             for i, following in enumerate(ladder[1:]):
                 shorter = self.tuner.best(share, following).rho
-                if rho < 1 and rho + 0.01 <= (DECADE_PRICE if i else ALL_TIME_PRICE) * (shorter + 0.01):
+                price, offset = (DECADE_PRICE, SMALL) if i else (ALL_TIME_PRICE, SMALL / 20)
+                if rho < 1 and rho + offset <= price * (shorter + offset):
                     return list(dict.fromkeys([ladder[i], *ladder[i + 2 :: 2], self._shortest]))
                 rho = shorter
             if rho < 1:
