@@ -74,7 +74,8 @@ def _start(path: Path, rows: list[Row], numeric: list[int], is_log: bool) -> int
         is_word = (
             re.match(r"[\W_]*[^\W\d_]", first) and not is_number(first) and not re.match(MISSING, first, re.IGNORECASE)
         )
-        return re.sub(r"[\d\W]+", " ", first) if is_word else None
+        is_damaged_number = numeric[0] == 0 and re.search(r"\d[.,]\d", first)
+        return re.sub(r"[\d\W]+", " ", first) if is_word and not is_damaged_number else None
 
     labels = Counter(label(row) for row in rows[len(rows) // 2 :][:SURVEYED])
     # Where the samples have labels of their own, a setting is a row with another one, if theirs repeat.

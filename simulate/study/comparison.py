@@ -72,9 +72,11 @@ def timed_design(problem: Problem, jobs: int = 1) -> Outcome:
 
 def simulated(problem: Problem, designed: Outcome, trajectories: bool, jobs: int = 1) -> Outcome:
     assert designed.tube is not None
+    progress("setting up the controller")
     controller = problem.controller(designed.tube)
+    progress("simulating the closed loop")
     result = problem.simulate(controller, trajectories=trajectories, jobs=jobs)
-    progress("measuring the feasible set")
+    progress("measuring from where the plant can start")
     with one_blas_thread():
         return replace(
             designed,

@@ -85,7 +85,8 @@ def closed_loop(
         scatter += size * float(chunk.costs.var()) + shift**2 * done * size / (done + size)
         done += size
         mean += shift * size / done
-        progress("simulated %d of %d runs", done, runs)
+        if runs > CHUNK:
+            progress("simulated %d of %d runs", done, runs)
     for alarm in alarms.values():
         warnings.warn(alarm, GuaranteeWarning, stacklevel=2)
 

@@ -234,6 +234,7 @@ def test_columns_may_be_chosen(read_log):
         ("".join(f"{k},{line}" for k, line in enumerate(LINES)), "3 column"),
         ("".join(f"{k}.5,{a}\n" for k, a in enumerate(LOG[:, 0])), "only rises"),
         ("a,b\n", "no table"),
+        ("a,b\nabout 0.2,0.1\n" + PLAIN, "line 2, column 1"),
         ("time,a\n" + "".join(f"{k % 8},{a}\n" for k, a in enumerate(LOG[:, 0])), r"column 1 \(time\) only rises"),
         ("".join(f"{99 - k},{a}\n" for k, a in enumerate(LOG[:, 0])), "like a time"),
     ],

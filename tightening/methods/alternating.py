@@ -49,7 +49,7 @@ class _Alternation:
             iterate = None if certificate is None else self._mu_step(certificate)
             if iterate is None:
                 break
-            progress("lambda %.5f: rho %.4f", rate, iterate.rho * self.unit)
+            progress("shrinking the tube (rho is about %.3f)", iterate.rho * self.unit)
             if self.best is None or iterate.rho < self.best.rho:
                 self.best = iterate
             fall, rho, multipliers = rho - iterate.rho, min(rho, iterate.rho), iterate.multipliers
@@ -100,6 +100,6 @@ def design(request: Request) -> UncheckedTube | None:
         alternation.run(rate)
     if alternation.best is None:
         return None
-    progress("proving the supports of the reachable sets")
+    progress("finding the tightening of each step")
     certificate = with_growing_levels(request, alternation.frame, alternation.best.certificate, LEVELS)
     return None if certificate is None else UncheckedTube.claimed_by([certificate])

@@ -38,7 +38,7 @@ def design(request: Request) -> UncheckedTube | None:
         if solution is None:
             return np.inf
         rho = float(unit * np.sqrt(solution.value(beta) / (1 - rate) / request.risk))
-        progress("lambda %.5f: rho %.4f", rate, rho)
+        progress("searching for the smallest ellipsoid (rho is about %.3f)", rho)
         functions, proofs = [solution.polynomial(V)], [solution.proof(condition) for condition in drift]
         found.append(
             (rho, frame.certificate(functions, [rate], solution.value(beta), solution.proof(positive), [proofs]))
