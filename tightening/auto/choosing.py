@@ -73,10 +73,11 @@ def automatic_tube(system: System, options: Options, task: Task | None = None) -
 def promise(system: System, options: Options) -> float:
     """A quick estimate of the ρ that `auto` would reach with a modest reserve; inf if it would need the cascade."""
     with one_blas_thread():
-        search = _Search(
-            system, options, Task(BARE_STEPS, system.u_op[None]), room_for_reserve(system, system.u_op[None])
+        request, room = (
+            request_for(system, replace(options, method="split")),
+            room_for_reserve(system, system.u_op[None]),
         )
-        return search.tuner.best(0.3, options.mission).rho
+        return Tuner(system, request, room).best(0.3, options.mission).rho
 
 
 class _Search:
@@ -252,9 +253,8 @@ def _is_past_the_best(found: list[Candidate]) -> bool:
 
 
 def _failure(system: System, options: Options, smallest: float) -> NoTubeError:
-    given = [key for key in ("K", "v_min", "v_max") if key not in system._left_out] + ["mission"] * bool(
-        options.mission
-    )
+    given = [key for key in ("K", "v_min", "v_max") if key not in system._left_out]
+    given += ["mission"] * bool(options.mission)
     freer = f"leaving {', '.join(given)} to auto, " if given else ""
     remedies = f"Try {freer}a larger risk, wider state or input limits, or fewer steps."
     if smallest < np.inf:

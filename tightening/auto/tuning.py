@@ -91,11 +91,8 @@ class Tuner:
         if is_schur(self._system.A) and best.model.K.any():
             unfed = self.rated(with_gain(own.model, 0 * self._system.K), own.mission, own.share)
             best = unfed if unfed.rho <= 1.005 * best.rho else best
-        return (
-            own
-            if own.rho <= 1.01 * best.rho + 1e-4 < np.inf and best.model.K.any()
-            else min(best, own, key=lambda one: one.rho)
-        )
+        is_as_good = own.rho <= 1.01 * best.rho + 1e-4 and best.model.K.any()
+        return own if is_as_good or own.rho < best.rho else best
 
     def _gain(self, budgets: Array) -> Array | None:
         if budgets.tobytes() not in self._gains:

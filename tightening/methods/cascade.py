@@ -225,9 +225,10 @@ def _window(
     frame = Frame(request.model, covariance, request.degree, "sector")
     shape = _shape(request, frame, sizes)
     windowed = replace(family, span=Span(last, stepwise=True))
-    accuracy: Accuracy = "usual" if _may_hurry(request, family) else "fine"
-    attempts = _Attempts(request, windowed, frame, lambda scale: np.minimum(scale * shape, ceiling), accuracy)
-    # What is to spare goes into smaller bounds afterwards, so a large program need not be fitted closely.
-    scale = attempts.fit(setting, 1.06 * guess, 0.3) if _is_large(request) else attempts.fit(setting, guess, 0.08)
-    chain = attempts.chain(setting, scale)
+    attempts = partial(_Attempts, request, windowed, frame, lambda scale: np.minimum(scale * shape, ceiling))
+    if _may_hurry(request, family):  # what is to spare goes into smaller bounds afterwards, so a loose fit will do
+        guess, slack, proper = attempts("rough").fit(setting, 1.06 * guess, 0.35), 0.45, attempts("usual")
+    else:
+        slack, proper = 0.08, attempts("fine")
+    chain = proper.chain(setting, proper.fit(setting, guess, slack))
     return chain.certificate(request.risk) if chain.risk <= request.risk else None

@@ -42,12 +42,17 @@ def _primal_form(sdp: Sdp, cones: list[Any], settings: Any) -> Array | None:
 
 def _dual_form(sdp: Sdp, cones: list[Any], settings: Any) -> Array | None:
     """Its linear systems are smaller, but it meets the equations less well."""
-    tolerances = (3e-6, 1e-4, 1e-3) if sdp.accuracy == "rough" else (2e-9, 1e-5, 1e-4)
+    tolerances = (3e-6, 1e-4, 1e-3) if sdp.accuracy == "rough" else (1e-8, 1e-4, 1e-3)
     settings.tol_feas, settings.tol_gap_abs, settings.tol_gap_rel = tolerances
     settings.iterative_refinement_enable = sdp.accuracy != "rough"
     data = -sdp.b, sparse.csc_matrix(sdp.A.T), sdp.c, [clarabel.ZeroConeT(sdp.free), *cones]
     solution = _interruptibly(clarabel.DefaultSolver(sparse.csc_matrix((len(sdp.b),) * 2), *data, settings))
-    return np.array(solution.z) if "Solved" in str(solution.status) else None
+    status = str(solution.status)
+    return (
+        None
+        if ("Solved" not in status if sdp.accuracy == "rough" else "Infeasible" in status)
+        else np.array(solution.z)
+    )
 
 
 def _interruptibly(solver: Any) -> Any:

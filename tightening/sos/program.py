@@ -66,18 +66,17 @@ class Program:
         solver: Solver,
         margins: Sequence[float],
         useless: float = np.inf,
-        easy: bool = False,
+        quick_margin: float | None = None,
     ) -> Solution | None:
         """Solve with every Gram matrix ⪰ margin · I, for the first of `margins` that outweighs the solver's error.
 
-        A larger margin only raises the objective, so none is tried once that has reached `useless`. An `easy`
-        program is first tried in a quicker way.
+        A larger margin only raises the objective, so none is tried once that has reached `useless`. With a
+        `quick_margin`, a quicker and less accurate solve is tried first.
         """
         A, b, sizes = self._equations()
         c = _costs(objective, A.shape[1])
         identity = np.concatenate([np.zeros(self._unknowns), *(packing(size)[2] == 1 for size in sizes)])
-        if easy:
-            margin = 5 * margins[0]
+        if margin := quick_margin:
             x = solver(Sdp(c, A, b - margin * (A @ identity), self._unknowns, sizes, "usual"))
             if x is not None and np.isfinite(x).all() and (solution := self._accepted(x + margin * identity, sizes)):
                 return solution

@@ -91,7 +91,9 @@ class Chain:
         if accuracy == "rough":
             self._solution, self.risk = None, max(program.estimate(objective, request.solver) / level, 1e-6)
         else:
-            self._solution = program.minimise(objective, request.solver, request.margins, level, accuracy == "usual")
+            # A margin is paid at every step that is remembered, so a few steps can afford a wider one.
+            quick = request.margins[0] * (50 if span.stepwise else 5) if accuracy == "usual" else None
+            self._solution = program.minimise(objective, request.solver, request.margins, level, quick)
             self.risk = np.inf if self._solution is None else self._mean_bound(self._solution) / level
 
     def _weights(self) -> Array:
