@@ -50,7 +50,7 @@ class Batch:
         least = slack.min(axis=1, initial=0)
         slow = (least < -FARTHEST) | (posed.daqp is None and rows > 0)
         if not (qp.kind == "steady" and self._lasting.all()):
-            slow |= planner.is_blocked(qp, k, h, parameters)
+            slow |= posed.is_blocked(k, h, parameters)
         (pending,) = np.nonzero(~slow & (least < -TOLERANCE))
         if posed.daqp is not None and len(pending):
             steps, solved = shortest_steps(posed.daqp, slack, pending)

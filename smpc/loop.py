@@ -70,7 +70,7 @@ class Loop:
         qp, vector = posed.qp, posed.fused.dot(parameters)
         vector += posed.offsets(k, h)
         assured = last.lasting and qp.kind == "steady"
-        solved = posed.quick(vector) if assured or not planner.is_blocked(qp, k, h, parameters) else None
+        solved = posed.quick(vector) if assured or not posed.is_blocked(k, h, parameters) else None
         status: Status = "affine"
         lasting = True
         if solved is None:

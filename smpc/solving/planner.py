@@ -6,11 +6,11 @@ import numpy as np
 
 from smpc.qp.bounds import BACK_OFF
 from smpc.qp.condensed import Kind, TrackingQp
-from smpc.qp.feasibility import ROUNDING, all_room, nearest_plan, obstacle, plan_within
+from smpc.qp.feasibility import all_room, nearest_plan, obstacle, plan_within
 from smpc.qp.nominal import Nominal
 from smpc.solving.projection import Projection, Status
 from tightening import InfeasibleError
-from tightening.arrays import Array, Mask
+from tightening.arrays import Array
 
 SOFT_HINT = "With soft = true, the controller steers back instead of stopping."
 REMEMBERED = 256  # nearest plans
@@ -48,12 +48,6 @@ class Planner:
             return self._projection("steady")
         hopeless = h is None and not (self.nominal.can_settle or self._disturbed)
         return self._projection("ending" if hopeless and k >= self._ends_from else "timed")
-
-    def is_blocked(self, qp: TrackingQp, k: int, h: Array | None, parameters: Array) -> Mask:
-        """For each row of `parameters`, whether a hard limit is broken that no decision can move."""
-        fixed = ~qp.movable & (not self.nominal.settings.soft)
-        excess = parameters @ qp.all_rows[fixed, qp.size :].T - qp.all_sides(k, h)[fixed]
-        return excess.max(axis=-1, initial=0) > ROUNDING
 
     def can_start(self, parameters: Array) -> bool:
         """Whether the hard problem has a plan at step 0."""

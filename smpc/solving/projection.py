@@ -10,7 +10,7 @@ from smpc.qp.condensed import TrackingQp
 from smpc.qp.feasibility import ROUNDING, plan_within
 from smpc.solving.daqp_solver import TOLERANCE, Daqp
 from smpc.solving.osqp_solver import Osqp
-from tightening.arrays import Array
+from tightening.arrays import Array, Mask
 
 Status = Literal["affine", "osqp", "fallback"]
 
@@ -37,6 +37,8 @@ class Projection:
         self.fused, self._length = np.vstack(parts), ends[-1]
         moved = np.vstack([self._arranged(qp.G.T).T, -np.eye(qp.size), -first_input])
         self.moved = np.pad(moved, ((0, self._length - len(moved)), (0, 0)))
+        self._fixed = ~qp.movable & (not qp.nominal.settings.soft)
+        self._fixed_rows, self._first_sides = qp.all_rows[self._fixed, qp.size :].T, qp.all_sides(0)[self._fixed]
         self._offsets: dict[int, Array] = {}
         self._settled = len(qp.tube.delta) - 1 if qp.kind != "ending" else np.inf
 
@@ -49,6 +51,11 @@ class Projection:
         if h is None and (key < 0 or len(self._offsets) * self._length < REMEMBERED):
             self._offsets[key] = found
         return found
+
+    def is_blocked(self, k: int, h: Array | None, parameters: Array) -> Mask:
+        """For each row of `parameters`, whether a hard limit is broken that no decision can move."""
+        sides = self._first_sides if k == 0 and h is None else self.qp.all_sides(k, h)[self._fixed]
+        return (parameters.dot(self._fixed_rows) - sides).max(axis=-1, initial=0) > ROUNDING
 
     def quick(self, vector: Array) -> Array | None:
         """The vector at the optimal plan, if that is ξ* itself or DAQP finds it."""
