@@ -91,7 +91,7 @@ def test_ctrl_c_ends_cleanly_and_keeps_the_old_result(tmp_path):
     restore = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731  (a background shell ignores it)
     with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True, preexec_fn=restore) as process:
         assert "designing" in process.stderr.readline()
-        assert "lambda" in process.stderr.readline()
+        assert "s] shrinking the tube" in process.stderr.readline()
         process.send_signal(signal.SIGINT)
         rest = process.stderr.read()
     assert (process.returncode, "Traceback" in rest, old.read_text()) == (130, False, "earlier")
