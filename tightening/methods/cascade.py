@@ -26,6 +26,7 @@ from tightening.sos.sdp import Accuracy
 
 LAST_WINDOW = 1024
 LAST_EXACT = 16
+EXACT_SHARE = 0.7  # of the risk, so that the exact first rows keep some slack, as all other rows of a cascade do
 MIRROR_RATIOS, MIRROR_PRICE = (1, 1.1, 1.15, 1.2, 1.3, 1.5, 2), 1.03
 SETTLED = 0.95  # no window is worth its solves once the error has this share of its final size
 
@@ -147,7 +148,9 @@ def _exact_start(request: Request, ceiling: Array) -> SplitCertificate | None:
     """A split certificate for the steps before saturation can matter, where it beats any window and costs no solve."""
     found, last = None, 1
     while last <= min(LAST_EXACT, (request.mission or np.inf) - 1):
-        tube = split.design(replace(request, mission=last, facet_risks=None, margins=(1e-6,)))
+        tube = split.design(
+            replace(request, mission=last, risk=EXACT_SHARE * request.risk, facet_risks=None, margins=(1e-6,))
+        )
         reach = (
             _gaussian_reach(request) * (deviations(request.model.H, spread(request.model, last)) / request.shape).max()
         )
