@@ -105,7 +105,6 @@ def closed_loop(
         **paths,
         uncovered_by_step=uncovered / runs,
         h=timetable.limits(0, steps + 1),
-        _ending=(chunk.last_z, chunk.last_v),
         _alarms=tuple(alarms.values()),
         _soft=scenario.planner.nominal.settings.soft,
     )

@@ -44,7 +44,6 @@ class Result(Summarised):
     x_hat: Array | None = None
     h: Array | None = None
     uncovered_by_step: Array = field(default_factory=lambda: np.zeros(1))
-    _ending: tuple[Array, Array] | None = None  # the mean of the last z and v
     _alarms: tuple[str, ...] = ()
     _soft: bool = False
 

@@ -41,8 +41,6 @@ class Chunk:
     costs: Array
     counts: Array  # saturated steps, fallbacks, OSQP solves
     paths: dict[str, Array]
-    last_z: Array
-    last_v: Array
     alarms: dict[str, str]
 
 
@@ -82,9 +80,8 @@ class _Runs:
             x = self._step(k, x)
         self._count(scenario.steps, x)
         counts = np.array([self._saturated, batch.fallbacks, batch.osqp_solves])
-        last_z, last_v = batch.z.mean(axis=0), batch.v.mean(axis=0)
         costs = self._costs / scenario.steps
-        return Chunk(self._violations, self._uncovered, costs, counts, self._paths, last_z, last_v, self._alarms)
+        return Chunk(self._violations, self._uncovered, costs, counts, self._paths, self._alarms)
 
     def _count(self, k: int, x: Array) -> None:
         (h,), z = self._scenario.timetable.limits(k, 1), self._batch.z
