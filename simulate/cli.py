@@ -17,11 +17,11 @@ from simulate.study import comparison
 from simulate.study.saved import check_tube
 from simulate.terminal import BAD_INPUT, NO_RESULT, Commands, fail, reporting, show
 from tightening import InfeasibleError, InputError, NoTubeError, SmpcError, Tube, certify
-from tightening.catalogue import AUTO, NAMES
-from tightening.display import notice
+from tightening.common.display import notice
+from tightening.common.parallel import checked_jobs
+from tightening.common.storage import check_writable
+from tightening.designing.catalogue import AUTO, NAMES
 from tightening.errors import TooLargeError, nearest
-from tightening.parallel import checked_jobs
-from tightening.storage import check_writable
 
 app = typer.Typer(
     cls=Commands, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None

@@ -16,11 +16,11 @@ from smpc import Controller
 from smpc.settings import Settings, checked_last_input, checked_settings
 from smpc.timetable import Timetable
 from tightening import Noise, System, Tube
-from tightening.arrays import vector
-from tightening.catalogue import AUTO
-from tightening.designer import warned
+from tightening.common.arrays import vector
+from tightening.designing.catalogue import AUTO
+from tightening.designing.design import warned
+from tightening.designing.options import Options, checked_options
 from tightening.noise import sized_noise
-from tightening.options import Options, checked_options
 
 TRIAL_RUNS, TRIAL_STEPS = 48, 500  # of the simulations by which `auto` picks a reserve
 
@@ -90,7 +90,7 @@ class Problem:
 
     def design(self, *, jobs: int = 1) -> Tube:
         from simulate.study.designing import suggest_auto, tube_for_task  # imported on use, like the methods
-        from tightening.proving import proved_tube
+        from tightening.designing.one_method import proved_tube
 
         system, options = self.system, self._options(jobs)
         if options.method == AUTO:

@@ -15,7 +15,7 @@ from rich.text import Text
 from typer.core import TyperGroup
 
 from tightening import InputError, SmpcError
-from tightening.storage import json_text
+from tightening.common.storage import json_text
 
 BAD_INPUT, NO_RESULT, INTERRUPTED = 2, 3, 130
 QUIET_SECONDS = 2.0  # between progress lines when standard error is not a terminal

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from smpc.loop import Loop
 from tightening import GuaranteeWarning, InputError, System
-from tightening.arrays import Array, vector
+from tightening.common.arrays import Array, vector
 
 
 def checked_measurement(value: ArrayLike, system: System) -> Array:

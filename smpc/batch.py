@@ -8,7 +8,7 @@ from smpc.solving.daqp_solver import TOLERANCE
 from smpc.solving.laws import shortest_steps
 from smpc.solving.projection import FARTHEST, Projection
 from smpc.timetable import Outlook
-from tightening.arrays import Array
+from tightening.common.arrays import Array
 
 
 class Batch:

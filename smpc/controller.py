@@ -21,7 +21,7 @@ from smpc.solving.projection import Status
 from smpc.timetable import Outlook, Timetable
 from smpc.watchdog import BLOCK, Watchdog
 from tightening import GuaranteeWarning, InputError, Tube
-from tightening.arrays import LARGEST_NUMBER, Array, vector
+from tightening.common.arrays import LARGEST_NUMBER, Array, vector
 
 
 @dataclass(frozen=True)

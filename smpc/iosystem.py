@@ -11,7 +11,7 @@ from smpc.alarms import checked_measurement, warn_outside, warn_past_mission
 from smpc.loop import Loop, Memory
 from smpc.timetable import Timetable
 from tightening import InfeasibleError, InputError, System
-from tightening.arrays import Array, signal_names
+from tightening.common.arrays import Array, signal_names
 
 
 def iosystem(

@@ -10,7 +10,7 @@ from smpc.solving.planner import Planner
 from smpc.solving.projection import Status
 from smpc.timetable import Outlook
 from tightening import InfeasibleError
-from tightening.arrays import Array, Mask
+from tightening.common.arrays import Array, Mask
 
 
 class Memory(NamedTuple):

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tightening import InputError, System, limits
-from tightening.arrays import Array, semidefinite, vector, whole_number
+from tightening import InputError, System
+from tightening.common import limits
+from tightening.common.arrays import Array, semidefinite, vector, whole_number
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tightening import InputError, System
-from tightening.arrays import Array, numbers
+from tightening.common.arrays import Array, numbers
 
 
 class Table(NamedTuple):

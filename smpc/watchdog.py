@@ -7,7 +7,7 @@ from math import log, log1p
 import numpy as np
 
 from tightening import Sensor, System
-from tightening.arrays import Array
+from tightening.common.arrays import Array
 from tightening.model.sensor import fitted
 
 FALSE_ALARMS = 1e-6  # per step, at most, for any independent noise with the model's mean and variance

@@ -1,6 +1,6 @@
 """Offline design: from a saturated stochastic plant to exactly verified constraint tightenings."""
 
-from tightening.designer import certify, design
+from tightening.designing.design import certify, design
 from tightening.errors import GuaranteeWarning, InfeasibleError, InputError, NoTubeError, SmpcError, VerificationError
 from tightening.model.polytope import Polytope
 from tightening.model.sensor import Sensor

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from tightening import InputError
-from tightening.arrays import Array
-from tightening.display import notice
+from tightening.common.arrays import Array
+from tightening.common.display import notice
 from tightening.errors import nearest
 
 UNIT = re.compile(r"\s*(\[.*\]|\(.*\)|/.*|\sin\s.*)$")

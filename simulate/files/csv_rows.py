@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from simulate.files.csv_numbers import is_number, tidy
 from simulate.files.schema import FileReference
-from tightening import InputError, limits
+from tightening import InputError
+from tightening.common import limits
 
 SURVEYED = 200  # rows that decide the layout
 MISSING = r"#(?:DIV/0!|N/A|NV|NAME\?|[A-Z]+!|#{2,}(?=[,;\t]))|nan\b|n/?a\b"  # a failed cell, not a comment or a heading

@@ -17,8 +17,8 @@ from simulate.files.table import read_table
 from simulate.files.text_matrix import from_text, is_printout
 from simulate.files.workbook import worksheet
 from tightening import InputError
-from tightening.arrays import Array, numbers
-from tightening.storage import read_bytes, read_text
+from tightening.common.arrays import Array, numbers
+from tightening.common.storage import read_bytes, read_text
 
 SUFFIXES = "mat|npz|npy|csv|tsv|txt|dat|lvm|log|asc|xlsx|xlsm|xls|ods"
 FILE_NAME = re.compile(rf"(?P<file>.+\.(?:{SUFFIXES}))(?::(?P<variable>.+))?", re.IGNORECASE)

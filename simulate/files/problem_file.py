@@ -14,10 +14,10 @@ from simulate.files.matrices import resolve
 from simulate.files.schema import Matrix, ProblemFile, Simulation, explained
 from smpc.timetable import checked_rows
 from tightening import InputError, Noise, Polytope, Sensor, System
-from tightening.arrays import matrix, numbers, vector
+from tightening.common.arrays import matrix, numbers, vector
+from tightening.common.storage import read_text
 from tightening.model.linear import plant_matrices
 from tightening.noise import checked_kind, noise_from_dict
-from tightening.storage import read_text
 
 FORMAT = 1
 TOML_HINTS = (

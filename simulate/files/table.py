@@ -12,7 +12,7 @@ from simulate.files.csv_numbers import decimal_mark, is_number, number
 from simulate.files.csv_rows import MISSING, SURVEYED, Row, Sheet
 from simulate.files.schema import FileReference
 from tightening import InputError
-from tightening.arrays import Array
+from tightening.common.arrays import Array
 
 SUMMARY_LABELS = {"total", "totals", "sum", "mean", "average"}
 

@@ -4,8 +4,9 @@ import re
 
 import numpy as np
 
-from tightening import InputError, limits
-from tightening.arrays import Array, numbers
+from tightening import InputError
+from tightening.common import limits
+from tightening.common.arrays import Array, numbers
 
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 CALL = re.compile(r"(?:np\.|numpy\.)?(diag|eye|array|matrix)\s*\((.*?)(?:,\s*(?:dtype|shape)=.*)?\)", re.DOTALL)

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from tightening import InputError, limits
+from tightening import InputError
+from tightening.common import limits
 from tightening.errors import nearest
 
 COMPRESSED = 15  # the type of such an element in a MAT file

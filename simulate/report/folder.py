@@ -8,8 +8,8 @@ from simulate.report import table
 from simulate.report.page import page
 from simulate.report.pictures import pictures
 from simulate.study.outcome import Outcome
-from tightening.display import progress
-from tightening.storage import Content, write_files
+from tightening.common.display import progress
+from tightening.common.storage import Content, write_files
 
 
 def write_run(folder: Path, problem: Problem, outcome: Outcome) -> None:

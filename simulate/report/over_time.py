@@ -10,7 +10,7 @@ import numpy as np
 from simulate.report.style import LIMIT, TIGHTENED, axes, finished
 from simulate.study.result import Result
 from tightening import InputError, System, Tube
-from tightening.arrays import Array, signal_index, whole_number
+from tightening.common.arrays import Array, signal_index, whole_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,7 +13,7 @@ from simulate.study import sizes
 from simulate.study.result import Result
 from simulate.study.sizes import extent, window
 from tightening import Polytope, Tube
-from tightening.arrays import Array, signal_index
+from tightening.common.arrays import Array, signal_index
 from tightening.tube.reachable import FacetSet
 
 if TYPE_CHECKING:

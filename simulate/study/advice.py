@@ -8,7 +8,7 @@ from smpc import Controller
 from smpc.qp.nominal import Nominal
 from smpc.solving.daqp_solver import Daqp
 from tightening import InputError
-from tightening.arrays import Array, square_root, vector
+from tightening.common.arrays import Array, square_root, vector
 from tightening.model.linear import covariance_after
 from tightening.model.riccati import lqr
 

@@ -13,9 +13,9 @@ from simulate.study.advice import advice
 from simulate.study.outcome import Outcome
 from simulate.study.sizes import feasible_share, tightened_share
 from tightening import InputError, SmpcError
-from tightening.catalogue import AUTO, COMPARED, NAMES
-from tightening.display import progress
-from tightening.parallel import checked_jobs, in_parallel, one_blas_thread
+from tightening.common.display import progress
+from tightening.common.parallel import checked_jobs, in_parallel, one_blas_thread
+from tightening.designing.catalogue import AUTO, COMPARED, NAMES
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 from simulate.study.result import Result
 from tightening import SmpcError, System, Tube
-from tightening.arrays import Array
 from tightening.auto import Score, Task, automatic_tube, promise
-from tightening.display import is_watched, notice
+from tightening.common.arrays import Array
+from tightening.common.display import is_watched, notice
+from tightening.designing.one_method import request_for
+from tightening.designing.options import Options
 from tightening.methods.cascade import likely_size
-from tightening.options import Options
-from tightening.proving import request_for
 
 MUCH_BETTER = 1.4
 

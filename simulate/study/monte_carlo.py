@@ -12,11 +12,12 @@ from smpc import Controller
 from smpc.alarms import warn_past_mission
 from smpc.settings import checked_last_input
 from smpc.timetable import Timetable
-from tightening import GuaranteeWarning, InputError, Noise, System, limits
-from tightening.arrays import vector, whole_number
-from tightening.display import progress
+from tightening import GuaranteeWarning, InputError, Noise, System
+from tightening.common import limits
+from tightening.common.arrays import vector, whole_number
+from tightening.common.display import progress
+from tightening.common.parallel import checked_jobs, in_parallel
 from tightening.noise import sized_noise
-from tightening.parallel import checked_jobs, in_parallel
 
 CHUNK = 1000  # runs that share a random stream and the solvers; fixed, so that the number of workers changes nothing
 

@@ -8,9 +8,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from tightening import InputError, Tube
-from tightening.arrays import Array
-from tightening.display import Summarised
-from tightening.storage import write_files
+from tightening.common.arrays import Array
+from tightening.common.display import Summarised
+from tightening.common.storage import write_files
 
 DOUBT = 0.05  # intervals have 95 % confidence
 

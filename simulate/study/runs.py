@@ -12,9 +12,9 @@ from smpc.solving.planner import Planner
 from smpc.timetable import Timetable
 from smpc.watchdog import BLOCK, Watchdog
 from tightening import Noise, System
-from tightening.arrays import LARGEST_NUMBER, Array, is_definite, square_root
+from tightening.common.arrays import LARGEST_NUMBER, Array, is_definite, square_root
+from tightening.common.parallel import one_blas_thread
 from tightening.model.steady import input_scales
-from tightening.parallel import one_blas_thread
 
 WATCHED = 8  # runs of the first chunk; watching all of a large study would only multiply the false alarms
 

@@ -5,7 +5,7 @@ import numpy as np
 from smpc import Controller
 from smpc.timetable import Timetable
 from tightening import Polytope, System, Tube
-from tightening.arrays import Array
+from tightening.common.arrays import Array
 from tightening.model.steady import SteadyStates
 
 UNLIMITED = 100  # error scales from the operating point, at which an unlimited direction is cut

@@ -14,7 +14,7 @@ from smpc.loop import Loop, Memory
 from smpc.solving.osqp_solver import Osqp
 from smpc.timetable import Timetable
 from tightening import InputError, VerificationError
-from tightening.storage import Content, write_files
+from tightening.common.storage import Content, write_files
 
 FILES = ("smpc.h", "smpc.c", "smpc_data.h", "smpc_polish.h", "replay.c", "Makefile")
 

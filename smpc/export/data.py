@@ -9,7 +9,7 @@ from smpc.qp.condensed import TrackingQp
 from smpc.qp.feasibility import ROUNDING
 from smpc.solving.daqp_solver import TOLERANCE
 from smpc.solving.projection import ACCEPTED, ACCURACIES, FARTHEST
-from tightening.arrays import LARGEST_NUMBER, Array
+from tightening.common.arrays import LARGEST_NUMBER, Array
 
 
 def sizes(qp: TrackingQp) -> dict[str, float]:

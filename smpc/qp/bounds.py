@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tightening import System, Tube
-from tightening.arrays import Array
+from tightening.common.arrays import Array
 from tightening.model.linear import covariance_after, deviations
 
 BACK_OFF = 1e-6  # the QP keeps this far inside every limit, to absorb the solver's tolerance

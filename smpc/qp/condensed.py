@@ -12,8 +12,9 @@ from smpc.qp.nominal import Nominal
 from smpc.qp.prediction import Prediction
 from smpc.qp.structure import delays, survives
 from smpc.qp.terminal import Terminal, terminal_set
-from tightening import InputError, limits
-from tightening.arrays import Array, Mask, square_root
+from tightening import InputError
+from tightening.common import limits
+from tightening.common.arrays import Array, Mask, square_root
 
 Kind = Literal["steady", "timed", "ending"]
 """One setpoint in fixed limits; a reference, forecast or limits that change; or that with nothing after the mission."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from smpc.qp.bounds import BACK_OFF
 from smpc.qp.condensed import TrackingQp
-from tightening.arrays import Array, Indices, Mask
+from tightening.common.arrays import Array, Indices, Mask
 
 ROUNDING = 1e-12  # a start exactly on a limit is inside
 TERMINAL_PRICE = 1e-4  # of missing the terminal set, against missing a limit at one step

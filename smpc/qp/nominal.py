@@ -6,7 +6,7 @@ from smpc.qp.bounds import Bounds
 from smpc.qp.weights import balanced
 from smpc.settings import Settings
 from tightening import Tube
-from tightening.arrays import Array, square_root
+from tightening.common.arrays import Array, square_root
 from tightening.model.riccati import lqr
 from tightening.model.steady import SteadyStates
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from smpc.qp.nominal import Nominal
-from tightening.arrays import Array
+from tightening.common.arrays import Array
 
 
 class Prediction:

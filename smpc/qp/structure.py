@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tightening.arrays import Array, Mask
+from tightening.common.arrays import Array, Mask
 
 CANCELLED = 1e-14  # a sum this far below its own terms is their rounding
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from smpc.qp.nominal import Nominal
 from tightening import InputError, SmpcError
-from tightening.arrays import Array, Indices, Mask
+from tightening.common.arrays import Array, Indices, Mask
 from tightening.model.polytope import maximise
 from tightening.model.steady import natural_units
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from smpc.settings import Settings
 from tightening import System
-from tightening.arrays import Array, Mask
+from tightening.common.arrays import Array, Mask
 from tightening.model.steady import input_scales
 
 NEGLIGIBLE = 1e-8  # a signal's cost at its limit, against the dearest signal's cost at the size of its error

@@ -3,7 +3,7 @@
 import daqp
 import numpy as np
 
-from tightening.arrays import Array, Indices
+from tightening.common.arrays import Array, Indices
 
 TOLERANCE = 1e-9
 ITERATIONS = 20  # per variable, so that a step's time is bounded

@@ -4,7 +4,7 @@ import numpy as np
 
 from smpc.solving.daqp_solver import TOLERANCE, Daqp
 from smpc.solving.projection import ACCEPTED
-from tightening.arrays import Array, Indices, Mask
+from tightening.common.arrays import Array, Indices, Mask
 
 CROWD = 12  # fewer runs than this are quicker solved one by one
 PATIENCE = 5  # active sets that serve too few runs, before the rest are solved one by one

@@ -6,7 +6,7 @@ import numpy as np
 import osqp
 from scipy import sparse
 
-from tightening.arrays import Array
+from tightening.common.arrays import Array
 
 INFINITY = 1e30
 

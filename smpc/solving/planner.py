@@ -10,7 +10,7 @@ from smpc.qp.feasibility import all_room, nearest_plan, obstacle, plan_within
 from smpc.qp.nominal import Nominal
 from smpc.solving.projection import Projection, Status
 from tightening import InfeasibleError
-from tightening.arrays import Array
+from tightening.common.arrays import Array
 
 SOFT_HINT = "With soft = true, the controller steers back instead of stopping."
 REMEMBERED = 256  # nearest plans

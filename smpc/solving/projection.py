@@ -10,7 +10,7 @@ from smpc.qp.condensed import TrackingQp
 from smpc.qp.feasibility import ROUNDING, plan_within
 from smpc.solving.daqp_solver import TOLERANCE, Daqp
 from smpc.solving.osqp_solver import Osqp
-from tightening.arrays import Array, Mask
+from tightening.common.arrays import Array, Mask
 
 Status = Literal["affine", "osqp", "fallback"]
 

@@ -16,8 +16,8 @@ from tightening import (
     Uniform,
     design,
 )
+from tightening.common.rational import exact_matrix
 from tightening.noise import noise_from_dict
-from tightening.rational import exact_matrix
 
 LOG = np.random.default_rng(0).gamma(2, size=(40, 2))
 PLANAR = [

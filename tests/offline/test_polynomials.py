@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from support import paper_system
 
 from tightening import Gamma, Gaussian
+from tightening.common.rational import exact, exact_matrix
 from tightening.methods.polynomial.frame import Frame
 from tightening.proof import polynomial, saturation
-from tightening.rational import exact, exact_matrix
 from tightening.sos.monomials import monomials
 from tightening.sos.polynomial import Polynomial
 from tightening.sos.program import Program

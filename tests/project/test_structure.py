@@ -11,17 +11,13 @@ from support import ROOT, scalar_tube
 import tightening
 
 HEAVY = {"cvxpy", "sympy", "shapely", "matplotlib", "control", "dask", "joblib", "clarabel", "scipy.stats"}
-SHARED = ("arrays", "errors", "limits", "model", "rational")
+SHARED = ("common", "errors", "model")
 ALLOWED = {
     "tightening": ["tightening."],
     "tightening/proof": [f"tightening.{name}" for name in (*SHARED, "noise", "proof")],
     "smpc": [
         "smpc.",
-        *(
-            f"tightening.{name}"
-            for name in (*SHARED, "storage", *tightening.__all__)
-            if name not in ("design", "certify")
-        ),
+        *(f"tightening.{name}" for name in (*SHARED, *tightening.__all__) if name not in ("design", "certify")),
     ],
 }
 

@@ -10,8 +10,9 @@ from scipy import signal, sparse
 from support import EXAMPLES, A, B, K
 
 from simulate import Problem
-from tightening import InputError, limits
-from tightening.storage import write_files
+from tightening import InputError
+from tightening.common import limits
+from tightening.common.storage import write_files
 from tightening.tube.file import problem_data
 
 PAPER = (EXAMPLES / "gaussian.toml").read_text(encoding="utf-8")

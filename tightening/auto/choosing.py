@@ -7,21 +7,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr
 
-from tightening import limits
-from tightening.arrays import Array
 from tightening.auto.reserves import KEYS, room_for_reserve
 from tightening.auto.task import Score, Task
 from tightening.auto.tuning import Setting, Tuner
-from tightening.display import progress
+from tightening.common import limits
+from tightening.common.arrays import Array
+from tightening.common.display import progress
+from tightening.common.parallel import one_blas_thread
+from tightening.designing.one_method import as_tube, proved_tube, request_for
+from tightening.designing.options import Options
 from tightening.errors import NoTubeError, TooLargeError
 from tightening.methods.polynomial import size
 from tightening.methods.split import design as split
 from tightening.model.linear import VERY_SLOW, covariance_after, deviations, is_schur, spectral_radius
 from tightening.model.steady import can_settle
 from tightening.model.system import System
-from tightening.options import Options
-from tightening.parallel import one_blas_thread
-from tightening.proving import as_tube, proved_tube, request_for
 from tightening.tube.choices import Choices, Trial
 from tightening.tube.tube import Tube
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
-from tightening.arrays import Array
+from tightening.common.arrays import Array
 from tightening.model.error_model import ErrorModel
 from tightening.model.linear import covariance_after, deviations, is_schur
 from tightening.model.riccati import stabilising

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tightening.arrays import Array, frozen
+from tightening.common.arrays import Array, frozen
 from tightening.model.error_model import Limits
 from tightening.model.steady import input_scales
 from tightening.model.system import System

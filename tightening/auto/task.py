@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from tightening.arrays import Array
+from tightening.common.arrays import Array
 from tightening.tube.tube import Tube
 
 

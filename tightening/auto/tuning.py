@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tightening.arrays import Array
 from tightening.auto.gains import feedback_deviations, gain_for, with_gain
 from tightening.auto.reserves import narrowed
+from tightening.common.arrays import Array
 from tightening.methods.interface import Request
 from tightening.methods.split.allocation import Allocation, Norms
 from tightening.model.error_model import ErrorModel

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tightening.display import progress
+from tightening.common.display import progress
 from tightening.methods.interface import Request, UncheckedTube
 from tightening.methods.polynomial.frame import Frame
 from tightening.methods.polynomial.rough_covariance import capped_shape, spread

@@ -7,8 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from tightening.arrays import Array
-from tightening.display import progress
+from tightening.common.arrays import Array
+from tightening.common.display import progress
+from tightening.common.parallel import in_parallel
 from tightening.methods import split
 from tightening.methods.interface import Request, UncheckedTube
 from tightening.methods.polynomial import size
@@ -20,7 +21,6 @@ from tightening.methods.polynomial.search import HOPELESS, Setting, descend, sma
 from tightening.methods.polynomial.supports import opposites
 from tightening.model.linear import VERY_SLOW, deviations, is_schur, spectral_radius
 from tightening.model.polytope import Polytope
-from tightening.parallel import in_parallel
 from tightening.proof.certificate import Certificate, SplitCertificate
 from tightening.sos.sdp import Accuracy
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tightening.arrays import Array
+from tightening.common.arrays import Array
 from tightening.model.error_model import ErrorModel
 from tightening.model.polytope import Polytope
 from tightening.proof.certificate import AnyCertificate

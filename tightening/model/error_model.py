@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from flint import fmpq, fmpq_mpoly_ctx
 
-from tightening.arrays import Array, Immutable
+from tightening.common.arrays import Array, Immutable
+from tightening.common.rational import combination, exact_array
 from tightening.model.sensor import FittedSensor
 from tightening.noise import Gaussian, Noise
 from tightening.noise.base import Mapped, Moments, moments_from, powers_of_sum
-from tightening.rational import combination, exact_array
 
 
 class Source(NamedTuple):

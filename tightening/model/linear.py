@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tightening import limits
-from tightening.arrays import Array, frozen, matrix, numbers
+from tightening.common import limits
+from tightening.common.arrays import Array, frozen, matrix, numbers
 from tightening.errors import InputError
 
 VERY_SLOW = 0.995  # above this spectral radius, all-time programs are badly conditioned

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tightening import limits
-from tightening.arrays import Array, Immutable, Mask, frozen, matrix, vector, vectors
+from tightening.common import limits
+from tightening.common.arrays import Array, Immutable, Mask, frozen, matrix, vector, vectors
 from tightening.errors import InputError, SmpcError
 
 if TYPE_CHECKING:

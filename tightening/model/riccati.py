@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from flint import arb_mat, ctx
 
-from tightening.arrays import Array, is_definite
+from tightening.common.arrays import Array, is_definite
 from tightening.errors import InputError
 from tightening.model.linear import covariance_after, is_schur
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tightening import limits
-from tightening.arrays import Array, Immutable, matrix, semidefinite, signal_names
+from tightening.common import limits
+from tightening.common.arrays import Array, Immutable, matrix, semidefinite, signal_names
 from tightening.errors import InputError
 from tightening.model.linear import covariance_after, is_schur, spectral_radius
 from tightening.model.riccati import stabilising

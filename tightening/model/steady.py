@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tightening.arrays import Array
+from tightening.common.arrays import Array
 from tightening.model.linear import covariance_after
 from tightening.model.polytope import maximise
 from tightening.model.system import System

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tightening.arrays import Array, Immutable, frozen, matrix, semidefinite, signal_names, vector
+from tightening.common.arrays import Array, Immutable, frozen, matrix, semidefinite, signal_names, vector
 from tightening.errors import InputError
 from tightening.model.error_model import ErrorModel, Limits
 from tightening.model.linear import (

@@ -12,10 +12,10 @@ import numpy as np
 from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
 from numpy.typing import ArrayLike
 
-from tightening import limits
-from tightening.arrays import Array, Immutable, frozen, matrix
+from tightening.common import limits
+from tightening.common.arrays import Array, Immutable, frozen, matrix
+from tightening.common.rational import combination, exact, exact_matrix
 from tightening.errors import InputError
-from tightening.rational import combination, exact, exact_matrix
 
 Moments = dict[tuple[int, ...], fmpq]
 

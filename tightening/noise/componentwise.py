@@ -10,11 +10,11 @@ import numpy as np
 from flint import fmpq, fmpq_mpoly
 from numpy.typing import ArrayLike
 
-from tightening import limits
-from tightening.arrays import Array, frozen, vectors
+from tightening.common import limits
+from tightening.common.arrays import Array, frozen, vectors
+from tightening.common.rational import exact
 from tightening.errors import InputError
 from tightening.noise.base import Noise, powers_of_sum
-from tightening.rational import exact
 
 
 class Componentwise(Noise):

@@ -8,10 +8,10 @@ import numpy as np
 from flint import fmpq_mpoly
 from numpy.typing import ArrayLike
 
-from tightening.arrays import Array, frozen, numbers, semidefinite, square_root, vector, vectors
+from tightening.common.arrays import Array, frozen, numbers, semidefinite, square_root, vector, vectors
+from tightening.common.rational import combination, exact
 from tightening.errors import InputError
 from tightening.noise.base import Noise, powers_of_sum
-from tightening.rational import combination, exact
 
 
 class Gaussian(Noise):

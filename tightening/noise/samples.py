@@ -8,8 +8,8 @@ import numpy as np
 from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
 from numpy.typing import ArrayLike
 
-from tightening import limits
-from tightening.arrays import Array, frozen, matrix, numbers
+from tightening.common import limits
+from tightening.common.arrays import Array, frozen, matrix, numbers
 from tightening.errors import InputError
 from tightening.noise.base import Moments, Noise, multinomial
 

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from flint import fmpq
 
-from tightening import limits
-from tightening.arrays import Array, frozen, vector
+from tightening.common import limits
+from tightening.common.arrays import Array, frozen, vector
+from tightening.common.rational import exact
 from tightening.errors import InputError
 from tightening.noise.base import Noise
 from tightening.noise.componentwise import Componentwise, shifted
-from tightening.rational import exact
 
 
 class Independent(Componentwise):

@@ -6,13 +6,13 @@ from math import comb
 
 from flint import fmpq, fmpq_mat, fmpq_mpoly, fmpq_mpoly_ctx
 
-from tightening import limits
+from tightening.common import limits
+from tightening.common.rational import combination, exact, exact_matrix
 from tightening.model.error_model import ErrorModel, exact_moments
 from tightening.noise.base import Moments
 from tightening.proof.certificate import Certificate, Claim, Region
 from tightening.proof.saturation import pieces
 from tightening.proof.squares import prove_nonnegative, require, require_monomials
-from tightening.rational import combination, exact, exact_matrix
 
 LONGEST_RECURSION = 4096
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
 
-from tightening import limits
+from tightening.common import limits
+from tightening.common.rational import combination, exact, exact_matrix
 from tightening.errors import VerificationError
 from tightening.model.error_model import ErrorModel
 from tightening.proof.certificate import Certificate
 from tightening.proof.squares import require
-from tightening.rational import combination, exact, exact_matrix
 
 
 class Piece(NamedTuple):

@@ -7,10 +7,10 @@ from operator import add
 import numpy as np
 from flint import fmpq, fmpq_mat, fmpq_mpoly, fmpq_mpoly_ctx
 
-from tightening import limits
+from tightening.common import limits
+from tightening.common.rational import exact, exact_matrix
 from tightening.errors import VerificationError
 from tightening.proof.certificate import Exponents, Proof, Square
-from tightening.rational import exact, exact_matrix
 
 Places = dict[tuple[int, ...], list[tuple[int, int]]]
 

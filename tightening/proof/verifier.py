@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tightening.arrays import Array
+from tightening.common.arrays import Array
 from tightening.model.error_model import ErrorModel
 from tightening.proof import polynomial, split
 from tightening.proof.certificate import AnyCertificate, Certificate, Span

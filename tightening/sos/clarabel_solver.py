@@ -8,7 +8,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from tightening.arrays import Array
+from tightening.common.arrays import Array
 from tightening.sos.sdp import Sdp
 
 NAME = "CLARABEL"

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tightening.arrays import Array, Indices
+from tightening.common.arrays import Array, Indices
 from tightening.proof.certificate import Proof, Square
 from tightening.sos.monomials import Monomials, monomials
 from tightening.sos.polynomial import Polynomial

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from tightening.arrays import Array
+from tightening.common.arrays import Array
 from tightening.errors import InputError
 from tightening.sos.sdp import Sdp, packing
 

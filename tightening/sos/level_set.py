@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tightening.arrays import Array
+from tightening.common.arrays import Array
 from tightening.sos.polynomial import Polynomial
 
 RAYS = 64

@@ -5,7 +5,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from tightening.arrays import Array, Indices
+from tightening.common.arrays import Array, Indices
 
 
 class Monomials:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tightening.arrays import Array
+from tightening.common.arrays import Array
 from tightening.sos.monomials import Monomials, monomials
 
 

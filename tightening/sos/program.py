@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from tightening.arrays import Array
+from tightening.common.arrays import Array
 from tightening.proof.certificate import Proof
 from tightening.sos.condition import Condition
 from tightening.sos.monomials import monomials

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 from scipy import sparse
 
-from tightening.arrays import Array, Indices
+from tightening.common.arrays import Array, Indices
 
 Accuracy = Literal["rough", "usual", "fine"]
 """Only the optimal value, to about three digits; enough for the proof of an easy program; or all that can be had."""

@@ -8,17 +8,17 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AllowInfNan, BaseModel, ConfigDict, Discriminator, Tag, ValidationError
 
-from tightening import limits
-from tightening.arrays import matrix, probability, whole_number
-from tightening.catalogue import METHODS
+from tightening.common import limits
+from tightening.common.arrays import matrix, probability, whole_number
+from tightening.common.storage import json_text, read_text
+from tightening.designing.catalogue import METHODS
+from tightening.designing.options import checked_risks
 from tightening.errors import InputError, VerificationError
 from tightening.model.polytope import Polytope
 from tightening.model.sensor import Sensor
 from tightening.model.system import System
 from tightening.noise import noise_from_dict
-from tightening.options import checked_risks
 from tightening.proof.certificate import AnyCertificate, Certificate, SplitCertificate
-from tightening.storage import json_text, read_text
 from tightening.tube.choices import Choices
 
 FORMAT = 2  # it only adds keys, so a document of format 1 is read as it is

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tightening.arrays import Array, Mask, vector
+from tightening.common.arrays import Array, Mask, vector
 from tightening.errors import InputError
 from tightening.model.linear import chi_square_level, covariance_after
 from tightening.model.polytope import Polytope, coordinate_plane

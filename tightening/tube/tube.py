@@ -12,15 +12,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tightening.arrays import Array, Immutable, frozen, whole_number
-from tightening.catalogue import METHODS
-from tightening.display import Summarised
+from tightening.common.arrays import Array, Immutable, frozen, whole_number
+from tightening.common.display import Summarised
+from tightening.common.storage import write_files
+from tightening.designing.catalogue import METHODS
 from tightening.errors import VerificationError
 from tightening.model.polytope import Polytope
 from tightening.model.system import System
 from tightening.proof import verifier
 from tightening.proof.certificate import AnyCertificate, Certificate
-from tightening.storage import write_files
 from tightening.tube.choices import Choices
 
 if TYPE_CHECKING:

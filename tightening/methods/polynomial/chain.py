@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tightening.arrays import Array
+from tightening.common.arrays import Array
 from tightening.methods.interface import Request
 from tightening.methods.polynomial.frame import Frame
 from tightening.methods.polynomial.supports import ROUNDING, beyond, claim, lowered, opposites

@@ -8,10 +8,10 @@ from itertools import combinations, product
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from tightening.arrays import Array
+from tightening.common.arrays import Array
+from tightening.common.rational import exact_array
 from tightening.model.error_model import ErrorModel, Source, exact_moments
 from tightening.proof.certificate import Certificate, Domain, Proof, Region
-from tightening.rational import exact_array
 from tightening.sos.monomials import Monomials, monomials
 from tightening.sos.polynomial import Polynomial
 

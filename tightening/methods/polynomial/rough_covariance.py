@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from tightening.arrays import Array
+from tightening.common.arrays import Array
 from tightening.model.error_model import ErrorModel
 from tightening.model.linear import covariance_after, deviations, is_schur
 

@@ -3,7 +3,7 @@
 import os
 from math import comb
 
-from tightening import limits
+from tightening.common import limits
 from tightening.errors import TooLargeError
 from tightening.model.error_model import ErrorModel
 

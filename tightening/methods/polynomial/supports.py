@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tightening.arrays import Array
+from tightening.common.arrays import Array
 from tightening.methods.interface import Request
 from tightening.methods.polynomial.frame import Frame
 from tightening.proof.certificate import Certificate, Claim, Proof, Square

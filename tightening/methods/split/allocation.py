@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tightening.arrays import Array, Indices
+from tightening.common.arrays import Array, Indices
 from tightening.methods.interface import Request, UncheckedTube
 from tightening.methods.split import noises
 from tightening.methods.split.contraction import contraction

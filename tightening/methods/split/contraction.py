@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
-from tightening.arrays import Array
+from tightening.common.arrays import Array
 from tightening.model.error_model import ErrorModel
 from tightening.model.linear import covariance_after, deviations, is_schur, spectral_radius
 from tightening.proof.certificate import Contraction

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.special import ndtr
 
-from tightening.arrays import Array, Indices
+from tightening.common.arrays import Array, Indices
 from tightening.methods.split.responses import Responses
 from tightening.methods.split.tails import Pairs, Tails
 from tightening.model.error_model import total_covariance

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tightening.arrays import Array, Indices
+from tightening.common.arrays import Array, Indices
 from tightening.methods.split import noises
 from tightening.methods.split.moments import SHIFTS, Moments
 from tightening.methods.split.responses import Responses

@@ -4,7 +4,7 @@ from math import comb
 
 import numpy as np
 
-from tightening.arrays import Array
+from tightening.common.arrays import Array
 from tightening.methods.split.noises import to_moments
 
 SHIFTS = np.array([-2, -1, -0.5, -0.2, 0, 0.5, 1, 2])  # the a in ((y − a) / (x − a))^d

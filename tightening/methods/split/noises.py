@@ -7,11 +7,11 @@ from math import comb, prod
 import numpy as np
 from numpy.typing import NDArray
 
-from tightening.arrays import Array
+from tightening.common.arrays import Array
+from tightening.common.rational import exact
 from tightening.noise import Gaussian, GaussianMixture, Noise, Samples
 from tightening.noise.base import multinomial
 from tightening.noise.componentwise import Componentwise
-from tightening.rational import exact
 
 WITH_SERIES = ("gaussian", "mixture", "gamma", "uniform", "laplace")
 MOMENT_WORK = 1e7  # mixed moments of a log, times its rows or the sums that they enter

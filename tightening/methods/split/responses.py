@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from tightening import limits
-from tightening.arrays import Array
+from tightening.common import limits
+from tightening.common.arrays import Array
 from tightening.methods.split import noises
 from tightening.model.error_model import ErrorModel, Source
 from tightening.model.linear import covariance_after, deviations, spectral_radius

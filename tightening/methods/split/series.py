@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import exp1, ndtr
 
-from tightening.arrays import Array, Indices
+from tightening.common.arrays import Array, Indices
 from tightening.methods.split import noises
 from tightening.methods.split.responses import Responses
 

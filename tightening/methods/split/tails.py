@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
-from tightening.arrays import Array
+from tightening.common.arrays import Array
 from tightening.proof.certificate import Hint
 
 Pairs = tuple[tuple[int, int], ...]

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from flint import arb, fmpq, fmpq_mat
 
+from tightening.common.rational import exact, exact_matrix
 from tightening.model.error_model import ErrorModel, Source
 from tightening.proof.certificate import Contraction, Envelope, Rows
 from tightening.proof.split.balls import Balls, as_array, as_matrix, balls, each, root, squared_norms
 from tightening.proof.split.signals import Signals
 from tightening.proof.split.terms import Term
 from tightening.proof.squares import is_semidefinite, require
-from tightening.rational import exact, exact_matrix
 
 
 class Gains(NamedTuple):

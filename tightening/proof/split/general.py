@@ -5,7 +5,7 @@ from math import factorial
 import numpy as np
 from flint import acb, arb, arb_poly
 
-from tightening import limits
+from tightening.common import limits
 from tightening.proof.certificate import Hint, Series
 from tightening.proof.split.balls import Balls, balls, each, least, product, up_to
 from tightening.proof.split.gaussian import beyond

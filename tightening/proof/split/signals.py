@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from flint import arb, arb_mat, fmpq
 
+from tightening.common.rational import exact, exact_array
 from tightening.model.error_model import ErrorModel, Source
 from tightening.proof.split.balls import Balls, as_array, as_matrix, balls
-from tightening.rational import exact, exact_array
 
 
 class Signal(NamedTuple):

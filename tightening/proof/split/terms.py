@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from flint import acb, arb, fmpq
 
+from tightening.common.rational import exact_array
 from tightening.errors import VerificationError
 from tightening.noise import Gaussian, GaussianMixture, Noise, Samples
 from tightening.noise.base import multinomial
 from tightening.noise.componentwise import Componentwise
 from tightening.proof.split.balls import Balls, balls, each, least, squared_norms
 from tightening.proof.squares import require
-from tightening.rational import exact_array
 
 
 def cumulants_from(moments: list[Any]) -> list[Any]:

@@ -5,8 +5,8 @@ from math import comb
 import numpy as np
 from flint import arb, ctx
 
-from tightening import limits
-from tightening.arrays import Array
+from tightening.common import limits
+from tightening.common.arrays import Array
 from tightening.model.error_model import ErrorModel
 from tightening.noise import Samples
 from tightening.proof.certificate import SplitCertificate

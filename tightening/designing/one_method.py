@@ -7,16 +7,16 @@ from importlib import import_module
 
 import numpy as np
 
-from tightening import limits
-from tightening.catalogue import METHODS
-from tightening.display import progress
+from tightening.common import limits
+from tightening.common.display import progress
+from tightening.common.parallel import one_blas_thread
+from tightening.designing.catalogue import METHODS
+from tightening.designing.options import Options
 from tightening.errors import GuaranteeWarning, NoTubeError
 from tightening.methods.interface import Request, UncheckedTube
 from tightening.methods.polynomial import size
 from tightening.model.linear import VERY_SLOW, is_schur, spectral_radius
 from tightening.model.system import System
-from tightening.options import Options
-from tightening.parallel import one_blas_thread
 from tightening.sos.solvers import solver_named
 from tightening.tube.tube import Tube
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
-from tightening import limits
-from tightening.arrays import Array, probability, vector, whole_number
-from tightening.catalogue import check_method
+from tightening.common import limits
+from tightening.common.arrays import Array, probability, vector, whole_number
+from tightening.common.parallel import checked_jobs
+from tightening.designing.catalogue import check_method
 from tightening.errors import InputError
 from tightening.model.system import System
-from tightening.parallel import checked_jobs
 
 
 @dataclass(frozen=True, eq=False)

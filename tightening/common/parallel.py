@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
-from tightening import limits
-from tightening.arrays import whole_number
+from tightening.common import limits
+from tightening.common.arrays import whole_number
 from tightening.errors import InputError
 
 Result = TypeVar("Result")

@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from tightening import limits
+from tightening.common import limits
 from tightening.errors import InputError
 
 Content = bytes | Callable[[BinaryIO], None]

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from tightening import limits
+from tightening.common import limits
 from tightening.errors import InputError
 
 Array: TypeAlias = NDArray[np.float64]

@@ -8,13 +8,13 @@ from importlib import import_module
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tightening.arrays import Array, vector
-from tightening.catalogue import AUTO
+from tightening.common.arrays import Array, vector
+from tightening.designing.catalogue import AUTO
+from tightening.designing.options import Options, checked_options
 from tightening.errors import GuaranteeWarning, InputError, NoTubeError
 from tightening.model.polytope import Polytope
 from tightening.model.steady import can_settle
 from tightening.model.system import System
-from tightening.options import Options, checked_options
 from tightening.tube.tube import Tube
 
 
@@ -46,7 +46,7 @@ def design(
     A method ignores the options that it has no use for. Raises NoTubeError if there is no tube that fits in X.
     """
     from tightening.auto import automatic_tube  # imported on use, to keep the online path light
-    from tightening.proving import proved_tube
+    from tightening.designing.one_method import proved_tube
 
     options = checked_options(system, risk, facet_risks, method, degree, stages, mission, rates, solver, jobs)
     return warned(automatic_tube(system, options) if method == AUTO else proved_tube(system, options))
@@ -99,8 +99,8 @@ def certify(
 
 
 def _least_risk(system: System, options: Options, bounds: Array) -> Tube | None:
+    from tightening.designing.one_method import as_tube, first_proved, request_for
     from tightening.methods.interface import Request
-    from tightening.proving import as_tube, first_proved, request_for
 
     least_risk = import_module(f"tightening.methods.{options.method}").least_risk
 
