@@ -45,7 +45,7 @@ class Peer:
 
     def __init__(self, problem: Problem, tube: Tube, z_s: np.ndarray, v_s: np.ndarray) -> None:
         self.tube, self.horizon, self.z_s, self.v_s = tube, problem.horizon, z_s, v_s
-        system, settings = tube.system, problem._settings()
+        system, settings = tube.system, problem.checked_settings()
         X = SimpleNamespace(A=system.states.H, b=system.states.h - system.states.H @ z_s)
         signs = np.vstack([np.eye(system.m), -np.eye(system.m)])
         U = SimpleNamespace(A=signs, b=np.append(system.v_max - v_s, v_s - system.v_min))
@@ -58,7 +58,7 @@ class Peer:
         self.k, self.z = 0, np.zeros(len(self.z_s))
 
     def step(self, x: np.ndarray) -> np.ndarray:
-        system, rows = self.tube.system, self.tube._rows(self.k + np.arange(self.horizon))
+        system, rows = self.tube.system, self.tube.delta_at(self.k + np.arange(self.horizon))
         given = {"x_tight": rows.T, "u_tight": np.zeros((2 * system.m, self.horizon)), "z_0": self.z}
         inputs, states, failure = self.controller.solve(x - self.z_s, given)
         if failure:
@@ -76,7 +76,7 @@ def step_times(controller: Controller | Peer, tube: Tube, x: np.ndarray, steps: 
         u = controller.step(x)
         times.append(time.perf_counter() - started)
         seen.append((x, controller._memory.parameters if isinstance(controller, Controller) else None))
-        x = system.A @ x + system.B @ u + system._drift + w
+        x = system.A @ x + system.B @ u + system.dynamics.drift + w
     return times, seen
 
 

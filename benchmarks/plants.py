@@ -27,7 +27,7 @@ def pressed() -> dict[str, tuple[Problem, Tube]]:
     gaussian, tank, quadcopter = (
         Problem.load(EXAMPLES / f"{name}.toml") for name in ("gaussian", "quadruple_tank", "quadcopter")
     )
-    tank = replace(tank, system=tank.system._with(v_min=-0.8, v_max=0.8), method="auto")
+    tank = replace(tank, system=tank.system.revised(v_min=-0.8, v_max=0.8), method="auto")
     quadcopter = replace(quadcopter, x_ref=[0, 0, 1, 3, -2, -2, 0, 0, 0, 0, 0, 0], steps=100)
     problems = {"gaussian": gaussian, "quadruple_tank": tank, "quadcopter": quadcopter}
     return {name: (problem, problem.design()) for name, problem in problems.items()}

@@ -2,7 +2,6 @@
 
 import io
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -22,6 +21,7 @@ from tightening.common.parallel import checked_jobs
 from tightening.common.storage import check_writable
 from tightening.designing.catalogue import AUTO, NAMES
 from tightening.errors import TooLargeError, nearest
+from tightening.tube.wording import facts as tube_facts
 
 app = typer.Typer(
     cls=Commands, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -67,15 +67,15 @@ def run(
     """Design a tube, simulate the closed loop and write a report."""
     with reporting(as_json):
         problem = _problem(file, out / "report.html", method=method, degree=degree, solver=solver)
-        problem._check_simulation(not stats_only)
+        problem.check_simulation(not stats_only)
         designed = _outcome(problem, tube, jobs, method, degree, solver)
         with _kept(designed.tube if tube is None else None, out):
             outcome = comparison.simulated(problem, designed, not stats_only, checked_jobs(jobs))
             from simulate.report.folder import write_run
 
             write_run(out, problem, outcome)
-    notes = [f"Note: {note}" for note in outcome._advice]
-    facts = outcome._facts() | ({"notes": outcome._advice} if notes else {})
+    notes = [f"Note: {note}" for note in outcome.advice]
+    facts = outcome.facts() | ({"notes": outcome.advice} if notes else {})
     show(as_json, facts, outcome.tube, outcome.result, *notes, f"Report: {out / 'report.html'}")
 
 
@@ -92,9 +92,10 @@ def design(
     """Design a tube and prove it."""
     with reporting(as_json):
         problem = _problem(file, out, method=method, degree=degree, solver=solver)
-        tube = _designed(problem, jobs)[0]
+        tube = _designed(problem, jobs).tube
+        assert tube is not None
         where = _save(tube, out)
-    show(as_json, tube._facts(), tube, where)
+    show(as_json, tube_facts(tube), tube, where)
 
 
 @app.command()
@@ -103,7 +104,7 @@ def verify(tube: Annotated[Path, typer.Argument(help="A saved tube.")], as_json:
     with reporting(as_json):
         loaded = Tube.load(tube)
         loaded.verify()
-    show(as_json, loaded._facts(), "Verified.", loaded)
+    show(as_json, tube_facts(loaded), "Verified.", loaded)
 
 
 @app.command()
@@ -125,7 +126,7 @@ def risk(
         options: dict[str, Any] = {name: getattr(problem, name) for name in ("degree", "stages", "mission", "solver")}
         tube = certify(problem.system, bounds if len(bounds) > 1 else bounds[0], **options)
         where = _save(tube, out)
-    show(as_json, tube._facts(), tube, where)
+    show(as_json, tube_facts(tube), tube, where)
 
 
 @app.command()
@@ -147,7 +148,7 @@ def compare(
         methods = method and [name for group in method for name in group.split(",")]
         compared = comparison.compare(problem, methods or None, trajectories=not stats_only, jobs=jobs)
         compared.save(out)
-    facts = {"methods": [outcome._facts() for outcome in compared.outcomes]}
+    facts = {"methods": [outcome.facts() for outcome in compared.outcomes]}
     show(as_json, facts, compared, f"Report: {out / 'report.html'}")
     if all(outcome.error for outcome in compared.outcomes):
         fail(f"No method gave a usable controller. {compared.outcomes[0].error}", NO_RESULT)
@@ -169,11 +170,11 @@ def export(
         from smpc.export import check_exportable
 
         problem = _problem(file, out / "smpc.c", method=method, degree=degree, solver=solver)
-        check_exportable(problem.soft, problem._timetable())
+        check_exportable(problem.soft, problem.timetable())
         found = _outcome(problem, tube, 1, method, degree, solver).tube
         assert found is not None
         problem.controller(found).export(out, x_ref=problem.reference, d=problem.d, unverified=unverified)
-    show(as_json, found._facts(), found, f"Wrote {out / 'smpc.h'} and its sources. Build them with: make -C {out}")
+    show(as_json, tube_facts(found), found, f"Wrote {out / 'smpc.h'} and its sources. Build them with: make -C {out}")
 
 
 @app.command()
@@ -207,23 +208,22 @@ def _problem(file: Path, output: Path | None = None, **overrides: Any) -> Proble
     return problem
 
 
-def _designed(problem: Problem, jobs: int) -> tuple[Tube, float]:
-    """The tube and the seconds that it took. With no method named, `auto` takes over where the cascade refuses."""
-    started = time.perf_counter()
+def _designed(problem: Problem, jobs: int) -> Outcome:
+    """With no method named, `auto` takes over where the cascade refuses."""
     try:
-        tube = problem.design(jobs=jobs)
+        return comparison.timed_design(problem, jobs)
     except (NoTubeError, TooLargeError) as error:
-        if problem._names_method or (isinstance(error, TooLargeError) and (problem.degree or problem.stages)):
+        if problem.names_method or (isinstance(error, TooLargeError) and (problem.degree or problem.stages)):
             raise
         notice(f"Turning to --method auto, since the default cascade gives no tube: {str(error).partition('. ')[0]}.")
-        tube = replace(problem, method=AUTO).design(jobs=jobs)
-    return tube, time.perf_counter() - started
+        return comparison.timed_design(replace(problem, method=AUTO), jobs)
 
 
 def _outcome(problem: Problem, saved: Path | None, jobs: int, *overrides: object) -> Outcome:
     if saved is None:
-        tube, seconds = _designed(problem, jobs)
-        return Outcome(tube.method, tube, design_seconds=seconds)
+        designed = _designed(problem, jobs)
+        assert designed.tube is not None
+        return replace(designed, method=designed.tube.method)
     if any(override is not None for override in overrides):
         raise InputError("--tube reuses a design, so --method, --degree and --solver cannot apply. Drop one side.")
     check_tube(problem, tube := Tube.load(saved))
@@ -243,7 +243,7 @@ def _kept(tube: Tube | None, out: Path) -> Iterator[None]:
     try:
         yield
     except SmpcError as error:
-        may_help = isinstance(error, InfeasibleError) and not tube._choices
+        may_help = isinstance(error, InfeasibleError) and not tube.choices
         raise type(error)(f"{error}{' --method auto picks a tube for the start.' * may_help} {kept}") from None
     except KeyboardInterrupt:
         notice(kept)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import KW_ONLY, dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import Literal
 
 from numpy.typing import ArrayLike
 
@@ -13,7 +12,7 @@ from simulate.study.monte_carlo import checked_size, closed_loop
 from simulate.study.result import Result
 from simulate.study.runs import holding_inputs
 from smpc import Controller
-from smpc.settings import Settings, checked_last_input, checked_settings
+from smpc.settings import CheckedSettings, Settings, as_arguments, checked_last_input, checked_settings
 from smpc.timetable import Timetable
 from tightening import Noise, System, Tube
 from tightening.common.arrays import vector
@@ -30,7 +29,7 @@ class _Default(str):
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(Settings):
     """The contents of a problem file. The fields mean what they do in `design`, `Controller` and `closed_loop`.
 
     By default x0 is the operating point (the middle of X if that is outside), and `steps` is 100 or the mission.
@@ -47,14 +46,6 @@ class Problem:
     mission: int | None = None
     rates: ArrayLike | None = None
     solver: str | None = None
-    horizon: int = 20
-    Q: ArrayLike = 1.0
-    R: ArrayLike = 1.0
-    S: ArrayLike = 0.0
-    x_ref: ArrayLike | None = None
-    cost: Literal["mean", "nominal"] = "mean"
-    preview: bool = False
-    soft: bool = False
     x0: ArrayLike | None = None
     u0: ArrayLike | None = None
     reference: ArrayLike | None = None
@@ -71,11 +62,11 @@ class Problem:
     def __post_init__(self) -> None:
         """A mistake in the last table should not wait for a long design to be found."""
         system = self.system
-        self._options()
-        self._settings()
-        checked_size(system, self._steps, self.runs, self.seed, trajectories=False)
+        self.design_options()
+        self.checked_settings()
+        checked_size(system, self.step_count, self.runs, self.seed, trajectories=False)
         checked_last_input(system, self.u0)
-        self._timetable()
+        self.timetable()
         if self.x0 is not None:
             vector("x0", self.x0, system.n)
         if self.true_noise is not None:
@@ -92,51 +83,48 @@ class Problem:
         from simulate.study.designing import suggest_auto, tube_for_task  # imported on use, like the methods
         from tightening.designing.one_method import proved_tube
 
-        system, options = self.system, self._options(jobs)
+        system, options = self.system, self.design_options(jobs)
         if options.method == AUTO:
-            short = replace(self, steps=min(self._steps, TRIAL_STEPS), runs=TRIAL_RUNS, seed=0, true_noise=None)
-            inputs = holding_inputs(system, self._settings().R, self._timetable(), short._steps)
-            return warned(tube_for_task(system, options, self._steps, inputs, short._trial))
-        if not self._names_method:
+            short = replace(self, steps=min(self.step_count, TRIAL_STEPS), runs=TRIAL_RUNS, seed=0, true_noise=None)
+            inputs = holding_inputs(system, self.checked_settings().R, self.timetable(), short.step_count)
+            return warned(tube_for_task(system, options, self.step_count, inputs, short._trial))
+        if not self.names_method:
             suggest_auto(system, options)
         return warned(proved_tube(system, options))
 
     def controller(self, tube: Tube) -> Controller:
-        options = {name: getattr(self, name) for name in ("x_ref", "cost", "S", "preview", "soft", "u0")}
-        return Controller(tube, self.horizon, self.Q, self.R, x0=self._start, **options)
+        return Controller(tube, x0=self.start, u0=self.u0, **as_arguments(self))
 
     def simulate(self, controller: Controller, *, trajectories: bool = True, jobs: int = 1) -> Result:
         options = {name: getattr(self, name) for name in ("steps", "runs", "seed", "u0", "d", "x_min", "x_max", "h")}
-        options |= {"steps": self._steps, "noise": self.true_noise, "x_ref": self.reference}
-        return closed_loop(controller, self._start, trajectories=trajectories, jobs=jobs, **options)
+        options |= {"steps": self.step_count, "noise": self.true_noise, "x_ref": self.reference}
+        return closed_loop(controller, self.start, trajectories=trajectories, jobs=jobs, **options)
 
     def _trial(self, tube: Tube) -> Result:
         return self.simulate(self.controller(tube), trajectories=False)
 
-    def _options(self, jobs: int = 1) -> Options:
+    def design_options(self, jobs: int = 1) -> Options:
         names = ("risk", "facet_risks", "method", "degree", "stages", "mission", "rates", "solver")
         return checked_options(self.system, jobs=jobs, **{name: getattr(self, name) for name in names})
 
-    def _settings(self) -> Settings:
-        return checked_settings(self.system, self.horizon, self.Q, self.R, self.S, self.cost, self.preview, self.soft)
+    def checked_settings(self) -> CheckedSettings:
+        return checked_settings(self, self.system)
 
-    def _timetable(self) -> Timetable:
-        setpoint = self.system.x_op if self.x_ref is None else vector("x_ref", self.x_ref, self.system.n)
-        return Timetable.constant(self.system, setpoint).revised(
-            0, self.reference, self.d, self.x_min, self.x_max, self.h
-        )
+    def timetable(self) -> Timetable:
+        timetable = Timetable.constant(self.system, self.checked_settings().x_ref)
+        return timetable.revised(0, self.reference, self.d, self.x_min, self.x_max, self.h)
 
     @property
-    def _names_method(self) -> bool:
+    def names_method(self) -> bool:
         return not isinstance(self.method, _Default)
 
     @property
-    def _steps(self) -> int:
+    def step_count(self) -> int:
         return min(100, self.mission or 100) if self.steps is None else self.steps
 
     @property
-    def _start(self) -> ArrayLike:
-        return self.system._default_start if self.x0 is None else self.x0
+    def start(self) -> ArrayLike:
+        return self.system.scales.default_start if self.x0 is None else self.x0
 
-    def _check_simulation(self, trajectories: bool, copies: int = 1) -> None:
-        checked_size(self.system, self._steps, self.runs, self.seed, trajectories, copies)
+    def check_simulation(self, trajectories: bool, copies: int = 1) -> None:
+        checked_size(self.system, self.step_count, self.runs, self.seed, trajectories, copies)

@@ -36,7 +36,7 @@ def outside_message(loop: Loop, z: Array | None, k: int, h: Array | None) -> str
     assert z is not None
     room = loop.room(z, k, h)
     facet = int(np.argmin(room / loop.planner.nominal.bounds.state_sizes))
-    limit = loop.system._describe_facet(facet, None if h is None else h[facet])
+    limit = loop.system.facets.describe(facet, None if h is None else h[facet])
     return (
         f"At step {k} the nominal state is outside Z_k: it misses the tightened {limit} by {-room[facet]:.3g}, so the "
         "guarantee does not cover that step. The solvers lost accuracy; use units and weights of similar sizes."

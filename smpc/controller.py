@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from smpc.alarms import checked_measurement, warn_outside, warn_past_mission
 from smpc.loop import Loop, Memory
 from smpc.qp.nominal import Nominal
-from smpc.settings import checked_last_input, checked_settings
+from smpc.settings import Settings, checked_last_input, checked_settings, with_settings_in_signature
 from smpc.solving.planner import Planner
 from smpc.solving.projection import Status
 from smpc.timetable import Outlook, Timetable
@@ -48,32 +48,29 @@ class Controller:
     no plan meets the limits. `x0` and `u0` are as in `reset`. `shortcut=False` sends every step to OSQP.
     """
 
+    @with_settings_in_signature
     def __init__(
         self,
         tube: Tube,
-        horizon: int = 20,
-        Q: ArrayLike = 1.0,
-        R: ArrayLike = 1.0,
+        horizon: int = Settings.horizon,
+        Q: ArrayLike = Settings.Q,
+        R: ArrayLike = Settings.R,
         *,
-        x_ref: ArrayLike | None = None,
-        cost: Literal["mean", "nominal"] = "mean",
         shortcut: bool = True,
-        S: ArrayLike = 0.0,
-        preview: bool = False,
-        soft: bool = False,
         watchdog: bool = True,
         x0: ArrayLike | None = None,
         u0: ArrayLike | None = None,
+        **settings: Any,
     ) -> None:
         if not isinstance(tube, Tube):
             raise InputError("The first argument must be a Tube. Get one from design(...) or Tube.load(path).")
         system = tube.system
-        self._tube, self._settings = tube, checked_settings(system, horizon, Q, R, S, cost, preview, soft, shortcut)
+        self._tube, self._settings = tube, checked_settings(Settings(horizon=horizon, Q=Q, R=R, **settings), system)
         self._shape = (system.n if system.sensor is None else len(system.sensor.C),)
-        self._timetable = Timetable.constant(system, system.x_op if x_ref is None else vector("x_ref", x_ref, system.n))
-        self._loop = Loop(Planner(Nominal(tube, self._settings)))
+        self._timetable = Timetable.constant(system, self._settings.x_ref)
+        self._loop = Loop(Planner(Nominal(tube, self._settings, bool(shortcut))))
         self._watchdog = Watchdog(system) if watchdog else None
-        self._x0, self._u0 = system._default_start, checked_last_input(system, u0)
+        self._x0, self._u0 = system.scales.default_start, checked_last_input(system, u0)
         self._memory = Memory(0, None, None, system.u_op, system.u_op)
         self.reset(x0=x0)
 

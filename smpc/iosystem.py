@@ -76,9 +76,11 @@ def _signals(
     system: System, block: str, inputs: Sequence[str] | None, outputs: Sequence[str] | None
 ) -> tuple[list[str], list[str]]:
     """The block takes the measurements and then the known disturbances."""
-    measured = system._measured_names or system.state_names if system.sensor is None else system.sensor.output_names
+    measured = (
+        system.provenance.measured_names or system.state_names if system.sensor is None else system.sensor.output_names
+    )
     taken = [*measured, *signal_names("d", None, system.E.shape[1], "d")]
-    if inputs is None and not system._measured_names and system.sensor is None and measured[0] == "x[0]":
+    if inputs is None and not system.provenance.measured_names and system.sensor is None and measured[0] == "x[0]":
         warnings.warn(
             "The block takes the whole state as x[0], x[1], ..., but the model's outputs are not its states, so they "
             "will not connect. Give the system a sensor, or name the signals with inputs=.",

@@ -43,7 +43,7 @@ class Loop:
         self.planner, self.tube = planner, planner.nominal.tube
         self.system = system = self.tube.system
         self._A, self._B, self._H = (np.array(one.T) for one in (system.A, system.B, system.states.H))
-        self._remembers, self._limits_moves = bool(planner.nominal.extra), system._limits_moves
+        self._remembers, self._limits_moves = bool(planner.nominal.extra), system.actuator.limits_moves
         self._sides, self._settled = list(system.states.h - self.tube.delta), len(self.tube.delta)
 
     def start(self, x0: Array, u0: Array) -> Memory:
@@ -112,7 +112,7 @@ class Loop:
 
     def room(self, z: Array, k: int, h: Array | None) -> Array:
         """How far z is inside each facet of Z_k, in the user's own units and without the QP's matrices."""
-        sides = self._sides[k if k < self._settled else -1] if h is None else h - self.tube._rows(k)
+        sides = self._sides[k if k < self._settled else -1] if h is None else h - self.tube.delta_at(k)
         return sides - z.dot(self._H)
 
     def is_inside(self, z: Array, k: int, h: Array | None) -> Mask:

@@ -1,6 +1,9 @@
-"""What a user asks of a controller, checked."""
+"""The controller's settings, declared once for `Controller`, `Problem` and the [mpc] table."""
 
-from dataclasses import dataclass
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,40 +12,61 @@ from tightening import InputError, System
 from tightening.common import limits
 from tightening.common.arrays import Array, semidefinite, vector, whole_number
 
+Function = TypeVar("Function", bound=Callable[..., Any])
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Settings:
-    horizon: int
+    """As the user gives them. `Controller` says what they mean."""
+
+    horizon: int = 20
+    Q: ArrayLike = 1.0
+    R: ArrayLike = 1.0
+    S: ArrayLike = 0.0
+    x_ref: ArrayLike | None = None
+    cost: Literal["mean", "nominal"] = "mean"
+    preview: bool = False
+    soft: bool = False
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CheckedSettings(Settings):
+    """Sized for one plant, with nothing left out."""
+
     Q: Array
     R: Array
     S: Array
-    on_mean: bool
-    preview: bool
-    soft: bool
-    shortcut: bool
+    x_ref: Array
 
 
-def checked_settings(
-    system: System,
-    horizon: int,
-    Q: ArrayLike,
-    R: ArrayLike,
-    S: ArrayLike,
-    cost: str,
-    preview: bool,
-    soft: bool,
-    shortcut: bool = True,
-) -> Settings:
-    if cost not in ("mean", "nominal"):
-        raise InputError(f'cost must be "mean" or "nominal", not {cost!r}.')
-    for name, value in (("preview", preview), ("soft", soft)):
-        if not isinstance(value, bool | np.bool_):
-            raise InputError(f"{name} must be True or False, not {value!r}.")
-    weights = semidefinite("Q", Q, system.n), semidefinite("R", R, system.m), semidefinite("S", S, system.m)
-    if not weights[0].any():
+def as_arguments(settings: Settings) -> dict[str, Any]:
+    return {one.name: getattr(settings, one.name) for one in fields(Settings)}
+
+
+def with_settings_in_signature(function: Function) -> Function:
+    """Let `help` and editors show the settings that a function takes as **settings."""
+    *own, _ = inspect.signature(function).parameters.values()
+    named = {one.name for one in own}
+    others = [one for one in inspect.signature(Settings).parameters.values() if one.name not in named]
+    function.__signature__ = inspect.Signature([*own, *others])  # type: ignore[attr-defined]
+    return function
+
+
+def checked_settings(given: Settings, system: System) -> CheckedSettings:
+    values = as_arguments(given)
+    for flag in (one.name for one in fields(Settings) if one.type is bool):
+        if not isinstance(values[flag], bool | np.bool_):
+            raise InputError(f"{flag} must be True or False, not {values[flag]!r}.")
+        values[flag] = bool(values[flag])
+    if given.cost not in ("mean", "nominal"):
+        raise InputError(f'cost must be "mean" or "nominal", not {given.cost!r}.')
+    for weight, size in (("Q", system.n), ("R", system.m), ("S", system.m)):
+        values[weight] = semidefinite(weight, values[weight], size)
+    if not values["Q"].any():
         raise InputError("Q is zero, so nothing draws the state to its setpoint. Weight at least one state.")
-    horizon = whole_number("horizon", horizon, 1, limits.HORIZON)
-    return Settings(horizon, *weights, cost == "mean", bool(preview), bool(soft), bool(shortcut))
+    values["horizon"] = whole_number("horizon", given.horizon, 1, limits.HORIZON)
+    values["x_ref"] = system.x_op if given.x_ref is None else vector("x_ref", given.x_ref, system.n)
+    return CheckedSettings(**values)
 
 
 def checked_last_input(system: System, u0: ArrayLike | None) -> Array:

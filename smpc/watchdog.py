@@ -23,7 +23,12 @@ class Watchdog:
 
     def __init__(self, system: System) -> None:
         self._system, sensor = system, system.sensor
-        covariance, scales, self._names, self._waiting = system.noise.covariance, system._scales, system.state_names, 0
+        covariance, scales, self._names, self._waiting = (
+            system.noise.covariance,
+            system.scales.errors,
+            system.state_names,
+            0,
+        )
         if sensor is not None:
             # Another gain's innovations are correlated, so they are turned into Kalman's.
             best = fitted(Sensor(sensor.C, sensor.noise), system.A, covariance)

@@ -1,6 +1,7 @@
 """Offline design: from a saturated stochastic plant to exactly verified constraint tightenings."""
 
-from tightening.designing.design import certify, design
+from tightening.designing.certify import certify
+from tightening.designing.design import design
 from tightening.errors import GuaranteeWarning, InfeasibleError, InputError, NoTubeError, SmpcError, VerificationError
 from tightening.model.polytope import Polytope
 from tightening.model.sensor import Sensor

@@ -10,13 +10,14 @@ from simulate.report.pictures import pictures
 from simulate.study.outcome import Outcome
 from tightening.common.display import progress
 from tightening.common.storage import Content, write_files
+from tightening.tube.file import encode
 
 
 def write_run(folder: Path, problem: Problem, outcome: Outcome) -> None:
     assert outcome.tube is not None and outcome.result is not None
-    files: dict[str, Content] = {"tube.json": outcome.tube._encoded()}
+    files: dict[str, Content] = {"tube.json": encode(outcome.tube)}
     if outcome.result.x is not None:
-        files["trajectories.npz"] = outcome.result._write
+        files["trajectories.npz"] = outcome.result.write
     _write(folder, problem, [outcome], files)
 
 
@@ -24,7 +25,7 @@ def write_comparison(folder: Path, problem: Problem, outcomes: Sequence[Outcome]
     files: dict[str, Content] = {"comparison.csv": table.as_csv(outcomes).encode()}
     for outcome in outcomes:
         if outcome.tube is not None:
-            files[f"tube-{outcome._label.split()[0].replace(':', '-')}.json"] = outcome.tube._encoded()
+            files[f"tube-{outcome.label.split()[0].replace(':', '-')}.json"] = encode(outcome.tube)
     _write(folder, problem, outcomes, files)
 
 

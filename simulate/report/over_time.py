@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 def plot_state(result: Result, state: int | str = 0, *, ax: Axes | None = None) -> Axes:
     """One state, by number or name: quantile bands, the nominal state, the setpoint, and the limits in force."""
-    x, z, _, _ = result._trajectories()
+    x, z, _, _ = result.trajectories()
     tube, system, ax = result.tube, result.tube.system, axes(ax)
     H, j = system.states.H, signal_index("state", state, system.state_names)
     times, label = _clock(system, result.steps + 1)
@@ -32,7 +32,7 @@ def plot_state(result: Result, state: int | str = 0, *, ax: Axes | None = None) 
         else np.where(np.isinf(result.h), np.nan, result.h)
     )
     for i in np.flatnonzero((H[:, j] != 0) & (np.count_nonzero(H, axis=1) == 1)):
-        tightened = (h[:, i] - tube._rows(np.arange(len(times)))[:, i]) / H[i, j]
+        tightened = (h[:, i] - tube.delta_at(np.arange(len(times)))[:, i]) / H[i, j]
         if _near(x[:, :, j], tightened):
             ax.plot(times, h[:, i] / H[i, j], label="limit", **LIMIT)
             ax.plot(times, tightened, label="tightened limit", **TIGHTENED)
@@ -42,7 +42,7 @@ def plot_state(result: Result, state: int | str = 0, *, ax: Axes | None = None) 
 
 def plot_input(result: Result, input: int | str = 0, *, ax: Axes | None = None) -> Axes:
     """One applied input, by number or name: quantile bands, the nominal input, and both ranges."""
-    _, _, u, v = result._trajectories()
+    _, _, u, v = result.trajectories()
     system, ax = result.tube.system, axes(ax)
     j, (times, label) = signal_index("input", input, system.input_names), _clock(system, result.steps)
     _bands(ax, times, u[:, :, j], v[:, :, j], "steps-post")
@@ -57,7 +57,7 @@ def plot_input(result: Result, input: int | str = 0, *, ax: Axes | None = None) 
 def plot_tightening(tubes: Tube | Sequence[Tube], facet: int | str | None = None, *, ax: Axes | None = None) -> Axes:
     """δ for one facet of X: by default the one that sets the first tube's ρ; for a state's name, its nearest limit."""
     tubes, ax = [tubes] if isinstance(tubes, Tube) else list(tubes), axes(ax)
-    system, shares = tubes[0].system, tubes[0].delta[-1] / tubes[0].system._margins
+    system, shares = tubes[0].system, tubes[0].delta[-1] / tubes[0].system.scales.margins
     if isinstance(facet, str):
         shares = np.where(system.states.H[:, signal_index("facet", facet, system.state_names)] != 0, shares, -1)
     if shares.max(initial=-1) < 0:
@@ -69,9 +69,9 @@ def plot_tightening(tubes: Tube | Sequence[Tube], facet: int | str | None = None
     )
     times, label = _clock(system, int(1.2 * max(len(tube.delta) for tube in tubes)) + 2)
     for tube in tubes:
-        ax.step(times, tube._rows(np.arange(len(times)))[:, facet], where="post", label=tube._label)
+        ax.step(times, tube.delta_at(np.arange(len(times)))[:, facet], where="post", label=tube.label)
     ax.set_ylim(bottom=0)
-    return finished(ax, label, f"δ for {system._describe_facet(facet, symbols=True)}")
+    return finished(ax, label, f"δ for {system.facets.describe(facet, symbols=True)}")
 
 
 def plot_violation(results: Result | Sequence[Result], *, ax: Axes | None = None) -> Axes:
@@ -79,7 +79,7 @@ def plot_violation(results: Result | Sequence[Result], *, ax: Axes | None = None
     results, ax = [results] if isinstance(results, Result) else list(results), axes(ax)
     for result in results:
         times, label = _clock(result.tube.system, result.steps + 1)
-        (line,) = ax.plot(times, result.violation, label=result.tube._label)
+        (line,) = ax.plot(times, result.violation, label=result.tube.label)
         ax.fill_between(times, *result.violation_interval.T, color=line.get_color(), alpha=0.15, linewidth=0)
         _shade_uncovered(ax, times, result)
     ax.axhline(results[0].tube.risk, label="allowed risk ε", **LIMIT)

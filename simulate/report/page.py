@@ -32,11 +32,11 @@ def page(problem: Problem, outcomes: Sequence[Outcome], shown: dict[str, Picture
     template = environment.from_string(resources.files("simulate.report").joinpath("report.html").read_text("utf-8"))
     tubes = [outcome.tube for outcome in outcomes if outcome.tube]
     used = {outcome.method for outcome in outcomes} | {tube.method for tube in tubes}
-    used |= {"auto" for tube in tubes if tube._choices}
+    used |= {"auto" for tube in tubes if tube.choices}
     return template.render(
         outcomes=outcomes,
         notes=dict.fromkeys(
-            note for one in outcomes for note in (*(one.result._alarms if one.result else ()), *one._advice)
+            note for one in outcomes for note in (*(one.result.alarms if one.result else ()), *one.advice)
         ),
         tubes=tubes,
         results=Markup(table.as_html(outcomes)),
@@ -47,7 +47,7 @@ def page(problem: Problem, outcomes: Sequence[Outcome], shown: dict[str, Picture
         matrices=_matrices(problem),
         pictures=shown,
         is_soft=problem.soft,
-        is_scheduled=problem._timetable().h is not None,
+        is_scheduled=problem.timetable().h is not None,
     )
 
 
@@ -60,20 +60,20 @@ def _with_symbols(text: str) -> Markup:
 def _limits(system: System, tubes: Sequence[Tube]) -> list[tuple[str, list[tuple[str, str, str]]]]:
     """For each limit and tube: the final tightening, what the plan keeps to, and the share of the distance."""
     rows = []
-    for i, (row, h, margin) in enumerate(zip(system.states.H, system.states.h, system._margins, strict=True)):
+    for i, (row, h, margin) in enumerate(zip(system.states.H, system.states.h, system.scales.margins, strict=True)):
         unit = np.abs(row).sum() if np.count_nonzero(row) == 1 else 1
         deltas = [tube.delta[-1, i] for tube in tubes]
         cells = [
-            (f"{d / unit:.3g}", system._describe_facet(i, h - d, symbols=True), percent(d / margin)) for d in deltas
+            (f"{d / unit:.3g}", system.facets.describe(i, h - d, symbols=True), percent(d / margin)) for d in deltas
         ]
-        rows.append((system._describe_facet(i, symbols=True), cells))
+        rows.append((system.facets.describe(i, symbols=True), cells))
     return rows
 
 
 def _choices(tube: Tube) -> dict[str, Any]:
-    system, left = tube.system, tube._choices.keys if tube._choices else ()
+    system, left = tube.system, tube.choices.keys if tube.choices else ()
 
-    above, below = system._limits.reserves[:2]
+    above, below = system.actuator.reserves[:2]
 
     def by(*keys: str) -> str:
         return " (chosen by auto)" if set(keys) & set(left) else ""
@@ -82,19 +82,19 @@ def _choices(tube: Tube) -> dict[str, Any]:
         f"nominal range{by('v_min', 'v_max')}": _ranges(system, system.v_min, system.v_max),
         "reserve below and above": _ranges(system, below, above, "{}: {:.3g} and {:.3g}"),
     }
-    if system._limits_moves:
+    if system.actuator.limits_moves:
         facts[f"nominal moves{by('dv_min', 'dv_max')}"] = _ranges(system, system.dv_min, system.dv_max)
     facts[f"mission{by('mission')}"] = "all time" if tube.mission is None else f"steps 0 to {tube.mission:,}"
     return facts | {f"gain K{by('K')}": system.K}
 
 
 def _facts(problem: Problem) -> dict[str, str]:
-    system, timetable = problem.system, problem._timetable()
+    system, timetable = problem.system, problem.timetable()
     features = [name for name in ("preview", "soft") if getattr(problem, name)]
     facts = {
         "states": ", ".join(system.state_names),
         "input limits": _ranges(system, system.u_min, system.u_max),
-        "rate limits, per step": _ranges(system, system.du_min, system.du_max) * system._limits.limits_rate,
+        "rate limits, per step": _ranges(system, system.du_min, system.du_max) * system.actuator.limits_rate,
         "sample time dt": "not stated" if system.dt is None else f"{system.dt:g}",
         "operating point": f"x = {_numbers(system.x_op)}, u = {_numbers(system.u_op)}",
         "noise": _noise(system.noise),
@@ -107,8 +107,8 @@ def _facts(problem: Problem) -> dict[str, str]:
         "setpoint": _table(timetable.x_ref.rows),
         "known disturbance d": _table(timetable.d.rows) * bool(system.E.size),
         "limits over time": "" if timetable.h is None else _schedule(system, timetable.h.rows),
-        "simulation": f"{problem.runs:,} runs of {problem._steps:,} steps, seed {problem.seed}",
-        "start": _numbers(problem._start),
+        "simulation": f"{problem.runs:,} runs of {problem.step_count:,} steps, seed {problem.seed}",
+        "start": _numbers(problem.start),
         "simulated noise": "" if problem.true_noise is None else f"{_noise(problem.true_noise)}; not the design's",
     }
     if system.sensor is not None:
@@ -119,7 +119,7 @@ def _facts(problem: Problem) -> dict[str, str]:
 
 
 def _matrices(problem: Problem) -> dict[str, Any]:
-    system, settings, sensor = problem.system, problem._settings(), problem.system.sensor
+    system, settings, sensor = problem.system, problem.checked_settings(), problem.system.sensor
     found = {"A": system.A, "B": system.B, "E": system.E}
     for name, weight in (("state weight Q", settings.Q), ("input weight R", settings.R), ("move weight S", settings.S)):
         is_diagonal = np.array_equal(weight, np.diag(np.diag(weight)))
@@ -147,7 +147,7 @@ def _table(rows: Any) -> str:
 
 def _schedule(system: System, rows: Any) -> str:
     (changed,) = np.nonzero((rows != system.states.h).any(axis=0))
-    ends = ([system._describe_facet(i, end(rows[:, i]), symbols=True) for end in (max, min)] for i in changed.tolist())
+    ends = ([system.facets.describe(i, end(rows[:, i]), symbols=True) for end in (max, min)] for i in changed.tolist())
     return "; ".join(f"between {widest} and {narrowest}" for widest, narrowest in ends)
 
 

@@ -49,11 +49,11 @@ def pictures(outcomes: Sequence[Outcome]) -> dict[str, Picture]:
         )
         caption = (
             "The nominal state stays inside the tightened limits Z∞, and the error inside its bound with the stated "
-            f"probability. Dots are errors from the second half of the {tubes[0]._label} runs. A side with no line has "
+            f"probability. Dots are errors from the second half of the {tubes[0].label} runs. A side with no line has "
             "no limit nearby. With more than two states, these are projections."
         )
         found["sets"] = _picture("Sets", caption, _sets(results))
-    trials = next((tube._choices.trials for tube in tubes if tube._choices), ())
+    trials = next((tube.choices.trials for tube in tubes if tube.choices), ())
     if len(trials) > 1:
         caption = (
             "A larger reserve gives a smaller tube, but leaves the plan less input. The costs are from short trials, "
@@ -65,7 +65,7 @@ def pictures(outcomes: Sequence[Outcome]) -> dict[str, Picture]:
 
 def _by_nearness(system: System) -> list[int]:
     """The states, beginning with those whose errors are largest against their limits."""
-    nearness = (np.abs(system.states.H) * system._scales / system._margins[:, None]).max(axis=0, initial=0)
+    nearness = system.scales.nearness * system.scales.errors
     return np.argsort(-nearness, kind="stable").tolist()
 
 
@@ -97,7 +97,7 @@ def _trajectories(results: Sequence[Result]) -> Figure:
         ax.xaxis.label.set_visible(i >= len(drawn) - columns)
         ax.yaxis.label.set_visible(len(results) == 1 or i % columns == 0)
         if len(results) > 1 and i < columns:
-            ax.set_title(result.tube._label, parse_math=False)
+            ax.set_title(result.tube.label, parse_math=False)
     for ax in axes.flat[len(drawn) :]:
         ax.remove()
     entries = legend_entries(list(axes.flat))

@@ -55,10 +55,10 @@ def plot_sets(
     draw(view.polygon((first, second)), system.states.support, 0 * centre, label="limits X", **LIMIT)
     for i, tube in enumerate(tubes):
         inner, bound = tube.tightened(), tube.reachable_set()
-        style = {"color": f"C{i}", "linestyle": "--", "linewidth": 1, "label": f"tightened Z∞, {tube._label}"}
+        style = {"color": f"C{i}", "linestyle": "--", "linewidth": 1, "label": f"tightened Z∞, {tube.label}"}
         draw((inner & view).polygon((first, second)), inner.support, 0 * centre, **style)
         support = bound.sampled_support if isinstance(bound, FacetSet) else None
-        draw(bound.polygon((first, second)), support, centre, color=f"C{i}", label=f"error bound, {tube._label}")
+        draw(bound.polygon((first, second)), support, centre, color=f"C{i}", label=f"error bound, {tube.label}")
     if len(errors):
         across, up = plane @ (centre + errors).T
         ax.update_datalim(np.quantile([across, up], [0.01, 0.99], axis=1))
@@ -94,9 +94,7 @@ def _intervals(ax: Axes, tubes: list[Tube], view: Polytope, centre: Array, error
     draw(np.ravel(extent(tubes[0].system.states)), 1, label="limits X", **LIMIT)
     for i, tube in enumerate(tubes):
         bound = np.array([centre[0] + side * tube.reachable_set().sampled_support([side]) for side in (-1, 1)])
-        draw(
-            np.ravel(extent(tube.tightened())), 2 * i + 2, color=f"C{i}", ls="--", label=f"tightened Z∞, {tube._label}"
-        )
-        draw(bound, 2 * i + 3, color=f"C{i}", label=f"error bound, {tube._label}")
+        draw(np.ravel(extent(tube.tightened())), 2 * i + 2, color=f"C{i}", ls="--", label=f"tightened Z∞, {tube.label}")
+        draw(bound, 2 * i + 3, color=f"C{i}", label=f"error bound, {tube.label}")
     ax.set_yticks([])
     return finished(ax, tubes[0].system.state_names[0], "")

@@ -46,17 +46,17 @@ CSV_COLUMNS = (
 def _cells(outcome: Outcome) -> list[str]:
     result = outcome.result
     return [
-        outcome._label,
+        outcome.label,
         "-" if outcome.rho is None else f"{outcome.rho:.3f}",
         *("-" if share is None else percent(share) for share in (outcome.tightened_share, outcome.feasible_share)),
-        *([result._cost_text(), result._violation_text(), percent(result.saturation)] if result else ["-"] * 3),
+        *([result.cost_text(), result.violation_text(), percent(result.saturation)] if result else ["-"] * 3),
         "-" if outcome.design_seconds is None else f"{outcome.design_seconds:.1f} s",
         "-" if outcome.tube is None else "yes" if outcome.tube.verified else "NO",
     ]
 
 
 def _notes(outcomes: Sequence[Outcome]) -> list[str]:
-    return [LEGEND, *(f"{outcome._label}: {outcome.error}" for outcome in outcomes if outcome.error)]
+    return [LEGEND, *(f"{outcome.label}: {outcome.error}" for outcome in outcomes if outcome.error)]
 
 
 def as_text(outcomes: Sequence[Outcome]) -> str:
@@ -83,7 +83,7 @@ def as_csv(outcomes: Sequence[Outcome]) -> str:
     writer = csv.DictWriter(text, CSV_COLUMNS, extrasaction="ignore")
     writer.writeheader()
     for outcome in outcomes:
-        facts = outcome._facts()
+        facts = outcome.facts()
         row = facts.get("design", {}) | facts.get("simulation", {}) | facts | {"rho": outcome.rho}
         row["cost_low"], row["cost_high"] = row.get("cost_interval") or (None, None)
         row["violation_low"], row["violation_high"] = row.get("max_violation_interval") or (None, None)

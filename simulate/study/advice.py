@@ -22,8 +22,8 @@ def advice(problem: Problem, controller: Controller) -> tuple[str, ...]:
 
 def _held_back(problem: Problem, nominal: Nominal) -> str | None:
     """Compare the steady state nearest to the last setpoint with the nearest that the limits allow."""
-    system, bounds, steady, timetable = nominal.tube.system, nominal.bounds, nominal.steady, problem._timetable()
-    n, last = system.n, problem._steps - 1
+    system, bounds, steady, timetable = nominal.tube.system, nominal.bounds, nominal.steady, problem.timetable()
+    n, last = system.n, problem.step_count - 1
     references, (d,), (h,) = (
         timetable.x_ref.window(max(last - 1, 0), 2),
         timetable.d.window(last, 1),
@@ -41,7 +41,11 @@ def _held_back(problem: Problem, nominal: Nominal) -> str | None:
     solver = Daqp(rows[movable] / unit) if (slack[movable] < 0).any() else None
     step = None if solver is None else solver.solve(solver.arranged(np.minimum(slack[movable], 1e20)))
     settled = nearest if step is None else nearest + whitened @ step / unit
-    gaps = np.abs(settled[:n] - (x_ref if solver is None else nearest[:n])) / system._scales * (np.diag(nominal.Q) > 0)
+    gaps = (
+        np.abs(settled[:n] - (x_ref if solver is None else nearest[:n]))
+        / system.scales.errors
+        * (np.diag(nominal.Q) > 0)
+    )
     if gaps.max() < NOTICEABLE or (solver is not None and step is None):
         return None
     i = int((np.abs(settled[:n] - x_ref) * np.sqrt(np.diag(nominal.Q)) * (gaps >= NOTICEABLE)).argmax())
@@ -56,7 +60,7 @@ def _limit(nominal: Nominal, row: int, h: Array) -> str:
     tube, system = nominal.tube, nominal.tube.system
     if row < len(h):
         risk = tube.risk if tube.facet_risks is None else tube.facet_risks[row]
-        limit = system._describe_facet(row, h[row])
+        limit = system.facets.describe(row, h[row])
         return f"the limit {limit}, tightened by {tube.delta[-1, row]:.3g} for a risk of {percent(risk)}"
     key, j = nominal.bounds.input_limits[row - len(h)]
     own, actuator = getattr(system, key)[j], getattr(system, key.replace("v", "u"))[j]
@@ -69,7 +73,7 @@ def _sluggish(problem: Problem, nominal: Nominal) -> str | None:
     system, settings = nominal.tube.system, nominal.settings
     if not (np.array_equal(settings.Q, np.eye(system.n)) and np.array_equal(settings.R, np.eye(system.m))):
         return None
-    reach = (np.abs(system.states.H) / system._margins[:, None]).max(axis=0, initial=0)
+    reach = system.scales.nearness
     half_ranges = (system.u_max - system.u_min) / 2
     if not (reach.any() and np.isfinite(half_ranges).all()):
         return None
@@ -79,16 +83,16 @@ def _sluggish(problem: Problem, nominal: Nominal) -> str | None:
     except InputError:
         return None
     own, errors = nominal.gain[:, : system.n], np.diag((reach > 0) / np.maximum(reach, 1e-100) ** 2)
-    gap = vector("x0", problem._start, system.n) - problem._timetable().x_ref.rows[-1]
+    gap = vector("x0", problem.start, system.n) - problem.timetable().x_ref.rows[-1]
     errors = np.outer(gap, gap) if Q @ gap**2 > 0 else errors
     ours, theirs = (  # about three time constants
         6 * Q @ np.diag(covariance_after(system.A + system.B @ one, errors, None)) / (Q @ np.diag(errors))
         for one in (own, gain)
     )
-    if ours < problem._steps / 2 or ours < 2 * theirs:
+    if ours < problem.step_count / 2 or ours < 2 * theirs:
         return None
     return (
         f"With Q = R = 1 in these units, the loop takes about {ours:.0f} steps to settle, and the simulation has "
-        f"{problem._steps}. Weights scaled by the limits take about {theirs:.0f}: "
+        f"{problem.step_count}. Weights scaled by the limits take about {theirs:.0f}: "
         f"in [mpc], try Q = {Q.tolist()} and R = {R.tolist()}."
     )

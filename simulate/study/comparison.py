@@ -54,13 +54,13 @@ def compare(
     variants = [_variant(problem, one) for one in ([methods] if isinstance(methods, str) else methods)]
     if not variants:
         raise InputError(f"There is nothing to compare. Name some of {', '.join(NAMES)}.")
-    problem._check_simulation(trajectories, copies=len(variants))
+    problem.check_simulation(trajectories, copies=len(variants))
     tasks = [partial(_outcome_or_reason, variant, trajectories) for variant in variants]
     outcomes: list[Outcome] = []
     progress("comparing %d methods", len(tasks))
     for outcome in in_parallel(tasks, checked_jobs(jobs)):
         outcomes.append(outcome)
-        progress("%s is done (%d of %d)", outcome._label, len(outcomes), len(tasks))
+        progress("%s is done (%d of %d)", outcome.label, len(outcomes), len(tasks))
     return Comparison(problem, tuple(outcomes))
 
 
@@ -81,7 +81,7 @@ def simulated(problem: Problem, designed: Outcome, trajectories: bool, jobs: int
         return replace(
             designed,
             result=result,
-            _advice=advice(problem, controller),
+            advice=advice(problem, controller),
             tightened_share=tightened_share(designed.tube),
             feasible_share=feasible_share(controller),
         )
@@ -100,4 +100,4 @@ def _outcome_or_reason(problem: Problem, trajectories: bool) -> Outcome:
         outcome = timed_design(problem)
         return simulated(problem, outcome, trajectories)
     except SmpcError as error:
-        return replace(outcome, error=str(error), _rho=getattr(error, "rho", None))
+        return replace(outcome, error=str(error), unfit_rho=getattr(error, "rho", None))

@@ -106,8 +106,8 @@ def closed_loop(
         **paths,
         uncovered_by_step=uncovered / runs,
         h=timetable.limits(0, steps + 1),
-        _alarms=tuple(alarms.values()),
-        _soft=scenario.planner.nominal.settings.soft,
+        alarms=tuple(alarms.values()),
+        soft=scenario.planner.nominal.settings.soft,
     )
 
 

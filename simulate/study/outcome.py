@@ -5,6 +5,7 @@ from typing import Any
 
 from simulate.study.result import Result
 from tightening import Tube
+from tightening.tube.wording import facts as tube_facts
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,23 +22,23 @@ class Outcome:
     feasible_share: float | None = None
     design_seconds: float | None = None
     error: str | None = None
-    _rho: float | None = None
-    _advice: tuple[str, ...] = ()
+    unfit_rho: float | None = None
+    advice: tuple[str, ...] = ()
 
     @property
     def rho(self) -> float | None:
         """ρ of the tube, also of one that did not fit in X."""
-        return self._rho if self.tube is None else self.tube.rho
+        return self.unfit_rho if self.tube is None else self.tube.rho
 
     @property
-    def _label(self) -> str:
-        return self.tube._label if self.tube else self.method
+    def label(self) -> str:
+        return self.tube.label if self.tube else self.method
 
-    def _facts(self) -> dict[str, Any]:
+    def facts(self) -> dict[str, Any]:
         facts = {
             "method": self.method,
-            "design": self.tube and self.tube._facts(),
-            "simulation": self.result and self.result._facts(),
+            "design": self.tube and tube_facts(self.tube),
+            "simulation": self.result and self.result.facts(),
             "tightened_share": self.tightened_share,
             "feasible_share": self.feasible_share,
             "design_seconds": self.design_seconds,

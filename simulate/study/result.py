@@ -9,7 +9,7 @@ import numpy as np
 
 from tightening import InputError, Tube
 from tightening.common.arrays import Array
-from tightening.common.display import Summarised
+from tightening.common.display import Summarised, Summary
 from tightening.common.storage import write_files
 
 DOUBT = 0.05  # intervals have 95 % confidence
@@ -44,8 +44,8 @@ class Result(Summarised):
     x_hat: Array | None = None
     h: Array | None = None
     uncovered_by_step: Array = field(default_factory=lambda: np.zeros(1))
-    _alarms: tuple[str, ...] = ()
-    _soft: bool = False
+    alarms: tuple[str, ...] = ()
+    soft: bool = False
 
     @property
     def uncovered(self) -> float:
@@ -69,14 +69,14 @@ class Result(Summarised):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write x, z, u and v, and with a sensor y and x_hat, as an .npz file, atomically."""
-        write_files({Path(path): self._write})
+        write_files({Path(path): self.write})
 
-    def _write(self, file: BinaryIO) -> None:
-        x, z, u, v = self._trajectories()
+    def write(self, file: BinaryIO) -> None:
+        x, z, u, v = self.trajectories()
         measured: dict[str, Any] = {} if self.y is None else {"y": self.y, "x_hat": self.x_hat}
         np.savez(file, x=x, z=z, u=u, v=v, **measured)
 
-    def _trajectories(self) -> tuple[Array, Array, Array, Array]:
+    def trajectories(self) -> tuple[Array, Array, Array, Array]:
         if self.x is None or self.z is None or self.u is None or self.v is None:
             raise InputError("This result holds statistics only. Simulate with trajectories=True.")
         return self.x, self.z, self.u, self.v
@@ -90,19 +90,19 @@ class Result(Summarised):
         upper = np.where(misses > 0, betaincinv(hits + 1, np.maximum(misses, 1), 1 - doubt / 2), 1)
         return np.column_stack([lower, upper])
 
-    def _facts(self) -> dict[str, Any]:
+    def facts(self) -> dict[str, Any]:
         names = ("runs", "steps", "max_violation", "max_violation_interval", "mean_cost", "cost_interval")
         return {name: getattr(self, name) for name in (*names, "saturation", "fallbacks", "osqp_solves", "uncovered")}
 
-    def _violation_text(self) -> str:
+    def violation_text(self) -> str:
         low, high = self.max_violation_interval
         return f"{percent(self.max_violation)} ({percent(low)} to {percent(high)})"
 
-    def _cost_text(self) -> str:
+    def cost_text(self) -> str:
         spread = "" if self.cost_interval is None else f" +/- {self.cost_interval[1] - self.mean_cost:.2g}"
         return f"{self.mean_cost:.4g}{spread}"
 
-    def _uncovered_text(self) -> str:
+    def uncovered_text(self) -> str:
         (steps,) = np.nonzero(self.uncovered_by_step)
         if not len(steps):
             return "no step: z was always inside Z_k"
@@ -111,14 +111,15 @@ class Result(Summarised):
         where = ", ".join(spans + ["..."] * (len(runs) > 6))
         return f"{percent(self.uncovered)} of steps (steps {where}): z was outside Z_k, so nothing is promised there"
 
-    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
-        return f"Closed loop: {self.runs:,} runs of {self.steps:,} steps (95 % intervals)", [
-            ("worst violation", f"{self._violation_text()}; allowed {percent(self.tube.risk)}"),
-            ("cost per step", self._cost_text()),
+    def summary(self) -> Summary:
+        rows = [
+            ("worst violation", f"{self.violation_text()}; allowed {percent(self.tube.risk)}"),
+            ("cost per step", self.cost_text()),
             ("saturation", f"{percent(self.saturation)} of steps"),
             ("fallbacks", f"{self.fallbacks:,}"),
-            *([("not covered", self._uncovered_text())] if self._soft or self.uncovered else []),
+            *([("not covered", self.uncovered_text())] if self.soft or self.uncovered else []),
         ]
+        return Summary(f"Closed loop: {self.runs:,} runs of {self.steps:,} steps (95 % intervals)", rows)
 
 
 def percent(share: float) -> str:

@@ -14,7 +14,6 @@ from smpc.watchdog import BLOCK, Watchdog
 from tightening import Noise, System
 from tightening.common.arrays import LARGEST_NUMBER, Array, is_definite, square_root
 from tightening.common.parallel import one_blas_thread
-from tightening.model.steady import input_scales
 
 WATCHED = 8  # runs of the first chunk; watching all of a large study would only multiply the false alarms
 
@@ -107,7 +106,7 @@ class _Runs:
         for offset, weight in ((x - x_ref, settings.Q), (u - self._u_ref[k], settings.R), (u - before, settings.S)):
             self._costs += np.einsum("ij,ij->i", offset @ weight, offset) if weight.any() else 0
         clipped = (u == system.u_min) | (u == system.u_max)
-        if system._limits.limits_rate:
+        if system.actuator.limits_rate:
             wanted = batch.v + (batch.estimate - z) @ system.K.T - before
             clipped |= (wanted < system.du_min) | (wanted > system.du_max)
         self._saturated += int(np.count_nonzero(clipped.any(axis=1)))
@@ -115,7 +114,7 @@ class _Runs:
         x = (
             x @ system.A.T
             + u @ system.B.T
-            + (system._drift + push)
+            + (system.dynamics.drift + push)
             + self._scenario.noise.sample(self._rng, self._runs)
         )
         return np.clip(x, -LARGEST_NUMBER, LARGEST_NUMBER)  # a run that has escaped stays countable
@@ -134,8 +133,8 @@ def holding_inputs(system: System, R: Array, timetable: Timetable, steps: int) -
     """For each step, the cheapest input among those that come nearest to holding the plant at its setpoint."""
     needed = (timetable.x_ref.window(0, steps) - system.x_op) @ (np.eye(system.n) - system.A).T - system.noise.mean
     needed -= timetable.d.window(0, steps) @ system.E.T
-    cheap = np.linalg.inv(np.linalg.cholesky(R).T) if is_definite(R) else np.diag(input_scales(system))
-    effect = system.B @ cheap / system._scales[:, None]
+    cheap = np.linalg.inv(np.linalg.cholesky(R).T) if is_definite(R) else np.diag(system.scales.inputs)
+    effect = system.B @ cheap / system.scales.errors[:, None]
     sizes = np.linalg.norm(effect, axis=0) + ~effect.any(axis=0)
     sizes = sizes if np.linalg.matrix_rank(effect / sizes) == system.m else np.ones(system.m)
-    return system.u_op + needed / system._scales @ (cheap / sizes @ np.linalg.pinv(effect / sizes, rcond=1e-12)).T
+    return system.u_op + needed / system.scales.errors @ (cheap / sizes @ np.linalg.pinv(effect / sizes, rcond=1e-12)).T

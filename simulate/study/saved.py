@@ -12,9 +12,9 @@ def check_tube(problem: Problem, tube: Tube) -> None:
     """Refuse a saved tube whose guarantee is about some other problem."""
     from tightening.tube.file import problem_data
 
-    system, chosen = problem.system, set(tube._choices.keys if tube._choices else ())
+    system, chosen = problem.system, set(tube.choices.keys if tube.choices else ())
     ours, theirs = problem_data(system), problem_data(tube.system)
-    free = chosen & system._left_out
+    free = chosen & system.left_out
     if (
         tube.method == "linear"
         and (system.v_min <= tube.system.v_min).all()
@@ -27,12 +27,12 @@ def check_tube(problem: Problem, tube: Tube) -> None:
     keys = [key for key in ours | theirs if not key.endswith("_names") and key not in free]
     different = [key for key in keys if not _same(key, ours.get(key), theirs.get(key))]
 
-    options = problem._options()
+    options = problem.design_options()
     proved = tube.risk if options.facet_risks is None or tube.facet_risks is None else tube.facet_risks
     different += ["risk"] * bool(
         np.any(proved > (options.risk if options.facet_risks is None else options.facet_risks))
     )
-    needed = problem.mission or (problem._steps if "mission" in chosen else np.inf)
+    needed = problem.mission or (problem.step_count if "mission" in chosen else np.inf)
     different += ["mission"] * ((tube.mission or np.inf) < needed)
     if different:
         raise InputError(

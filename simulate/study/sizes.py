@@ -15,19 +15,21 @@ START_POINTS = 2**11
 
 def centre(system: System) -> Array:
     """The point from which ρ is measured. Away from the operating point, a state with no limit goes with the others."""
-    steady, rows = SteadyStates.of(system), system.states.H / system._margins[:, None]
-    if system._centre is system.x_op:
+    if system.scales.centre is system.x_op:
         return system.x_op
+    steady, rows = SteadyStates.of(system), system.states.H / system.scales.margins[:, None]
     point, directions = steady.point[: system.n], steady.directions[: system.n]
-    nearest = point + directions @ np.linalg.lstsq(rows @ directions, rows @ (system._centre - point), rcond=None)[0]
-    return np.where(rows.any(axis=0), system._centre, nearest)
+    nearest = (
+        point + directions @ np.linalg.lstsq(rows @ directions, rows @ (system.scales.centre - point), rcond=None)[0]
+    )
+    return np.where(rows.any(axis=0), system.scales.centre, nearest)
 
 
 def window(system: System, farthest: float = np.inf) -> Polytope:
     """X, cut to a finite size in the directions that it leaves unlimited, or limits beyond `farthest` error scales."""
-    ends, reach = np.array(extent(system.states)), UNLIMITED * system._scales
+    ends, reach = np.array(extent(system.states)), UNLIMITED * system.scales.errors
     middle = centre(system)
-    is_near = np.abs(ends - middle) < farthest * system._scales
+    is_near = np.abs(ends - middle) < farthest * system.scales.errors
     return system.states & Polytope.box(*np.where(is_near, ends, [middle - reach, middle + reach]))
 
 

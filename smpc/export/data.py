@@ -24,7 +24,7 @@ def sizes(qp: TrackingQp) -> dict[str, float]:
         "REFERENCES": qp.horizon + 1 if settings.preview else 1,
         "HAS_SENSOR": int(system.sensor is not None),
         "REMEMBERS": int(qp.nominal.extra > 0),
-        "SHORTCUT": int(settings.shortcut),
+        "SHORTCUT": int(qp.nominal.shortcut),
         "TOLERANCE": TOLERANCE,
         "ACCEPTED": ACCEPTED,
         "ROUNDING": ROUNDING,
@@ -40,18 +40,18 @@ def arrays(qp: TrackingQp, start: Memory, x_ref: Array) -> dict[str, Array]:
     order = np.argsort(~qp.movable, kind="stable")
     sides = qp.all_sides(0)
     sides[qp.movable] = qp.sides(0)
-    sides[qp.is_state] += (tube._rows(np.arange(qp.stages)) / qp.bounds.state_sizes).ravel()
+    sides[qp.is_state] += (tube.delta_at(np.arange(qp.stages)) / qp.bounds.state_sizes).ravel()
     at_the_end = qp.is_terminal & (qp.facets >= 0)
     sides[at_the_end] += (qp.bounds.settled[min(qp.horizon, len(tube.delta) - 1)] / qp.bounds.state_sizes)[
         qp.facets[at_the_end]
     ]
     sensor, none = system.sensor, np.zeros(0)
-    found = {name.upper(): getattr(system, name) for name in ("A", "B", "E", "K", *system._limits._fields)}
+    found = {name.upper(): getattr(system, name) for name in ("A", "B", "E", "K", *system.actuator._fields)}
     return found | {
         "C": none if sensor is None else sensor.C,
         "L": none if sensor is None else sensor.L,
         "SENSOR_MEAN": none if sensor is None else sensor.noise.mean,
-        "DRIFT": system._drift + system.noise.mean,
+        "DRIFT": system.dynamics.drift + system.noise.mean,
         "H": system.states.H,
         "LIMITS": system.states.h,
         "DELTA": tube.delta,

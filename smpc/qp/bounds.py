@@ -32,17 +32,17 @@ class Bounds:
         # A far limit must not set the size of its own tolerance: a schedule may bring it near.
         span, response = system.v_max - system.v_min, _responses(system)
         reach = np.where(response > 0, response * np.minimum(span, 1e100), 0).sum(axis=1)
-        state_sizes = np.clip(system._margins, widest, FAR * np.maximum(widest, reach))
+        state_sizes = np.clip(system.scales.margins, widest, FAR * np.maximum(widest, reach))
         signs = np.vstack([np.eye(system.m), -np.eye(system.m)])
         f = np.concatenate([system.v_max, -system.v_min, system.dv_max, -system.dv_min])
         levels, moves = np.split(f, 2)
         # A huge range usually stands for "no limit on the other side", and must not blur this side.
-        effect = np.linalg.norm(system.B / system._scales[:, None], axis=0)
+        effect = system.scales.input_effects
         typical = np.minimum(
-            span / 2, np.maximum(100 * np.abs(system.K) @ system._scales, 1 / np.maximum(effect, 1e-50))
+            span / 2, np.maximum(100 * np.abs(system.K) @ system.scales.errors, 1 / np.maximum(effect, 1e-50))
         )
         sizes = np.maximum(np.minimum(np.abs(levels - signs @ system.u_op), np.tile(span, 2)), np.tile(typical, 2))
-        enough = 1 / np.maximum((response / system._margins[:, None]).max(axis=0, initial=0), 1e-100)
+        enough = 1 / np.maximum((response / system.scales.margins[:, None]).max(axis=0, initial=0), 1e-100)
         sizes = np.minimum(sizes, np.tile(FAR * np.maximum(enough, typical), 2))
         kept = np.isfinite(f)
         input_sizes = np.append(sizes, moves)[kept]

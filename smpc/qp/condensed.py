@@ -132,7 +132,7 @@ class TrackingQp:
         """The right-hand side of every row at step k, not backed off. `h` has the limits at steps k … k + N."""
         tube, bounds, steps = self.tube, self.bounds, k + np.arange(self.stages)
         h = np.tile(tube.system.states.h, (self.horizon + 1, 1)) if h is None else h
-        states = (h[: self.stages] - tube._rows(steps)) / bounds.state_sizes
+        states = (h[: self.stages] - tube.delta_at(steps)) / bounds.state_sizes
         if self.kind == "ending":
             states[steps > (tube.mission or 0)] = NO_LIMIT
         terminal = np.append(bounds.final(h[-1], k + self.horizon), 1)[self._terminal.limit] - self._terminal.margin

@@ -69,8 +69,8 @@ def obstacle(qp: TrackingQp, k: int, h: Array | None, room: Array) -> str:
             "size of a limit. Use a longer horizon, or start nearer to a steady state."
         )
     facet = int(qp.facets[excess.argmax()])
-    limit = system._describe_facet(facet, None if h is None else h[ahead, facet])
-    amount, tightening = excess.max() * qp.bounds.state_sizes[facet], qp.tube._rows(k + ahead)[facet]
+    limit = system.facets.describe(facet, None if h is None else h[ahead, facet])
+    amount, tightening = excess.max() * qp.bounds.state_sizes[facet], qp.tube.delta_at(k + ahead)[facet]
     if k + ahead == 0 and not tightening:
         return f"it breaks {limit} by {amount:.4g}. Start inside the state limits."
     remedy = "Give notice of changes earlier" if k else "Start further inside"

@@ -4,9 +4,9 @@ import numpy as np
 
 from smpc.qp.bounds import Bounds
 from smpc.qp.weights import balanced
-from smpc.settings import Settings
+from smpc.settings import CheckedSettings
 from tightening import Tube
-from tightening.common.arrays import Array, square_root
+from tightening.common.arrays import Array, pseudo_inverse, square_root
 from tightening.model.riccati import lqr
 from tightening.model.steady import SteadyStates
 
@@ -16,15 +16,16 @@ SETPOINT_WEIGHT = 100  # the distance from steady state to setpoint costs about 
 class Nominal:
     """χ⁺ = A χ + B v + drift + E d, where χ is z, followed by the last v if moves are limited or weighed."""
 
-    def __init__(self, tube: Tube, settings: Settings) -> None:
+    def __init__(self, tube: Tube, settings: CheckedSettings, shortcut: bool = True) -> None:
+        self.shortcut = shortcut
         self.tube, self.settings, self.bounds = tube, settings, Bounds.of(tube)
         system, bounds = tube.system, self.bounds
         n, m = system.n, system.m
-        self.extra = extra = m if system._limits_moves or settings.S.any() else 0
+        self.extra = extra = m if system.actuator.limits_moves or settings.S.any() else 0
         self.size = n + extra
         self.state, self.last = np.eye(n, self.size), np.eye(m, self.size, n)  # z and the last v, from χ
         self.A, self.B = np.pad(system.A, (0, extra)), np.vstack([system.B, np.eye(extra, m)])
-        self.drift, self.E = self.state.T @ (system._drift + system.noise.mean), self.state.T @ system.E
+        self.drift, self.E = self.state.T @ (system.dynamics.drift + system.noise.mean), self.state.T @ system.E
         self.K = system.K @ self.state
 
         self.Q, self.R, self.S = balanced(system, settings)
@@ -37,14 +38,13 @@ class Nominal:
 
     def _terminal_controller(self) -> tuple[Array, Array]:
         """The LQR for the stage cost. With v = held · v_last + the rest, the weight on moves leaves no cross term."""
-        both = self.R + self.S
-        sizes = np.sqrt(np.where(np.diag(both) > 0, np.diag(both), 1))
-        held = np.linalg.pinv(both / np.outer(sizes, sizes)) / np.outer(sizes, sizes) @ self.S
-        on_last = self.S @ (np.eye(len(held)) - held)
-        weight = self.state.T @ self.Q @ self.state + self.last.T @ (on_last + on_last.T) / 2 @ self.last
         if not self.S.any():
             gain, P = lqr(self.tube.system.A, self.tube.system.B, self.Q, self.R)
             return gain @ self.state, self.state.T @ P @ self.state
+        both = self.R + self.S
+        held = pseudo_inverse(both) @ self.S
+        on_last = self.S @ (np.eye(len(held)) - held)
+        weight = self.state.T @ self.Q @ self.state + self.last.T @ (on_last + on_last.T) / 2 @ self.last
         gain, P = lqr(self.A + self.B @ held @ self.last, self.B, weight, both)
         return gain + held @ self.last, P
 

@@ -37,7 +37,7 @@ class Prediction:
     def _predict(self, moves: list[Array]) -> None:
         """`states` and `inputs` are nominal; the means add what the feedback makes of the present error."""
         nominal = self._nominal
-        deviation, error = self.start - self.chi_s, self.error * nominal.settings.on_mean
+        deviation, error = self.start - self.chi_s, self.error * (nominal.settings.cost == "mean")
         self.states, self.mean_states = [self.start], [self.start + error]
         self.inputs, self.mean_inputs = list[Array](), list[Array]()
         for move, d in zip(moves, self.forecasts, strict=False):

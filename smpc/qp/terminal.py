@@ -9,7 +9,6 @@ from smpc.qp.nominal import Nominal
 from tightening import InputError, SmpcError
 from tightening.common.arrays import Array, Indices, Mask
 from tightening.model.polytope import maximise
-from tightening.model.steady import natural_units
 
 MOST_ROWS = 20_000
 THINNED_FROM = 1500  # rows; when the limits may change, no plan is promised anyway, and later steps are only sampled
@@ -128,9 +127,9 @@ def _steady_values(nominal: Nominal, any_limits: bool) -> tuple[Array, Array, tu
 
 def _far_units(nominal: Nominal) -> Array:
     system = nominal.tube.system
-    states, inputs = natural_units(system)
+    states, inputs = system.scales.natural_units
     reach = np.abs(nominal.bounds.H).max(axis=0, initial=0)
-    distances = np.where(reach > 0, 1 / np.maximum(reach, 1e-6 / system._scales), 0)
+    distances = np.where(reach > 0, 1 / np.maximum(reach, 1e-6 / system.scales.errors), 0)
     return np.append(np.maximum(states, distances), inputs[: nominal.extra])
 
 

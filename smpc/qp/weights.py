@@ -2,24 +2,23 @@
 
 import numpy as np
 
-from smpc.settings import Settings
+from smpc.settings import CheckedSettings
 from tightening import System
 from tightening.common.arrays import Array, Mask
-from tightening.model.steady import input_scales
 
 NEGLIGIBLE = 1e-8  # a signal's cost at its limit, against the dearest signal's cost at the size of its error
 UNLIMITED = 1e3  # error scales: the size of a signal that has no limit
 
 
-def balanced(system: System, settings: Settings) -> tuple[Array, Array, Array]:
+def balanced(system: System, settings: CheckedSettings) -> tuple[Array, Array, Array]:
     """Q, R and S with each independent part of the problem scaled to order one, which changes no plan.
 
     A negligible weight is then raised to the edge of that. Otherwise its signal would drown in the others' rounding.
     """
     n, Q, R, S = system.n, settings.Q, settings.R, settings.S
     diagonal = np.append(np.diag(Q), np.diag(R + S))
-    errors = np.append(system._scales, input_scales(system))
-    reach = (np.abs(system.states.H) / system._margins[:, None]).max(axis=0, initial=0)
+    errors = np.append(system.scales.errors, system.scales.inputs)
+    reach = system.scales.nearness
     sizes = np.append(1 / np.maximum(reach, 1e-100), (system.v_max - system.v_min) / 2)
     sizes = np.maximum(np.where(sizes < 1e99, sizes, UNLIMITED * errors), errors)
 

@@ -28,7 +28,7 @@ class Projection:
 
     def __init__(self, qp: TrackingQp) -> None:
         self.qp, self.G, self.rows = qp, qp.G, len(qp.G)
-        self.daqp = Daqp(qp.G) if qp.nominal.settings.shortcut and self.rows else None
+        self.daqp = Daqp(qp.G) if qp.nominal.shortcut and self.rows else None
         first_input, on_parameters = np.split(qp.inputs[0], [qp.size], axis=1)
         slack = self._arranged((qp.room - qp.G @ qp.optimum).T).T
         parts = (slack, qp.optimum, first_input @ qp.optimum + on_parameters, qp.feedback, qp.unforced)

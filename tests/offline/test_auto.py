@@ -43,7 +43,7 @@ def test_the_reserve_is_picked_by_cost():
     study = Problem(paper_system(K=None), 0.2, method="auto", x_ref=[9, 9.9], x0=0, steps=150, runs=200)
     tube = study.design()
     assert study.simulate(study.controller(tube)).mean_cost <= 16.8
-    assert sum(trial.chosen for trial in tube._choices.trials) == 1 < len(tube._choices.trials)
+    assert sum(trial.chosen for trial in tube.choices.trials) == 1 < len(tube.choices.trials)
 
 
 def test_what_was_given_stays_and_the_cascade_wins_for_a_gain_that_saturates():
@@ -95,9 +95,9 @@ def test_a_saved_tube_serves_the_file_that_it_came_from_and_no_other(tmp_path):
     sample_tube("public/rate_limited_mass").save(tmp_path / "tube.json")
     check_tube(study, loaded := Tube.load(tmp_path / "tube.json"))
     with pytest.raises(InputError, match="differs in K"):
-        check_tube(replace(study, system=study.system._with(K=study.system.K)), loaded)
+        check_tube(replace(study, system=study.system.revised(K=study.system.K)), loaded)
     with pytest.raises(InputError, match="du_max"):
-        check_tube(replace(study, system=study.system._with(du_max=0.3)), loaded)
+        check_tube(replace(study, system=study.system.revised(du_max=0.3)), loaded)
     with pytest.raises(InputError, match="mission"):
         check_tube(study, replace(loaded, mission=70))
 

@@ -89,4 +89,4 @@ def test_polytope_geometry():
 @pytest.mark.parametrize("units", [(1, 1), (1e-3, 1e3)])
 def test_without_the_origin_rho_is_measured_from_the_middle(units):
     states = Polytope.box(np.multiply([5, -1], units), np.multiply([25, 3], units))
-    np.testing.assert_allclose(paper_system(states=states)._margins, np.tile(np.multiply([10, 2], units), 2))
+    np.testing.assert_allclose(paper_system(states=states).scales.margins, np.tile(np.multiply([10, 2], units), 2))

@@ -18,6 +18,7 @@ from tightening import (
 )
 from tightening.common.rational import exact_matrix
 from tightening.noise import noise_from_dict
+from tightening.noise.base import moments_from
 
 LOG = np.random.default_rng(0).gamma(2, size=(40, 2))
 PLANAR = [
@@ -36,7 +37,9 @@ PLANAR = [
 
 def moments(noise, degree, T=None):
     T = np.eye(len(noise.mean)) if T is None else T
-    return {key: float(value) for key, value in noise._moments(exact_matrix(T).tolist(), degree).items()}
+    return {
+        key: float(value) for key, value in moments_from(noise.powers_through(exact_matrix(T).tolist(), degree)).items()
+    }
 
 
 @pytest.mark.parametrize(
@@ -70,7 +73,7 @@ def test_joint_moments_match_the_draws_in_any_coordinates(noise):
 
 @pytest.mark.parametrize("noise", PLANAR, ids=repr)
 def test_a_description_restores_the_noise(noise):
-    restored = noise_from_dict(noise._to_dict())
+    restored = noise_from_dict(noise.to_dict())
     assert moments(restored, 4) == moments(noise, 4)
     np.testing.assert_array_equal(restored.mean, noise.mean)
 

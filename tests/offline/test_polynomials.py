@@ -13,6 +13,7 @@ from support import paper_system
 from tightening import Gamma, Gaussian
 from tightening.common.rational import exact, exact_matrix
 from tightening.methods.polynomial.frame import Frame
+from tightening.noise.base import moments_from
 from tightening.proof import polynomial, saturation
 from tightening.sos.monomials import monomials
 from tightening.sos.polynomial import Polynomial
@@ -30,7 +31,7 @@ def random_polynomial(degree):
 def test_expectation_matches_quadrature():
     W = np.array([[0.3, 0.1], [0.1, 0.2]])
     system, V = paper_system(noise=Gaussian(W)), random_polynomial(8)
-    frame = Frame(system._errors, COVARIANCE, 8, "sector")
+    frame = Frame(system.error_model, COVARIANCE, 8, "sector")
     nodes, weights = np.polynomial.hermite_e.hermegauss(5)
     w = np.stack(np.meshgrid(nodes, nodes), axis=-1) @ np.linalg.cholesky(W).T
     point = np.array([0.4, -0.7, 0.3])
@@ -47,7 +48,7 @@ def test_both_expectations_match_sympy_for_skewed_noise():
     expanded = sympy.Poly(sum(c * (1 + a - half) ** i * (-2 + b - half) ** j for (i, j), c in terms.items()), a, b)
     expected = float(sum(c * sympy.rf(half, i) * sympy.rf(2, j) * quarter**j for (i, j), c in expanded.terms()))
 
-    moments = noise._moments(exact_matrix(np.eye(2)).tolist(), 4)
+    moments = moments_from(noise.powers_through(exact_matrix(np.eye(2)).tolist(), 4))
     operator = V.space.expectation(np.array([float(moments.get(key, 0)) for key in terms]))
     assert V.transformed(operator, V.space)(np.array([1.0, -2.0])) == pytest.approx(expected)
     rational = fmpq_mpoly_ctx.get(("x", 2)).from_dict({key: exact(value) for key, value in terms.items()})
@@ -56,7 +57,7 @@ def test_both_expectations_match_sympy_for_skewed_noise():
 
 @cache
 def both_sides(domain, v_min, v_max):
-    frame = Frame(paper_system(u_min=-3, v_min=v_min, v_max=v_max)._errors, COVARIANCE, 2, domain)
+    frame = Frame(paper_system(u_min=-3, v_min=v_min, v_max=v_max).error_model, COVARIANCE, 2, domain)
     built = [[(lambda x, g=g: g(np.array(x))) for g in piece.generators] for piece in frame.pieces]
     checked = [
         [(lambda x, g=g: float(g(*map(exact, x)))) for g in piece.generators]

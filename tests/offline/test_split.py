@@ -116,16 +116,16 @@ def test_the_grids_worst_case_keeps_the_risk(noise, cdf, mission):
 
 
 def test_each_bound_on_saturation_is_used_where_it_applies():
-    assert gentle_tube()._certificates[0].contraction is not None
+    assert gentle_tube().certificates[0].contraction is not None
     unstable = scalar_system(1.1, K=-0.6, noise=Gaussian(0.005), v_min=-0.7, v_max=0.7)
     assert design(unstable, 0.1, method="split", mission=10**6).mission == 10**6
     with pytest.raises(NoTubeError, match='method="auto"'):
         design(unstable, 0.1, method="split")
-    for never_saturates in (unstable._with(noise=Uniform(-0.2, 0.2)), unstable._with(u_min=-np.inf, u_max=np.inf)):
+    for never_saturates in (unstable.revised(noise=Uniform(-0.2, 0.2)), unstable.revised(u_min=-np.inf, u_max=np.inf)):
         tube = design(never_saturates, 0.1, method="split")
         assert (tube.verified, tube.mission) == (True, None)
     with pytest.raises(NoTubeError):
-        design(unstable._with(noise=Uniform(-0.26, 0.26)), 0.1, method="split")
+        design(unstable.revised(noise=Uniform(-0.26, 0.26)), 0.1, method="split")
 
 
 def test_a_far_facet_keeps_near_its_own_spread():
@@ -191,7 +191,7 @@ def random_problem(seed):
         start = None if seed % 2 else rng.uniform(0, 20)
         given["sensor"] = Sensor(rng.normal(size=(2, n)), Uniform(-1, 2) if seed % 3 else Gaussian(0.5), None, start)
     system = System(plant, rng.normal(size=(n, m)), u_min=-1, u_max=1, R=10 ** rng.uniform(-1, 1.5), **given)
-    model = system._errors
+    model = system.error_model
     covariance = model.W0 + sum(
         np.linalg.matrix_power(model.loop, t) @ model.W @ np.linalg.matrix_power(model.loop, t).T for t in range(200)
     )
@@ -206,7 +206,7 @@ def random_problem(seed):
             "du_max": feedback + 2 * below,
         }
     lasting = np.abs(np.linalg.eigvals(plant)).max() < 0.8 and seed % 7
-    return system._with(**limits), rng.choice([0.02, 0.05, 0.1, 0.2]), None if lasting else 24
+    return system.revised(**limits), rng.choice([0.02, 0.05, 0.1, 0.2]), None if lasting else 24
 
 
 def check_random_plants(seeds, runs):

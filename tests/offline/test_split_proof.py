@@ -14,6 +14,7 @@ from tightening import Gaussian, InputError, Laplace, Sensor, StudentT, Tube, Un
 from tightening.proof.split.general import GeneralLaws
 from tightening.proof.split.signals import Signals
 from tightening.proof.split.terms import term_of
+from tightening.tube.file import encode
 
 PROOF = ("certificates", 0)
 LAST = (*PROOF, "steps", -1)
@@ -113,7 +114,7 @@ OWN = {
 @cache
 def saved(name):
     build, changes, mission = DESIGNS[name]
-    return design(build(**changes), 0.2, method="split", mission=mission)._encoded()
+    return encode(design(build(**changes), 0.2, method="split", mission=mission))
 
 
 def altered(name, path, change, folder):
@@ -128,7 +129,7 @@ def altered(name, path, change, folder):
 @pytest.mark.parametrize("name", DESIGNS)
 def test_a_saved_split_tube_comes_back_whole(name, tmp_path):
     (tmp_path / "tube.json").write_bytes(saved(name))
-    assert Tube.load(tmp_path / "tube.json")._encoded() == saved(name)
+    assert encode(Tube.load(tmp_path / "tube.json")) == saved(name)
 
 
 @pytest.mark.parametrize(
@@ -154,7 +155,7 @@ def test_a_number_that_is_not_finite_is_damage(tmp_path):
 
 @given(st.lists(st.integers(-8, 8), min_size=0, max_size=5), st.integers(-7, 8))
 def test_the_polynomial_through_any_nodes_is_above_the_indicator(nodes, place):
-    signals, x = Signals(gentle_system(noise=Laplace(1))._errors), place + 0.5
+    signals, x = Signals(gentle_system(noise=Laplace(1)).error_model), place + 0.5
     laws = GeneralLaws(signals, [term_of(signals.sources[0].noise, 12)], [])
     with ctx.workprec(192):
         polynomial = laws._majorant(arb(x), (-9.0, *map(float, nodes)))

@@ -14,6 +14,7 @@ from tightening import GuaranteeWarning, InputError, NoTubeError, Tube, Verifica
 from tightening.proof import verifier
 from tightening.proof.certificate import Proof, Square
 from tightening.proof.squares import is_semidefinite, prove_nonnegative
+from tightening.tube.file import encode
 
 FINAL = ("certificates", -1)
 CLAIM = (*FINAL, "claims", -1)
@@ -90,7 +91,7 @@ CASES += [("reserve", kind) for kind in RESERVE_DAMAGE] + [("pendulum", kind) fo
 
 @cache
 def saved(name):
-    return TUBES[name]()._encoded()
+    return encode(TUBES[name]())
 
 
 @pytest.mark.parametrize("name", TUBES)
@@ -98,7 +99,7 @@ def test_a_saved_tube_comes_back_whole(name, tmp_path):
     TUBES[name]().save(tmp_path / "tube.json")
     loaded = Tube.load(tmp_path / "tube.json")
     assert loaded.verified
-    assert loaded._encoded() == saved(name)
+    assert encode(loaded) == saved(name)
 
 
 @pytest.mark.parametrize(("name", "kind"), CASES)
@@ -115,7 +116,7 @@ def test_damage_is_found(name, kind, tmp_path):
 
 def test_shrinking_a_bound_together_with_delta_is_found():
     original = scalar_tube()
-    *early, final = original._certificates
+    *early, final = original.certificates
     claim = replace(final.claims[0], bounds=tuple(0.999 * bound for bound in final.claims[0].bounds))
     delta = np.vstack([original.delta[:-1], claim.bounds])
     forged = replace(original, delta=delta, _certificates=(*early, replace(final, claims=(claim,))))
@@ -169,7 +170,7 @@ def test_a_failed_check_is_retried_with_a_larger_margin(monkeypatch):
     plain, calls = scalar_tube(), fail_first(monkeypatch, 1)
     retried = design(scalar_system(), 0.2)
     assert (retried.verified, len(calls)) == (True, 2)
-    assert retried._certificates != plain._certificates
+    assert retried.certificates != plain.certificates
 
 
 def test_only_a_baseline_may_come_back_unverified_and_then_it_says_so(monkeypatch):
@@ -192,7 +193,7 @@ def test_only_a_baseline_may_come_back_unverified_and_then_it_says_so(monkeypatc
     ],
 )
 def test_unreadable_files_are_named(change, message, tmp_path):
-    (tmp_path / "tube.json").write_text(change(scalar_tube()._encoded().decode()))
+    (tmp_path / "tube.json").write_text(change(encode(scalar_tube()).decode()))
     with pytest.raises(InputError, match=message):
         Tube.load(tmp_path / "tube.json")
 

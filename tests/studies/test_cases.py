@@ -33,6 +33,7 @@ from tightening import (
     limits,
 )
 from tightening.noise import scipy_stats
+from tightening.tube.file import encode
 
 
 def case(name, **changes):
@@ -110,7 +111,9 @@ def test_a_failed_linear_program_is_not_taken_for_an_unbounded_one(monkeypatch):
 @pytest.mark.slow
 def test_wider_input_limits_never_lose_a_tube():
     study = case("wide_input")
-    sizes = [replace(study, system=study.system._with(u_min=-wide, u_max=wide)).design().rho for wide in (1e9, np.inf)]
+    sizes = [
+        replace(study, system=study.system.revised(u_min=-wide, u_max=wide)).design().rho for wide in (1e9, np.inf)
+    ]
     assert sizes == pytest.approx([0.0017] * 2, rel=0.05)
 
 
@@ -147,7 +150,7 @@ def test_a_copy_of_a_tube_cannot_be_edited(duplicate):
     assert gentle_tube().verified
     tube = duplicate(gentle_tube())
     system = tube.system
-    for array in (tube.delta, system.A, system.v_max, system.states.h, system.noise.covariance, system._errors.K):
+    for array in (tube.delta, system.A, system.v_max, system.states.h, system.noise.covariance, system.error_model.K):
         with pytest.raises(ValueError, match=r"read-only|WRITEABLE"):
             array[0] = 0
         with pytest.raises(ValueError, match="WRITEABLE"):
@@ -157,7 +160,7 @@ def test_a_copy_of_a_tube_cannot_be_edited(duplicate):
 
 
 def test_an_edited_label_never_loads_as_verified(tmp_path):
-    document, path = json.loads(scalar_tube()._encoded()), tmp_path / "tube.json"
+    document, path = json.loads(encode(scalar_tube())), tmp_path / "tube.json"
     path.write_text(json.dumps(document | {"verified": False}))
     assert not Tube.load(path).verified and "NOT VERIFIED" in Tube.load(path).guarantee
     path.write_text(json.dumps(document | {"method": "linear"}))
@@ -199,19 +202,19 @@ def test_a_log_in_place_of_a_matrix_is_refused_under_a_memory_cap(old, write_pro
 
 
 def test_an_oversized_certificate_is_refused_under_a_memory_cap(tmp_path):
-    wide = json.loads(scalar_tube()._encoded())
+    wide = json.loads(encode(scalar_tube()))
     wide["certificates"][0]["nonnegative"]["remainder"] = {
         "basis": [[0]] * 2000,
         "gram": [[0] * k for k in range(2000, 0, -1)],
     }
-    high = json.loads(design(scalar_system(np.eye(20) / 2, B=np.ones(20)), 0.2, method="split")._encoded())
+    high = json.loads(encode(design(scalar_system(np.eye(20) / 2, B=np.ones(20)), 0.2, method="split")))
     one = {"monomials": [[1] * 12 + [0] * 8], "functions": [[1]], "rates": [0.5], "drift": [[]]}
     claim = {"first": 1, "last": None, "level": 1, "bounds": [0] * 40, "containment": []}
     one |= {"frame": np.eye(20).tolist(), "claims": [claim]}
     high |= {
         "method": "cascade",
         "degree": 12,
-        "certificates": [json.loads(scalar_tube()._encoded())["certificates"][0] | one],
+        "certificates": [json.loads(encode(scalar_tube()))["certificates"][0] | one],
     }
     for document in (wide, high):
         (tmp_path / "tube.json").write_text(json.dumps(document))

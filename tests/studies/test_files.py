@@ -270,7 +270,7 @@ def test_numbers_may_be_typed_as_people_say_them(load):
 
 def test_tables_for_the_rows_of_h_leave_the_other_limits(load):
     found = load(("x_min = -10", "H = [[1, 1]]\nh = 4"), ("seed = 0", "h = [4, 3]\nx_max = [9, 8]"))
-    assert found._timetable().limits(0, 3).tolist() == [[9, 8, 4], [9, 8, 3], [9, 8, 3]]
+    assert found.timetable().limits(0, 3).tolist() == [[9, 8, 4], [9, 8, 3], [9, 8, 3]]
 
 
 def test_names_in_another_order_are_pointed_out(read_log):

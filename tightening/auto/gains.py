@@ -9,7 +9,6 @@ from tightening.common.arrays import Array
 from tightening.model.error_model import ErrorModel
 from tightening.model.linear import covariance_after, deviations, is_schur
 from tightening.model.riccati import stabilising
-from tightening.model.steady import input_scales
 from tightening.model.system import System
 
 ROUNDS = 40
@@ -36,9 +35,9 @@ def gain_for(system: System, budgets: Array, risk: float) -> Array | None:
 
     An input without a budget gets no feedback. None if the others cannot stabilise the plant.
     """
-    used, units, inputs = budgets.min(axis=0) > 0, system._scales, input_scales(system)
+    used, units, inputs = budgets.min(axis=0) > 0, system.scales.errors, system.scales.inputs
     A, B = system.A * units / units[:, None], (system.B * inputs / units[:, None])[:, used]
-    H = system.states.H * units / system._margins[:, None]
+    H = system.states.H * units / system.scales.margins[:, None]
     if not used.any():
         return np.zeros_like(system.K) if is_schur(A) else None
     start = stabilising(A, B, np.eye(len(A)), np.eye(B.shape[1]))
@@ -50,12 +49,12 @@ def gain_for(system: System, budgets: Array, risk: float) -> Array | None:
         K[used] = gain * inputs[used, None] / units
         return K
 
-    gain, own, score = start[0], system._Q * np.outer(units, units), max(-ndtri(risk / 2), 1)
+    gain, own, score = start[0], system.provenance.Q * np.outer(units, units), max(-ndtri(risk / 2), 1)
     shares, prices = np.full(len(H), 1 / len(H)), None
     for _ in range(ROUNDS):
-        model = with_gain(system._errors, in_full(gain))
+        model = with_gain(system.error_model, in_full(gain))
         feedback, covariance = feedback_deviations(model)
-        spreads = np.maximum(deviations(model.H, covariance) / system._margins, 1e-100)
+        spreads = np.maximum(deviations(model.H, covariance) / system.scales.margins, 1e-100)
         scores = np.minimum(score * spreads.max() / spreads, 30)
         wanted = scores * np.exp(-(scores**2) / 2)  # how the risk answers to each facet's variance
         shares = 0.7 * shares + 0.3 * wanted / wanted.sum()

@@ -42,19 +42,24 @@ class Tuner:
 
     def best(self, share: float, mission: int | None) -> Setting:
         if (share, mission) not in self._settings:
-            model = self._system._errors
-            model = replace(model, limits=narrowed(model.limits, share * self._room))
+            model = self._system.error_model
+            model = replace(model, actuator=narrowed(model.actuator, share * self._room))
             own = self.rated(model, mission, share)
-            self._settings[share, mission] = self._with_best_gain(own) if "K" in self._system._left_out else own
+            self._settings[share, mission] = self._with_best_gain(own) if "K" in self._system.left_out else own
         return self._settings[share, mission]
+
+    def rho(self, share: float, mission: int | None) -> float:
+        return self.best(share, mission).rho
 
     def trimmed(self, setting: Setting) -> Setting:
         """With no more reserve on any side than its feedback has a use for."""
-        limits, sizes = self._system._limits, np.repeat(feedback_deviations(setting.model)[0], 2, axis=0)
+        limits, sizes = self._system.actuator, np.repeat(feedback_deviations(setting.model)[0], 2, axis=0)
 
         def cut(deviations: float) -> Setting:
             reserves = np.minimum(setting.share * self._room, deviations * sizes)
-            return self.rated(replace(setting.model, limits=narrowed(limits, reserves)), setting.mission, setting.share)
+            return self.rated(
+                replace(setting.model, actuator=narrowed(limits, reserves)), setting.mission, setting.share
+            )
 
         if not (setting.share * self._room).any() or np.isinf(setting.rho):
             return setting
@@ -67,7 +72,7 @@ class Tuner:
 
     def _with_best_gain(self, own: Setting) -> Setting:
         """A pattern search over how many deviations of the feedback the reserve holds."""
-        reserves = own.model.limits.reserves
+        reserves = own.model.actuator.reserves
         with np.errstate(divide="ignore"):
             rungs = np.floor(np.log(np.minimum(reserves[::2], reserves[1::2])) / np.log(RATIO))
         tried: dict[int, Setting] = {}

@@ -43,11 +43,16 @@ def frozen(array: Array) -> Array:
     return np.frombuffer(array.tobytes(), dtype=array.dtype).reshape(array.shape)
 
 
+def fill(instance: object, **members: Any) -> None:
+    """For the constructor of a frozen object, which cannot assign to itself."""
+    vars(instance).update(members)
+
+
 class Immutable:
     """Copies and pickles bring arrays back writable; this freezes them again."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(_refrozen(state))
+        fill(self, **_refrozen(state))
 
 
 def _refrozen(value: Any) -> Any:
@@ -104,7 +109,7 @@ def semidefinite(name: str, value: ArrayLike, size: int | None = None) -> Array:
     if array.ndim < 2 or (array.ndim == 2 and array.size > 1 and 1 in array.shape):
         array = np.diag(vector(name, array, size))
     array = matrix(name, array, size or len(array), size or len(array))
-    scale = _diagonal_scale(array)
+    scale = diagonal_scale(array)
     relative = array / np.outer(scale, scale)
     if np.abs(relative - relative.T).max() > 1e-9:
         raise InputError(f"{name} is not symmetric. Make entry (i, j) equal to entry (j, i).")
@@ -119,19 +124,26 @@ def semidefinite(name: str, value: ArrayLike, size: int | None = None) -> Array:
 
 def is_definite(square: Array) -> bool:
     """Whether a semidefinite matrix is clearly non-singular, in whatever units."""
-    scale = _diagonal_scale(square)
+    scale = diagonal_scale(square)
     return bool(np.linalg.eigvalsh(square / np.outer(scale, scale))[0] >= 1e-12)
+
+
+def pseudo_inverse(square: Array) -> Array:
+    """Of a semidefinite matrix, with a rank that does not depend on the units."""
+    sizes = np.outer(diagonal_scale(square), diagonal_scale(square))
+    return np.linalg.pinv(square / sizes, rcond=1e-13, hermitian=True) / sizes
 
 
 def square_root(covariance: Array) -> Array:
     """F with F Fᵀ = covariance, singular or not. A change of units only rescales its rows."""
-    scale = _diagonal_scale(covariance)
+    scale = diagonal_scale(covariance)
     values, basis = np.linalg.eigh(covariance / np.outer(scale, scale))
     values[values < 1e-14] = 0
     return scale[:, None] * (basis * np.sqrt(values)) @ basis.T
 
 
-def _diagonal_scale(square: Array) -> Array:
+def diagonal_scale(square: Array) -> Array:
+    """Sizes that make the diagonal one, where it is not zero."""
     scale = np.sqrt(np.abs(np.diag(square)))
     return np.where(scale > 0, scale, 1.0)
 

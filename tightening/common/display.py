@@ -2,6 +2,7 @@
 
 import logging
 from html import escape
+from typing import NamedTuple
 
 progress = logging.getLogger("sos_smpc").info
 
@@ -15,18 +16,27 @@ def is_watched() -> bool:
     return logging.getLogger("sos_smpc").isEnabledFor(logging.INFO)
 
 
+class Summary(NamedTuple):
+    """`rows` hold a label and a text. `code` is shown as it stands, after its `caption`."""
+
+    title: str
+    rows: list[tuple[str, str]]
+    caption: str = ""
+    code: str = ""
+
+
 class Summarised:
-    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
-        """A title, and rows of a label and a text."""
+    def summary(self) -> Summary:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        title, rows = self._summary()
+        title, rows, caption, code = self.summary()
         width = max(len(label) for label, _ in rows)
-        return "\n".join([title, *(f"  {label:<{width}}  {text}" for label, text in rows)])
+        return "\n".join(filter(None, [title, *(f"  {label:<{width}}  {text}" for label, text in rows), caption, code]))
 
     def _repr_html_(self) -> str:
-        title, rows = self._summary()
+        title, rows, caption, code = self.summary()
         cell = '<td style="text-align:left">{}</td>'.format
         body = "".join(f"<tr>{cell(escape(label))}{cell(escape(text))}</tr>" for label, text in rows)
-        return f"<p><strong>{escape(title)}</strong></p><table>{body}</table>"
+        after = f"<p>{escape(caption)}</p><pre>{escape(code)}</pre>" if code else ""
+        return f"<p><strong>{escape(title)}</strong></p><table>{body}</table>{after}"

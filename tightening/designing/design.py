@@ -1,18 +1,12 @@
-"""The entry points: from a plant to a proved tube, and from a tightening to its proved risk."""
+"""`design`: from a plant to a proved tube, by `auto` or by one method."""
 
 import warnings
-from contextlib import suppress
-from dataclasses import replace
-from importlib import import_module
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from tightening.common.arrays import Array, vector
 from tightening.designing.catalogue import AUTO
-from tightening.designing.options import Options, checked_options
-from tightening.errors import GuaranteeWarning, InputError, NoTubeError
-from tightening.model.polytope import Polytope
+from tightening.designing.options import checked_options
+from tightening.errors import GuaranteeWarning
 from tightening.model.steady import can_settle
 from tightening.model.system import System
 from tightening.tube.tube import Tube
@@ -65,52 +59,3 @@ def warned(tube: Tube) -> Tube:
             stacklevel=3,
         )
     return tube
-
-
-def certify(
-    system: System,
-    delta: ArrayLike,
-    *,
-    degree: int | None = None,
-    stages: int | None = None,
-    mission: int | None = None,
-    solver: str | None = None,
-) -> Tube:
-    """The reverse question: a verified tube with your tightening H z ≤ h − delta, whose `risk` is the least proved."""
-    options = checked_options(system, 0.2, degree=degree, stages=stages, mission=mission, solver=solver)
-    if not len(system.states.h):
-        raise InputError("There are no state limits, so there is no tightening to certify. Add some.")
-    bounds = vector("delta", delta, len(system.states.h))
-    if (bounds <= 0).any():
-        raise InputError("Every entry of delta must be positive. Give the tightening of each facet, in the order of H.")
-    if not Polytope(system.states.H, system.states.h - bounds).has_interior():
-        raise NoTubeError(
-            "This tightening leaves Z empty, so no controller could keep its promise. Use a smaller delta.",
-            float((bounds / system._margins).max()),
-        )
-    tubes = [_least_risk(system, replace(options, method="split"), bounds)]
-    with suppress(*((InputError, NoTubeError) if tubes[0] else ())):  # the cascade may be too large, or not apply
-        tubes.append(_least_risk(system, options, bounds))
-    if not any(tubes):
-        raise NoTubeError(
-            "No risk below 1 can be certified for this tightening. Try a larger delta or a higher degree."
-        )
-    return warned(min(filter(None, tubes), key=lambda tube: tube.risk))
-
-
-def _least_risk(system: System, options: Options, bounds: Array) -> Tube | None:
-    from tightening.designing.one_method import as_tube, first_proved, request_for
-    from tightening.methods.interface import Request
-
-    least_risk = import_module(f"tightening.methods.{options.method}").least_risk
-
-    def attempt(request: Request) -> Tube | None:
-        found = least_risk(request)
-        if found and found[0] < 0.01:  # solve again, scaled for the risk that it turned out to be
-            found = min(found, least_risk(replace(request, risk=found[0])) or found, key=lambda pair: pair[0])
-        if found is None:
-            return None
-        rows = np.array([bounds * (request.first_step == 0), bounds])
-        return as_tube(system, replace(options, risk=found[0]), replace(found[1], delta=rows))
-
-    return first_proved(attempt, replace(request_for(system, options), shape=bounds), keep_unverified=False)

@@ -27,7 +27,7 @@ USE_AUTO = 'method="auto"'
 
 def request_for(system: System, options: Options) -> Request:
     """Raises if the method cannot cover this plant, or would be too large."""
-    model, method = system._errors, METHODS[options.method]
+    model, method = system.error_model, METHODS[options.method]
     mission = options.mission if "mission" in method.takes else None
     degree, jobs = 2, options.jobs
     _check_features(system, options.method)
@@ -46,7 +46,7 @@ def request_for(system: System, options: Options) -> Request:
         stages=options.stages,
         mission=mission,
         rates=options.rates,
-        shape=system._margins,
+        shape=system.scales.margins,
         solver=solver_named(options.solver),
         margins=MARGINS if memory <= LONG_MEMORY or not method.domain else (1e-9, 1e-8, *MARGINS),
         jobs=jobs,
@@ -91,7 +91,7 @@ def proved_tube(system: System, options: Options) -> Tube:
 
 def as_tube(system: System, options: Options, found: UncheckedTube) -> Tube:
     if found.nominal_range is not None:
-        system = system._with(v_min=found.nominal_range[0], v_max=found.nominal_range[1])
+        system = system.revised(v_min=found.nominal_range[0], v_max=found.nominal_range[1])
     degree = found.certificates[-1].degree if found.certificates else 2
     return Tube(
         system,
@@ -114,7 +114,7 @@ def first_proved(attempt: Callable[[Request], Tube | None], request: Request, *,
         if tube is None:
             break
         progress("checking the proof")
-        if tube.verified or not tube._certificates:
+        if tube.verified or not tube.certificates:
             return tube
         unverified = unverified or tube
     return unverified if keep_unverified else None
@@ -127,16 +127,16 @@ def _variants(system: System, options: Options, request: Request, too_wide: list
     if regional and not too_wide and options.degree is None and size.is_affordable(request.model, 6, options.stages):
         request = replace(request, degree=6)  # leaving the region is a rare event, which low degrees bound poorly
         yield request
-    if too_wide and not np.allclose(request.shape, system._central_margins, atol=0):
+    if too_wide and not np.allclose(request.shape, system.scales.central_margins, atol=0):
         # The operating point may lie close to a facet; a tube shaped like X about its middle can still fit.
-        yield replace(request, shape=system._central_margins)
+        yield replace(request, shape=system.scales.central_margins)
     if regional and is_schur(system.A):
         yield request_for(system, replace(options, mission=None))  # a tube for all time covers any mission
 
 
 def _degree(system: System, options: Options, domain: str) -> int:
-    wanted = options.degree or size.automatic_degree(system._errors, domain, options.stages)
-    available = system._errors.highest_moment // 2 * 2
+    wanted = options.degree or size.automatic_degree(system.error_model, domain, options.stages)
+    available = system.error_model.highest_moment // 2 * 2
     if wanted > available:
         cause = f"the noise has no finite moment of order {available + 2} that can be relied on"
         warnings.warn(f"The degree is held to {available}, not {wanted}: {cause}.", GuaranteeWarning, stacklevel=5)
@@ -144,7 +144,7 @@ def _degree(system: System, options: Options, domain: str) -> int:
 
 
 def _check_features(system: System, method: str) -> None:
-    for feature, present in (("sensor", system.sensor is not None), ("rate limit", system._limits.limits_rate)):
+    for feature, present in (("sensor", system.sensor is not None), ("rate limit", system.actuator.limits_rate)):
         if present and feature not in METHODS[method].takes:
             able = [name for name, other in METHODS.items() if feature in other.takes and name != "linear"]
             raise NoTubeError(f"Method {method} cannot cover a {feature}. Use {USE_AUTO}, or {' or '.join(able)}.")
@@ -159,9 +159,9 @@ def _check_stability(system: System, method: str, mission: int | None) -> None:
         needs = "Set mission (tube.mission in a problem file) to the number of steps to certify"
         if "mission" not in METHODS[method].takes:
             needs = f"Method {method} does not apply; use cascade with a mission"
-        also = "" if system._errors.reserve.any() else f", and {reserve}"
+        also = "" if system.error_model.reserve.any() else f", and {reserve}"
         raise NoTubeError(f"{cause}, so no all-time tube exists. Use {USE_AUTO}. By hand: {needs}{also}.")
-    if not system._errors.reserve.any():
+    if not system.error_model.reserve.any():
         raise NoTubeError(
             f"{cause}, and the nominal input may use the whole input range. Use {USE_AUTO}. For a mission, {reserve}."
         )

@@ -9,7 +9,7 @@ LAST_ROW = 2000
 
 
 def design(request: Request) -> UncheckedTube:
-    model, limits = request.model, request.model.limits
+    model, limits = request.model, request.model.actuator
     loop, W = model.loop, model.W
     radius = np.sqrt(chi_square_level(request.states.H.shape[1], request.risk))
     stationary = covariance_after(loop, W, None)

@@ -8,10 +8,11 @@ from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-from flint import fmpq, fmpq_mpoly_ctx
+from flint import fmpq
 
 from tightening.common.arrays import Array, Immutable
-from tightening.common.rational import combination, exact_array
+from tightening.common.rational import exact_array
+from tightening.model.actuator import Actuator
 from tightening.model.sensor import FittedSensor
 from tightening.noise import Gaussian, Noise
 from tightening.noise.base import Mapped, Moments, moments_from, powers_of_sum
@@ -35,30 +36,6 @@ class Matrices(NamedTuple):
     start: tuple[Source, ...]
 
 
-class Limits(NamedTuple):
-    """What the actuator allows, and the narrower ranges that the nominal input keeps to."""
-
-    u_min: Array
-    u_max: Array
-    v_min: Array
-    v_max: Array
-    du_min: Array
-    du_max: Array
-    dv_min: Array
-    dv_max: Array
-
-    @property
-    def reserves(self) -> Array:
-        """How far the feedback may go, per input: up, down, up in one step, and down in one step."""
-        outer = np.array([self.u_max, -self.u_min, self.du_max, -self.du_min])
-        inner = np.array([self.v_max, -self.v_min, self.dv_max, -self.dv_min])
-        return outer - np.where(np.isinf(outer), 0, inner)
-
-    @property
-    def limits_rate(self) -> bool:
-        return bool(np.isfinite([self.du_min, self.du_max]).any())
-
-
 @dataclass(frozen=True, eq=False)
 class ErrorModel(Immutable):
     """ξ is x − z, or (x̂ − z, x − x̂) with a sensor. s = u − v is what the actuator lets through of K ξ.
@@ -69,7 +46,7 @@ class ErrorModel(Immutable):
     plant: tuple[Array, Array, Array, Array]
     noise: Noise
     sensor: FittedSensor | None
-    limits: Limits
+    actuator: Actuator
     plant_scales: Array
 
     @cached_property
@@ -144,7 +121,7 @@ class ErrorModel(Immutable):
     @property
     def reserve(self) -> Array:
         """How far the feedback can move each input in both directions, whatever v is."""
-        return self.limits.reserves[:2].min(axis=0)
+        return self.actuator.reserves[:2].min(axis=0)
 
     @property
     def W(self) -> Array:
@@ -158,7 +135,7 @@ class ErrorModel(Immutable):
 
     @property
     def highest_moment(self) -> int:
-        return min(source.noise._highest_moment for source in self.floats.sources)
+        return min(source.noise.highest_moment for source in self.floats.sources)
 
 
 def total_covariance(sources: Sequence[Source], size: int) -> Array:
@@ -167,9 +144,5 @@ def total_covariance(sources: Sequence[Source], size: int) -> Array:
 
 def exact_moments(sources: Sequence[Source], T: Any, degree: int) -> Moments:
     """The non-zero moments of T · Σ sources up to `degree`, by exponent. T and the sources hold rationals."""
-    variables = fmpq_mpoly_ctx.get(("t", len(T))).gens()
-    powers = [
-        noise._powers([combination(column, variables) for column in (np.array(T) @ G).T], degree)
-        for noise, G in sources
-    ]
+    powers = [noise.powers_through(np.array(T) @ G, degree) for noise, G in sources]
     return moments_from(reduce(powers_of_sum, powers)) if powers else {(0,) * len(T): fmpq(1)}

@@ -2,18 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from itertools import compress, count
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tightening.common import limits
-from tightening.common.arrays import Array, Immutable, Mask, frozen, matrix, vector, vectors
+from tightening.common.arrays import Array, Immutable, Mask, fill, frozen, matrix, vector, vectors
 from tightening.errors import InputError, SmpcError
 
 if TYPE_CHECKING:
     from shapely import Polygon
+
+
+class Origin(NamedTuple):
+    """The key that stated a facet ("x_max", "x_min", "H", "y_max" or "y_min"), and the entry or row of that key."""
+
+    key: str
+    entry: int
+
+
+UNKNOWN = Origin("unknown", 0)  # in a tube file that did not record it
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -22,18 +34,27 @@ class Polytope(Immutable):
 
     H: Array
     h: Array
+    origins: tuple[Origin, ...]
     _repeats: bool
 
     def __init__(self, H: ArrayLike, h: ArrayLike) -> None:
         if isinstance(H, np.ndarray) and H.ndim == 2 and not len(H):  # the whole space
-            vars(self).update(H=frozen(np.zeros(H.shape)), h=frozen(np.zeros(0)), _repeats=False)
+            fill(self, H=frozen(np.zeros(H.shape)), h=frozen(np.zeros(0)), origins=(), _repeats=False)
             return
         rows = matrix("H", H)
         if len(rows) > limits.FACETS:
             raise InputError(f"H has {len(rows)} rows; the limit is {limits.FACETS}. Remove redundant facets.")
         if not rows.any(axis=1).all():
             raise InputError(f"Row {np.argmin(rows.any(axis=1)) + 1} of H is zero, so it limits nothing. Remove it.")
-        vars(self).update(H=rows, h=vector("h", h, len(rows)), _repeats=False)
+        origins = tuple(Origin("H", i) for i in range(len(rows)))
+        fill(self, H=rows, h=vector("h", h, len(rows)), origins=origins, _repeats=False)
+
+    @classmethod
+    def from_origins(cls, H: ArrayLike, h: ArrayLike, origins: Sequence[Origin], repeats: bool = False) -> Polytope:
+        """With `repeats`, a box for one state stands for the same box on any number of them."""
+        found = cls(H, h)
+        fill(found, origins=tuple(origins), _repeats=repeats)
+        return found
 
     @classmethod
     def box(cls, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Polytope:
@@ -42,14 +63,14 @@ class Polytope(Immutable):
         if (low >= high).any():
             raise InputError(f"x_min is not below x_max for state {np.argmax(low >= high) + 1}. Swap or widen them.")
         H, h = np.vstack([np.eye(len(low)), -np.eye(len(low))]) + 0.0, np.concatenate([high, -low]) + 0.0
-        box = cls(H[np.isfinite(h)], h[np.isfinite(h)])
-        vars(box).update(_repeats=np.ndim(lower) == np.ndim(upper) == 0)
-        return box
+        origins, kept = [Origin(key, j) for key in ("x_max", "x_min") for j in range(len(low))], np.isfinite(h)
+        return cls.from_origins(H[kept], h[kept], list(compress(origins, kept)), np.ndim(lower) == np.ndim(upper) == 0)
 
     def __and__(self, other: Polytope) -> Polytope:
         size = max(self.H.shape[1], other.H.shape[1])
-        first, second = self._sized(size), other._sized(size)
-        return Polytope(np.vstack([first.H, second.H]), np.concatenate([first.h, second.h]))
+        first, second, rows = self.sized(size), other.sized(size), count()
+        origins = [Origin("H", next(rows)) if one.key == "H" else one for one in first.origins + second.origins]
+        return Polytope.from_origins(np.vstack([first.H, second.H]), np.concatenate([first.h, second.h]), origins)
 
     def __repr__(self) -> str:
         return f"Polytope(H={self.H.tolist()}, h={self.h.tolist()})"
@@ -92,9 +113,10 @@ class Polytope(Immutable):
                 edges += [(start, beyond), (beyond, end)]
         return MultiPoint(corners).convex_hull
 
-    def _sized(self, n: int) -> Polytope:
+    def sized(self, n: int) -> Polytope:
         if self._repeats:
-            return Polytope(np.kron(self.H, np.eye(n)) + 0.0, np.repeat(self.h, n))
+            origins = [Origin(key, j) for key, _ in self.origins for j in range(n)]
+            return Polytope.from_origins(np.kron(self.H, np.eye(n)) + 0.0, np.repeat(self.h, n), origins)
         if self.H.shape[1] != n:
             raise InputError(f"The state limits are for {self.H.shape[1]} state(s), but {n} are needed. Give all {n}.")
         return self
@@ -105,7 +127,7 @@ class Polytope(Immutable):
         depth, point = maximise(last, np.vstack([np.column_stack([H, np.ones(len(h))]), last]), np.append(h, 1))
         return units * point[:-1] if depth > 1e-10 else None
 
-    def _centre(self, depth: Array) -> Array:
+    def middle(self, depth: Array) -> Array:
         """The middle of the set, whatever the units; `depth` behind each facet that nothing lies opposite."""
         x = self._inner_point() if len(self.h) else np.zeros(self.H.shape[1])
         assert x is not None

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tightening.common import limits
-from tightening.common.arrays import Array, Immutable, matrix, semidefinite, signal_names
+from tightening.common.arrays import Array, Immutable, matrix, pseudo_inverse, semidefinite, signal_names
 from tightening.errors import InputError
 from tightening.model.linear import covariance_after, is_schur, spectral_radius
 from tightening.model.riccati import stabilising
@@ -75,6 +75,4 @@ def _kalman_gain(A: Array, C: Array, W: Array, V: Array) -> Array:
             "can follow it. Measure a state that this mode moves."
         )
     prior = found[1]
-    innovation = C @ prior @ C.T + V
-    size = np.sqrt(np.where(np.diag(innovation) > 0, np.diag(innovation), 1))
-    return prior @ C.T / size @ np.linalg.pinv(innovation / np.outer(size, size), rcond=1e-13, hermitian=True) / size
+    return prior @ C.T @ pseudo_inverse(C @ prior @ C.T + V)

@@ -5,25 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tightening.common.arrays import Array
-from tightening.model.linear import covariance_after
 from tightening.model.polytope import maximise
 from tightening.model.system import System
-
-WIDEST_INPUT = 1e4  # in inputs that move the state by its error scale: a wider range says nothing about typical sizes
-
-
-def input_scales(system: System) -> Array:
-    """For each input, how much of it moves the state by about its error scale. It follows the units."""
-    effect = np.linalg.norm(system.B / system._scales[:, None], axis=0)
-    span = system.v_max - system.v_min
-    return np.where(effect > 0, 1 / np.maximum(effect, 1e-300), np.where(np.isfinite(span), span, 1))
-
-
-def natural_units(system: System) -> tuple[Array, Array]:
-    """Sizes of the states and of the inputs in which both are of order one when the inputs are used."""
-    inputs = np.minimum((system.v_max - system.v_min) / 2, WIDEST_INPUT * input_scales(system))
-    driven = covariance_after(system.A + system.B @ system.K, system.B * inputs**2 @ system.B.T, None)
-    return np.maximum(system._scales, np.sqrt(np.abs(np.diag(driven)))), inputs
 
 
 @dataclass(frozen=True)
@@ -36,7 +19,7 @@ class SteadyStates:
 
     @classmethod
     def of(cls, system: System) -> "SteadyStates":
-        n, units = system.n, np.concatenate(natural_units(system))
+        n, units = system.n, np.concatenate(system.scales.natural_units)
         balance = np.hstack([system.A - np.eye(n), system.B]) * units
         sizes = np.linalg.norm(balance, axis=1, keepdims=True)
         # The plant is stabilisable, so `balance` has full row rank: there is a steady state, and m free directions.

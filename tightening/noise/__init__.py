@@ -22,7 +22,7 @@ def sized_noise(noise: Noise, count: int, signal: str = "state") -> Noise:
     """`noise` with one component for each of `count` signals."""
     if not isinstance(noise, Noise):
         raise InputError("noise must be a noise model, such as Gaussian(0.1), Samples(log) or Independent([...]).")
-    sized = noise._sized(count)
+    sized = noise.sized(count)
     if len(sized.mean) != count:
         raise InputError(
             f"The noise has {len(sized.mean)} component(s) but {count} are needed. "
@@ -32,7 +32,7 @@ def sized_noise(noise: Noise, count: int, signal: str = "state") -> Noise:
 
 
 def noise_from_dict(description: Mapping[str, Any]) -> Noise:
-    """The inverse of `Noise._to_dict`, and the `[noise]` table of a problem file."""
+    """The inverse of `Noise.to_dict`, and the `[noise]` table of a problem file."""
     if description.get("kind") == Mapped.kind and isinstance(description.get("source"), Mapping):
         return noise_from_dict(description["source"]).through(description.get("G", ()))
     noise = checked_kind(description)(**{key: value for key, value in description.items() if key not in ("kind", "G")})

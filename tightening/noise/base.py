@@ -30,7 +30,7 @@ class Noise(ABC, Immutable):
         """A proof is about the noise as it was, so nothing is set twice."""
         if name in vars(self) or hasattr(type(self), name):
             self.__delattr__(name)
-        vars(self)[name] = value
+        object.__setattr__(self, name, value)
 
     def __delattr__(self, name: str) -> None:
         raise AttributeError(f"{name} cannot be changed. Build a new noise, and design again.")
@@ -40,28 +40,28 @@ class Noise(ABC, Immutable):
         """`count` draws of w, one per row."""
 
     @abstractmethod
-    def _powers(self, t: Sequence[fmpq_mpoly], degree: int) -> list[fmpq_mpoly]:
+    def powers(self, t: Sequence[fmpq_mpoly], degree: int) -> list[fmpq_mpoly]:
         """E (t·(w − mean))^k for k = 0 … degree, exactly, where t holds linear forms."""
 
     @abstractmethod
-    def _parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, Any]:
         """The constructor's arguments, as JSON values."""
 
-    def _sized(self, n: int) -> Noise:
+    def sized(self, n: int) -> Noise:
         """The same noise on each of n components, if it was given by single numbers."""
         return self
 
     @property
-    def _highest_moment(self) -> int:
+    def highest_moment(self) -> int:
         return limits.MOMENTS
 
     @property
-    def _extremes(self) -> tuple[Array, Array] | None:
+    def extremes(self) -> tuple[Array, Array] | None:
         """The least and the greatest value of each component, if it is bounded."""
         return None
 
     @property
-    def _caveat(self) -> str | None:
+    def caveat(self) -> str | None:
         """What a reader of the guarantee must know about these moments."""
         return None
 
@@ -72,21 +72,20 @@ class Noise(ABC, Immutable):
     @cached_property
     def covariance(self) -> Array:
         identity = np.eye(len(self.mean), dtype=int)
-        moments = self._own_moments(2)
+        moments = self.own_moments(2)
         return frozen(np.array([[float(moments.get(tuple(a + b), 0)) for a in identity] for b in identity]))
 
-    def _moments(self, T: Sequence[Sequence[fmpq]], degree: int) -> Moments:
-        """The non-zero moments of T (w − mean) up to `degree`, by exponent."""
+    def powers_through(self, T: Any, degree: int) -> list[fmpq_mpoly]:
+        """E (t · T (w − mean))^k for k = 0 … degree, as polynomials in t. T holds rationals."""
         variables = fmpq_mpoly_ctx.get(("t", len(T))).gens()
-        forms = [combination(column, variables) for column in zip(*T, strict=True)]
-        return moments_from(self._powers(forms, degree))
+        return self.powers([combination(column, variables) for column in zip(*T, strict=True)], degree)
 
-    def _own_moments(self, degree: int) -> Moments:
+    def own_moments(self, degree: int) -> Moments:
         """The moments of w − mean up to `degree`, by exponent. Those that are zero may be missing."""
-        return self._moments(exact_matrix(np.eye(len(self.mean))).tolist(), degree)
+        return moments_from(self.powers_through(exact_matrix(np.eye(len(self.mean))).tolist(), degree))
 
-    def _to_dict(self) -> dict[str, Any]:
-        return {"kind": self.kind, **self._parameters()}
+    def to_dict(self) -> dict[str, Any]:
+        return {"kind": self.kind, **self.parameters()}
 
     def __repr__(self) -> str:
         return f"<{self.kind} noise, {len(self.mean)} component(s)>"
@@ -102,31 +101,31 @@ class Mapped(Noise):
         self.G = gains.T if np.ndim(G) == 1 and len(source.mean) == 1 else gains
         if max(self.G.shape) > limits.COMPONENTS:
             raise InputError(f"G has shape {self.G.shape}; a side can be at most {limits.COMPONENTS}. Check the file.")
-        self.source = source._sized(self.G.shape[1])
+        self.source = source.sized(self.G.shape[1])
         matrix("G", self.G, columns=len(self.source.mean))
         self.mean = frozen(self.G @ self.source.mean)
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return self.source.sample(rng, count) @ self.G.T
 
-    def _powers(self, t: Sequence[fmpq_mpoly], degree: int) -> list[fmpq_mpoly]:
-        return self.source._powers([combination(map(exact, column), t) for column in self.G.T], degree)
+    def powers(self, t: Sequence[fmpq_mpoly], degree: int) -> list[fmpq_mpoly]:
+        return self.source.powers([combination(map(exact, column), t) for column in self.G.T], degree)
 
     @cached_property
     def covariance(self) -> Array:
         product = self.G @ self.source.covariance @ self.G.T
         return frozen((product + product.T) / 2)
 
-    def _parameters(self) -> dict[str, Any]:
-        return {"source": self.source._to_dict(), "G": self.G.tolist()}
+    def parameters(self) -> dict[str, Any]:
+        return {"source": self.source.to_dict(), "G": self.G.tolist()}
 
     @property
-    def _highest_moment(self) -> int:
-        return self.source._highest_moment
+    def highest_moment(self) -> int:
+        return self.source.highest_moment
 
     @property
-    def _caveat(self) -> str | None:
-        return self.source._caveat
+    def caveat(self) -> str | None:
+        return self.source.caveat
 
 
 def moments_from(powers: Sequence[fmpq_mpoly]) -> Moments:

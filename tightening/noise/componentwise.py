@@ -11,7 +11,7 @@ from flint import fmpq, fmpq_mpoly
 from numpy.typing import ArrayLike
 
 from tightening.common import limits
-from tightening.common.arrays import Array, frozen, vectors
+from tightening.common.arrays import Array, fill, frozen, vectors
 from tightening.common.rational import exact
 from tightening.errors import InputError
 from tightening.noise.base import Noise, powers_of_sum
@@ -21,16 +21,16 @@ class Componentwise(Noise):
     """Independent components, each with its own moments."""
 
     @abstractmethod
-    def _central_moments(self, component: int, degree: int) -> list[fmpq]:
+    def central_moments(self, component: int, degree: int) -> list[fmpq]:
         """E (w − mean)^k of one component, for k = 0 … degree."""
 
     @cached_property
     def covariance(self) -> Array:
-        return frozen(np.diag([float(self._central_moments(j, 2)[2]) for j in range(len(self.mean))]))
+        return frozen(np.diag([float(self.central_moments(j, 2)[2]) for j in range(len(self.mean))]))
 
-    def _powers(self, t: Sequence[fmpq_mpoly], degree: int) -> list[fmpq_mpoly]:
+    def powers(self, t: Sequence[fmpq_mpoly], degree: int) -> list[fmpq_mpoly]:
         terms = [
-            [moment * form**k for k, moment in enumerate(self._central_moments(j, degree))] for j, form in enumerate(t)
+            [moment * form**k for k, moment in enumerate(self.central_moments(j, degree))] for j, form in enumerate(t)
         ]
         return reduce(powers_of_sum, terms)
 
@@ -48,10 +48,10 @@ class _Family(Componentwise):
     def _exact(self, component: int) -> list[fmpq]:
         return [exact(value[component]) for value in self._values.values()]
 
-    def _parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, Any]:
         return {name: value.tolist() for name, value in self._values.items()}
 
-    def _sized(self, n: int) -> Noise:
+    def sized(self, n: int) -> Noise:
         if not self._repeats:
             return self
         return type(self)(**{name: np.repeat(value, n) for name, value in self._values.items()})
@@ -76,7 +76,7 @@ class Gamma(_Family):
         shape, scale = self._values.values()
         return (rng.standard_gamma(shape, (count, len(shape))) - shape) * scale
 
-    def _central_moments(self, component: int, degree: int) -> list[fmpq]:
+    def central_moments(self, component: int, degree: int) -> list[fmpq]:
         shape, scale = self._exact(component)
         return shifted([prod(shape + j for j in range(k)) * scale**k for k in range(degree + 1)], -shape * scale)
 
@@ -90,16 +90,16 @@ class Uniform(_Family):
         super().__init__(low=low, high=high)
         if (self._values["low"] > self._values["high"]).any():
             raise InputError("low is above high in the uniform noise. Swap them.")
-        vars(self).update(mean=frozen((self._values["low"] + self._values["high"]) / 2))
+        fill(self, mean=frozen((self._values["low"] + self._values["high"]) / 2))
 
     @property
-    def _extremes(self) -> tuple[Array, Array]:
+    def extremes(self) -> tuple[Array, Array]:
         return self._values["low"], self._values["high"]
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return rng.uniform(self._values["low"], self._values["high"], (count, len(self.mean)))
 
-    def _central_moments(self, component: int, degree: int) -> list[fmpq]:
+    def central_moments(self, component: int, degree: int) -> list[fmpq]:
         low, high = self._exact(component)
         centred = [fmpq(0) if k % 2 else ((high - low) / 2) ** k / (k + 1) for k in range(degree + 1)]
         return shifted(centred, (low + high) / 2 - exact(self.mean[component]))
@@ -116,7 +116,7 @@ class Laplace(_Family):
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return rng.laplace(size=(count, len(self.mean))) * self._values["scale"]
 
-    def _central_moments(self, component: int, degree: int) -> list[fmpq]:
+    def central_moments(self, component: int, degree: int) -> list[fmpq]:
         (scale,) = self._exact(component)
         return [fmpq(0) if k % 2 else factorial(k) * scale**k for k in range(degree + 1)]
 
@@ -132,14 +132,14 @@ class StudentT(_Family):
             raise InputError("Student-t noise with dof <= 2 has no variance, so no tube exists. Use dof above 2.")
 
     @property
-    def _highest_moment(self) -> int:
+    def highest_moment(self) -> int:
         return min(ceil(self._values["dof"].min()) - 1, limits.MOMENTS)
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         dof, scale = self._values.values()
         return rng.standard_t(dof, (count, len(dof))) * scale
 
-    def _central_moments(self, component: int, degree: int) -> list[fmpq]:
+    def central_moments(self, component: int, degree: int) -> list[fmpq]:
         dof, scale = self._exact(component)
         return [
             fmpq(0) if k % 2 else scale**k * prod(dof * (j - 1) / (dof - j) for j in range(2, k + 1, 2))

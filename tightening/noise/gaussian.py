@@ -8,7 +8,7 @@ import numpy as np
 from flint import fmpq_mpoly
 from numpy.typing import ArrayLike
 
-from tightening.common.arrays import Array, frozen, numbers, semidefinite, square_root, vector, vectors
+from tightening.common.arrays import Array, fill, frozen, numbers, semidefinite, square_root, vector, vectors
 from tightening.common.rational import combination, exact
 from tightening.errors import InputError
 from tightening.noise.base import Noise, powers_of_sum
@@ -22,7 +22,7 @@ class Gaussian(Noise):
     def __init__(self, covariance: ArrayLike, mean: ArrayLike = 0.0) -> None:
         scalar = numbers("covariance", covariance).ndim == 0
         size = vectors(mean=mean)[0].size if scalar else None
-        vars(self).update(covariance=semidefinite("covariance", covariance, size))
+        fill(self, covariance=semidefinite("covariance", covariance, size))
         self.mean = vector("mean", mean, len(self.covariance))
         self._repeats = scalar and np.ndim(mean) == 0
         self._factor = square_root(self.covariance)
@@ -30,14 +30,14 @@ class Gaussian(Noise):
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return self.mean + rng.standard_normal((count, len(self.mean))) @ self._factor.T
 
-    def _powers(self, t: Sequence[fmpq_mpoly], degree: int) -> list[fmpq_mpoly]:
+    def powers(self, t: Sequence[fmpq_mpoly], degree: int) -> list[fmpq_mpoly]:
         variance = sum(form * combination(map(exact, row), t) for form, row in zip(t, self.covariance, strict=True))
         return [0 * t[0] if k % 2 else prod(range(1, k, 2)) * variance ** (k // 2) for k in range(degree + 1)]
 
-    def _parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, Any]:
         return {"covariance": self.covariance.tolist(), "mean": self.mean.tolist()}
 
-    def _sized(self, n: int) -> "Gaussian":
+    def sized(self, n: int) -> "Gaussian":
         return Gaussian(self.covariance.item(), np.repeat(self.mean, n)) if self._repeats else self
 
 
@@ -58,31 +58,31 @@ class GaussianMixture(Noise):
                 raise InputError(f"{name} must be a list with one entry for each of the {len(self.weights)} weights.")
         parts = [Gaussian(covariance, mean) for covariance, mean in zip(covariances, means, strict=True)]
         size = max(len(part.mean) for part in parts)
-        self._parts = parts if size == 1 else [part._sized(size) for part in parts]
-        if any(len(part.mean) != size for part in self._parts):
+        self.parts = parts if size == 1 else [part.sized(size) for part in parts]
+        if any(len(part.mean) != size for part in self.parts):
             raise InputError(f"The parts of the mixture differ in size. Give each of them {size} components.")
-        self.mean = frozen(np.average([part.mean for part in self._parts], axis=0, weights=self.weights))
+        self.mean = frozen(np.average([part.mean for part in self.parts], axis=0, weights=self.weights))
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         chosen = rng.choice(len(self.weights), size=count, p=self.weights / self.weights.sum())
-        return np.array([part.sample(rng, count) for part in self._parts])[chosen, np.arange(count)]
+        return np.array([part.sample(rng, count) for part in self.parts])[chosen, np.arange(count)]
 
-    def _powers(self, t: Sequence[fmpq_mpoly], degree: int) -> list[fmpq_mpoly]:
+    def powers(self, t: Sequence[fmpq_mpoly], degree: int) -> list[fmpq_mpoly]:
         total = sum(map(exact, self.weights))
         shares = [exact(weight) / total for weight in self.weights]
         by_part = []
-        for part in self._parts:
+        for part in self.parts:
             shift = combination([exact(a) - exact(b) for a, b in zip(part.mean, self.mean, strict=True)], t)
-            by_part.append(powers_of_sum(part._powers(t, degree), [shift**k for k in range(degree + 1)]))
+            by_part.append(powers_of_sum(part.powers(t, degree), [shift**k for k in range(degree + 1)]))
         return [combination(shares, powers) for powers in zip(*by_part, strict=True)]
 
-    def _parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, Any]:
         return {
             "weights": self.weights.tolist(),
-            "covariances": [part.covariance.tolist() for part in self._parts],
-            "means": [part.mean.tolist() for part in self._parts],
+            "covariances": [part.covariance.tolist() for part in self.parts],
+            "means": [part.mean.tolist() for part in self.parts],
         }
 
-    def _sized(self, n: int) -> Noise:
-        parts = [part._sized(n) for part in self._parts]
+    def sized(self, n: int) -> Noise:
+        parts = [part.sized(n) for part in self.parts]
         return GaussianMixture(self.weights, [part.covariance for part in parts], [part.mean for part in parts])

@@ -44,18 +44,18 @@ class Samples(Noise):
         return frozen(centred.T @ centred / len(centred))
 
     @property
-    def _extremes(self) -> tuple[Array, Array]:
+    def extremes(self) -> tuple[Array, Array]:
         return self.samples.min(axis=0), self.samples.max(axis=0)
 
-    def _powers(self, t: Sequence[fmpq_mpoly], degree: int) -> list[fmpq_mpoly]:
+    def powers(self, t: Sequence[fmpq_mpoly], degree: int) -> list[fmpq_mpoly]:
         ring = fmpq_mpoly_ctx.get(("w", len(t)))
-        terms = {exponent: moment * multinomial(exponent) for exponent, moment in self._own_moments(degree).items()}
+        terms = {exponent: moment * multinomial(exponent) for exponent, moment in self.own_moments(degree).items()}
         return [
             ring.from_dict({exponent: value for exponent, value in terms.items() if sum(exponent) == k}).compose(*t)
             for k in range(degree + 1)
         ]
 
-    def _own_moments(self, degree: int) -> Moments:
+    def own_moments(self, degree: int) -> Moments:
         if degree > max(self._known, default=0):
             self._known[degree] = self._averages(degree)
         return {
@@ -63,9 +63,9 @@ class Samples(Noise):
         }
 
     @property
-    def _mean_error(self) -> list[fmpq]:
+    def mean_error(self) -> list[fmpq]:
         """The exact mean less `mean`, which is rounded."""
-        moments = self._own_moments(1)
+        moments = self.own_moments(1)
         return [moments[tuple(axis)] for axis in np.eye(len(self.mean), dtype=int)]
 
     def _averages(self, degree: int) -> Moments:
@@ -85,11 +85,11 @@ class Samples(Noise):
         visit((0,) * len(self.mean), np.ones(len(centred), dtype=object), 0)
         return moments
 
-    def _parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, Any]:
         return {"samples": self.samples.tolist()}
 
     @property
-    def _caveat(self) -> str:
+    def caveat(self) -> str:
         return (
             f"The guarantee is for the distribution of the {len(self.samples):,} samples, drawn independently, "
             "not for the process that they came from."

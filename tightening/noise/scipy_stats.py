@@ -42,24 +42,24 @@ class Independent(Componentwise):
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return np.column_stack([one.rvs(size=count, random_state=rng) for one in self._frozen]).astype(float)
 
-    def _central_moments(self, component: int, degree: int) -> list[fmpq]:
+    def central_moments(self, component: int, degree: int) -> list[fmpq]:
         spec = self._specs[component]
         scale, location = exact(spec.get("scale", 1)), exact(spec.get("loc", 0))
         raw = [exact(moment) * scale**k for k, moment in enumerate(self._standard[component][: degree + 1])]
         return shifted(raw, location - exact(self.mean[component]))
 
-    def _parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, Any]:
         return {"distributions": [dict(spec) for spec in self._specs]}
 
-    def _sized(self, n: int) -> Noise:
+    def sized(self, n: int) -> Noise:
         return Independent(self._specs * n) if self._repeats else self
 
     @property
-    def _highest_moment(self) -> int:
+    def highest_moment(self) -> int:
         return min(map(len, self._standard)) - 1
 
     @property
-    def _caveat(self) -> str:
+    def caveat(self) -> str:
         return "The proof is exact for the noise moments as SciPy computes them, in floating point."
 
 

@@ -19,7 +19,7 @@ LONGEST_RECURSION = 4096
 
 def check(model: ErrorModel, risk: float, certificate: Certificate) -> None:
     """Raise VerificationError unless every claim holds with probability 1 − risk."""
-    require(not model.limits.limits_rate, "a sum-of-squares certificate does not cover a rate limit")
+    require(not model.actuator.limits_rate, "a sum-of-squares certificate does not cover a rate limit")
     V = _functions(model, certificate)
     T = exact_matrix(certificate.frame).inv()
     _check_drift(model, certificate, V, T)

@@ -62,7 +62,7 @@ def _thresholds(model: ErrorModel, certificate: Certificate, j: int) -> tuple[fm
 
     A certificate may count on less reserve than there is, since that only enlarges the domain.
     """
-    u_min, u_max, v_min, v_max = (float(values[j]) for values in model.limits[:4])
+    u_min, u_max, v_min, v_max = (float(values[j]) for values in model.actuator[:4])
     least, low, high, most = (
         exact(u) - exact(v) if math.isfinite(u) and math.isfinite(v) else None
         for u, v in ((u_min, v_max), (u_min, v_min), (u_max, v_max), (u_max, v_min))

@@ -1,7 +1,6 @@
 """The tube file: versioned JSON with the result, the problem data and the certificates."""
 
 import json
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,17 +8,19 @@ import numpy as np
 from pydantic import AllowInfNan, BaseModel, ConfigDict, Discriminator, Tag, ValidationError
 
 from tightening.common import limits
-from tightening.common.arrays import matrix, probability, whole_number
+from tightening.common.arrays import matrix, probability, signal_names, whole_number
 from tightening.common.storage import json_text, read_text
 from tightening.designing.catalogue import METHODS
 from tightening.designing.options import checked_risks
 from tightening.errors import InputError, VerificationError
 from tightening.model.polytope import Polytope
 from tightening.model.sensor import Sensor
-from tightening.model.system import System
+from tightening.model.system import Provenance, System
 from tightening.noise import noise_from_dict
-from tightening.proof.certificate import AnyCertificate, Certificate, SplitCertificate
+from tightening.proof.certificate import Certificate, SplitCertificate
 from tightening.tube.choices import Choices
+from tightening.tube.record import TubeRecord
+from tightening.tube.wording import facts
 
 FORMAT = 2  # it only adds keys, so a document of format 1 is read as it is
 SYSTEM_ARRAYS = ("A", "B", "K", "u_min", "u_max", "v_min", "v_max", "x_op", "u_op")
@@ -82,7 +83,7 @@ class _Document(_Strict):
 
 def problem_data(system: System) -> dict[str, Any]:
     """What the plant does not have is left out."""
-    arrays = SYSTEM_ARRAYS + (RATE_LIMITS if system._limits_moves else ()) + (("E",) if system.E.size else ())
+    arrays = SYSTEM_ARRAYS + (RATE_LIMITS if system.actuator.limits_moves else ()) + (("E",) if system.E.size else ())
     data = {
         **{name: getattr(system, name).tolist() for name in arrays},
         "H": system.states.H.tolist(),
@@ -90,24 +91,31 @@ def problem_data(system: System) -> dict[str, Any]:
         "dt": system.dt,
         "state_names": list(system.state_names),
         "input_names": list(system.input_names),
-        "noise": system.noise._to_dict(),
+        "noise": system.noise.to_dict(),
     }
-    if system._measured_names:
-        data["measured_names"] = list(system._measured_names)
+    if system.provenance.measured_names:
+        data["measured_names"] = list(system.provenance.measured_names)
     if (sensor := system.sensor) is not None:
         data["L"] = sensor.L.tolist()
         data["sensor"] = {
             "C": sensor.C.tolist(),
-            "noise": sensor.noise._to_dict(),
+            "noise": sensor.noise.to_dict(),
             "initial_covariance": sensor.initial_covariance.tolist(),
             "output_names": list(sensor.output_names),
         }
     return data
 
 
-def encode(facts: dict[str, Any], system: System, certificates: Sequence[AnyCertificate]) -> bytes:
+def encode(tube: TubeRecord) -> bytes:
     """One top-level key per line, so that the result can be read without the certificates."""
-    document = {"format": FORMAT, **facts, **problem_data(system), "certificates": certificates}
+    chosen = {"chosen": tube.choices.keys} if tube.choices else {}
+    document = {
+        "format": FORMAT,
+        **facts(tube),
+        **chosen,
+        **problem_data(tube.system),
+        "certificates": tube.certificates,
+    }
     lines = [f'"{key}": {json_text(value, compact=True)}' for key, value in document.items()]
     data = ("{\n" + ",\n".join(lines) + "\n}\n").encode()
     if len(data) > limits.FILE_BYTES:
@@ -160,10 +168,10 @@ def _fields(document: _Document) -> dict[str, Any]:
         "degree": document.degree,
         "delta": delta,
         "mission": None if document.mission is None else whole_number("mission", document.mission, 1, limits.MISSION),
-        "_certificates": document.certificates,
+        "certificates": document.certificates,
         "facet_risks": each,
-        "_choices": None if document.chosen is None else Choices(document.chosen),
-        "_disowned": not document.verified,
+        "choices": None if document.chosen is None else Choices(document.chosen),
+        "disowned": not document.verified,
     }
 
 
@@ -176,5 +184,6 @@ def _system(document: _Document) -> System:
         noise = noise_from_dict(sensor.noise)
         given["sensor"] = Sensor(sensor.C, noise, document.L, sensor.initial_covariance, sensor.output_names)
     states = Polytope(document.H, document.h) if document.H or document.h else None
-    given |= {"_known_sampled": True, "_measured_names": document.measured_names}
+    measured = document.measured_names and signal_names("measured_names", document.measured_names, len(document.A), "y")
+    given["provenance"] = Provenance(measured_names=measured or None)
     return System(**given, noise=noise_from_dict(document.noise), states=states)

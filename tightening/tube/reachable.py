@@ -18,6 +18,7 @@ from tightening.proof.certificate import Certificate
 from tightening.sos.level_set import farthest_point, outermost_points
 from tightening.sos.monomials import monomials
 from tightening.sos.polynomial import Polynomial
+from tightening.tube.record import TubeRecord
 
 if TYPE_CHECKING:
     from shapely import Polygon
@@ -125,7 +126,19 @@ class PolynomialSet(ReachableSet):
         return f"ReachableSet(degree {self._function.space.degree}, level {self.level:.4g})"
 
 
-def certified_set(certificate: Certificate, level: float) -> ReachableSet:
+def reachable_set(tube: TubeRecord, step: int | None) -> ReachableSet:
+    system = tube.system
+    if tube.method == "linear":
+        return _gaussian_set(system, tube.risk, step)
+    claims = [(span.end, i, one) for one in tube.certificates for i, span in enumerate(one.spans)]
+    claims.sort(key=lambda entry: entry[0])
+    _, i, certificate = next((entry for entry in claims if entry[0] >= (step or np.inf)), claims[-1])
+    if isinstance(certificate, Certificate) and system.sensor is None:
+        return _certified_set(certificate, certificate.claims[i].level)
+    return FacetSet(system.states.H, np.array(certificate.spans[i].bounds), system.scales.errors)
+
+
+def _certified_set(certificate: Certificate, level: float) -> ReachableSet:
     exponents = np.array(certificate.monomials)
     space = monomials(exponents.shape[1], int(exponents.sum(axis=1).max()))
     coefficients = np.bincount(space.index(exponents), certificate.functions[0], len(space))
@@ -133,13 +146,13 @@ def certified_set(certificate: Certificate, level: float) -> ReachableSet:
     return PolynomialSet(level, certificate.rates, certificate.beta, np.array(certificate.frame), function)
 
 
-def gaussian_set(system: System, risk: float, step: int | None) -> ReachableSet:
+def _gaussian_set(system: System, risk: float, step: int | None) -> ReachableSet:
     """The confidence ellipsoid of the unsaturated loop, as the `linear` method assumes it."""
-    model = system._errors
+    model = system.error_model
     start = np.linalg.matrix_power(model.loop, step) if step else 0 * model.loop
     to_error = np.tile(np.eye(system.n), model.n // system.n)
     covariance = to_error @ (covariance_after(model.loop, model.W, step) + start @ model.W0 @ start.T) @ to_error.T
-    frame = np.linalg.cholesky(covariance + 1e-12 * np.diag(system._scales**2))
+    frame = np.linalg.cholesky(covariance + 1e-12 * np.diag(system.scales.errors**2))
     space = monomials(system.n, 2)
     squared_norm = Polynomial.known(space, space.exponents.max(axis=1) == 2)
     return PolynomialSet(chi_square_level(system.n, risk), (), 0.0, frame.astype(float), squared_norm)

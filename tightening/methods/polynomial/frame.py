@@ -56,7 +56,7 @@ class Frame:
         self.L, self._inverse = L * stretch, inverse / stretch
         self._moments, self._start = step / stretch**self.space.degrees, start / stretch**self.space.degrees
         self.H, self._K = model.H @ self.L, model.K @ self.L
-        limits, feedback = model.limits, np.linalg.norm(self._K, axis=1)
+        limits, feedback = model.actuator, np.linalg.norm(self._K, axis=1)
         unused = np.maximum(np.linalg.norm(self._inverse @ model.B, axis=0), 1 / (limits.v_max - limits.v_min))
         unused = 1 / np.where(unused > 0, unused, 1)
         self.input_scales = np.minimum(np.where(feedback > 0, feedback, unused), limits.u_max - limits.u_min)
@@ -145,7 +145,7 @@ class Frame:
     @property
     def _thresholds(self) -> Array:
         """Per input: the least s, the s at which saturation can begin below and above, and the greatest s."""
-        limits, (up, down) = self.model.limits, self._reserves
+        limits, (up, down) = self.model.actuator, self._reserves
         return np.column_stack([limits.u_min - limits.v_max, -down, up, limits.u_max - limits.v_min])
 
     def _variable(self, input_index: int, position: int, count: int) -> Polynomial:

@@ -21,7 +21,7 @@ def spread(model: ErrorModel, steps: int | None, *, reserve: bool = True) -> Arr
 
 def input_driven_spread(model: ErrorModel) -> Array:
     """The covariance if the feedback were noise that uses a fair part of the input range."""
-    half_range = (model.limits.u_max - model.limits.u_min) / 2
+    half_range = (model.actuator.u_max - model.actuator.u_min) / 2
     pushes = model.B * np.minimum(half_range, 1000 * np.abs(model.K) @ model.scales)
     return covariance_after(model.A, pushes @ pushes.T, None)
 

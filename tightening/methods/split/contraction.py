@@ -17,7 +17,7 @@ WEIGHTS = (0.3, 0.02, 1e-3, 1e-5)  # of the facets, against the most that the ha
 def contraction(model: ErrorModel, shape: Array) -> Contraction | None:
     """From a bounded-real Riccati equation about A + B K / 2. The norm is made small along H_i / shape[i]."""
     A, B, K, H = model.plant
-    if model.limits.limits_rate or not is_schur(A):
+    if model.actuator.limits_rate or not is_schur(A):
         return None
     scales = model.plant_scales
     A, B, K, H = A * scales / scales[:, None], B / scales[:, None], K * scales, H * scales / shape[:, None]
@@ -28,10 +28,11 @@ def contraction(model: ErrorModel, shape: Array) -> Contraction | None:
     # Inputs are scaled so that what each pushes into the loop weighs as much as what it takes out.
     pushes = deviations(B.T, covariance_after(middle.T, facets, None)) + 1e-100
     takes = deviations(K, covariance_after(middle, np.eye(len(A)), None))
+    slowest = max(map(spectral_radius, (A, middle, A + B @ K)))
     for units in (pushes, np.sqrt(pushes / np.where(active, takes, 1)))[: 1 + (active.sum() > 1)]:
         units = units * (pushes / units)[active].max()
         for gap in GAPS:
-            rate = 1 - gap * (1 - max(map(spectral_radius, (A, middle, A + B @ K))))
+            rate = 1 - gap * (1 - slowest)
             for weight in WEIGHTS:
                 P = _solution(middle, (B / units)[:, active], (K * units[:, None])[active], weight * facets, rate)
                 if P is not None:

@@ -79,17 +79,17 @@ def kurtosis(noise: Noise, degree: int) -> Array:
 
 def reach(noise: Noise, a: Array) -> Array:
     """The greatest value of a·ω."""
-    if noise._extremes is None:
+    if noise.extremes is None:
         return np.full(a.shape[:-1], np.inf)
-    low, high = noise._extremes
+    low, high = noise.extremes
     return np.maximum(a * (low - noise.mean), a * (high - noise.mean)).sum(axis=-1)
 
 
 def peak(noise: Noise) -> float:
     """The greatest ratio of a·ω to its deviation under `cover`, at most."""
-    if noise._extremes is None:
+    if noise.extremes is None:
         return np.inf
-    variances, farthest = np.diag(cover(noise)), np.abs(np.array(noise._extremes) - noise.mean).max(axis=0)
+    variances, farthest = np.diag(cover(noise)), np.abs(np.array(noise.extremes) - noise.mean).max(axis=0)
     return float(np.sqrt(np.sum(farthest[variances > 0] ** 2 / variances[variances > 0])))
 
 
@@ -101,7 +101,7 @@ def characteristic(noise: Noise, a: Array, u: Array) -> tuple[NDArray[np.complex
             bell = weight * np.exp(-np.outer(np.sum(a @ covariance * a, axis=1), u**2) / 2)
             values, envelope = values + bell * np.exp(1j * np.outer(a @ offset, u)), envelope + bell
         return values, envelope
-    given = {name: np.array(value) for name, value in noise._parameters().items()}
+    given = {name: np.array(value) for name, value in noise.parameters().items()}
     x = u[:, None] * a[:, None] * (given["scale"] if "scale" in given else (given["high"] - given["low"]) / 2)
     if noise.kind == "uniform":
         return np.sinc(x / np.pi).prod(axis=2) + 0j, np.exp(-np.log1p(x**2 / 3).sum(axis=2) / 2)
@@ -119,7 +119,7 @@ def affordable_degree(noise: Noise, evaluations: int, most: int) -> int:
 
 
 def _gaussians(noise: Gaussian | GaussianMixture) -> list[tuple[float, Array, Array]]:
-    weights, parts = (np.ones(1), [noise]) if isinstance(noise, Gaussian) else (noise.weights, noise._parts)
+    weights, parts = (np.ones(1), [noise]) if isinstance(noise, Gaussian) else (noise.weights, noise.parts)
     shares = (weights / weights.sum()).tolist()
     return [(share, part.mean - noise.mean, part.covariance) for share, part in zip(shares, parts, strict=True)]
 
@@ -128,7 +128,7 @@ def _gaussians(noise: Gaussian | GaussianMixture) -> list[tuple[float, Array, Ar
 def _own_moments(noise: Componentwise, degree: int) -> Array:
     """The standardised moments, with a column per component."""
     columns = [
-        [float(moment / exact(deviation or 1) ** k) for k, moment in enumerate(noise._central_moments(c, degree))]
+        [float(moment / exact(deviation or 1) ** k) for k, moment in enumerate(noise.central_moments(c, degree))]
         for c, deviation in enumerate(np.sqrt(np.diag(noise.covariance)).tolist())
     ]
     return np.array(columns).T
@@ -140,5 +140,5 @@ def _mixed_moments(noise: Noise, degree: int) -> dict[tuple[int, ...], float]:
     deviations = [exact(deviation or 1) for deviation in np.sqrt(np.diag(noise.covariance)).tolist()]
     return {
         exponent: multinomial(exponent) * float(moment / prod(map(pow, deviations, exponent)))
-        for exponent, moment in noise._own_moments(degree).items()
+        for exponent, moment in noise.own_moments(degree).items()
     }

@@ -25,7 +25,7 @@ class Responses:
     """
 
     def __init__(self, model: ErrorModel, mission: int | None, margin: float) -> None:
-        extra = model.m if model.limits.limits_rate else 0  # the last step's feedback
+        extra = model.m if model.actuator.limits_rate else 0  # the last step's feedback
         loop = np.pad(np.vstack([model.loop, model.K[:extra]]), ((0, 0), (0, extra)))
         self.sources, self.start = (
             [Source(noise, np.pad(G, ((0, extra), (0, 0)))) for noise, G in terms] for terms in model.floats[-2:]
@@ -34,7 +34,7 @@ class Responses:
 
         feedback = np.pad(model.K, ((0, 0), (0, extra)))
         change = feedback - np.eye(model.m, len(loop), model.n)
-        self.guarded = np.isfinite(model.limits.reserves) & model.K.any(axis=1)
+        self.guarded = np.isfinite(model.actuator.reserves) & model.K.any(axis=1)
         guards = np.array([feedback, -feedback, change, -change])[self.guarded]
         rows = np.vstack([np.pad(model.H, ((0, 0), (0, extra))), guards])
         self.facets, self.inputs = len(model.H), np.nonzero(self.guarded)[1]
@@ -43,7 +43,7 @@ class Responses:
         fallback = np.append(model.scales, np.abs(model.K[:extra]) @ model.scales + ~model.K[:extra].any(axis=1)) ** 2
         sizes = np.where(np.diag(stationary) > 1e-24 * fallback, np.diag(stationary), fallback)
         self.unit = np.maximum(deviations(rows, stationary), 1e-4 * np.abs(rows) @ np.sqrt(sizes))
-        self.reserves = model.limits.reserves[self.guarded] / self.unit[self.facets :]
+        self.reserves = model.actuator.reserves[self.guarded] / self.unit[self.facets :]
 
         peak = np.inf if self.start else float(np.linalg.norm([noises.peak(noise) for noise, _ in self.sources]))
         radius = spectral_radius(loop)

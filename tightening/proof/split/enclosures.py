@@ -46,7 +46,7 @@ def remainder(
 
 def gains(contraction: Contraction, model: ErrorModel) -> Gains:
     """The filter does not feel the saturation, so d = e − ē lives in the plant's own states."""
-    require(not model.limits.limits_rate, "a contraction does not cover a rate limit")
+    require(not model.actuator.limits_rate, "a contraction does not cover a rate limit")
     A, B, K, H = model.plant
     (n, m), rate = B.shape, exact(contraction.rate)
     P = _symmetric(contraction.P, n)

@@ -32,7 +32,7 @@ class Signals:
 
     def __init__(self, model: ErrorModel) -> None:
         A, B, K, H, sources, start = model.exact
-        extra = model.m if model.limits.limits_rate else 0
+        extra = model.m if model.actuator.limits_rate else 0
 
         def padded(matrix: Any, rows: int, columns: int) -> Any:
             return np.pad(matrix.astype(object), ((0, rows), (0, columns))) + exact_array(0)
@@ -45,7 +45,7 @@ class Signals:
 
         feedback = padded(K, 0, extra)
         change = feedback - np.eye(model.m, model.n + extra, model.n, dtype=int)
-        limits = model.limits
+        limits = model.actuator
         self.guards = [
             Guard(self._signal(sign * rows[j]), arb(sign * (exact(outer[j]) - exact(inner[j]))), j)
             for rows, sign, outer, inner in (

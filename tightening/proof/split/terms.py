@@ -56,11 +56,11 @@ class Term(ABC):
     @cached_property
     def extremes(self) -> Balls | None:
         """How far each component can go below and above its mean, if it is bounded."""
-        if self.noise._extremes is None:
+        if self.noise.extremes is None:
             return None
-        low, high = map(exact_array, self.noise._extremes)
+        low, high = map(exact_array, self.noise.extremes)
         if isinstance(self.noise, Samples):
-            mean = exact_array(self.noise.mean) + self.noise._mean_error
+            mean = exact_array(self.noise.mean) + self.noise.mean_error
         else:
             require(self.noise.kind == "uniform", "the exact mean of this bounded noise is not known")
             mean = (low + high) / 2
@@ -94,7 +94,7 @@ class Components(Term):
 
     def __init__(self, noise: Componentwise, degree: int) -> None:
         super().__init__(noise, degree)
-        cumulants = [cumulants_from(noise._central_moments(c, degree)) for c in range(len(noise.mean))]
+        cumulants = [cumulants_from(noise.central_moments(c, degree)) for c in range(len(noise.mean))]
         self.own, self._cumulants = [moments_from(one) for one in cumulants], balls(cumulants).T
         self.cover = np.diag([one[2] for one in cumulants]) + fmpq(0)
 
@@ -109,7 +109,7 @@ class Components(Term):
         if self.noise.kind not in ("gamma", "uniform", "laplace"):
             return super().characteristic(a, frequencies)
         values, modulus = 0 * frequencies + 1, arb(1)
-        for weight, *parameters in zip(a, *map(balls, self.noise._parameters().values()), strict=True):
+        for weight, *parameters in zip(a, *map(balls, self.noise.parameters().values()), strict=True):
             if not weight.is_zero():
                 value, bound = getattr(self, f"_{self.noise.kind}")(weight * frequencies, *parameters)
                 values, modulus = values * value, modulus * least(bound, arb(1))
@@ -152,21 +152,21 @@ class Normal(Term):
 class Mixture(Term):
     def __init__(self, noise: GaussianMixture, degree: int) -> None:
         super().__init__(noise, degree)
-        weights, means = exact_array(noise.weights), exact_array([part.mean for part in noise._parts])
+        weights, means = exact_array(noise.weights), exact_array([part.mean for part in noise.parts])
         weights = weights / weights.sum()
         offsets = means - weights @ means
-        variances = exact_array([part.covariance.diagonal() for part in noise._parts])
+        variances = exact_array([part.covariance.diagonal() for part in noise.parts])
         self._dependent(np.transpose(self._mixed(weights, offsets, variances)).tolist())
         self._weights, self._offsets = balls(weights), balls(offsets)
-        self._parts = [Normal(part, degree) for part in noise._parts]
+        self.parts = [Normal(part, degree) for part in noise.parts]
 
     def cumulants(self, a: Balls) -> Balls:
-        variances = np.array([part.cumulants(a)[2] for part in self._parts])
+        variances = np.array([part.cumulants(a)[2] for part in self.parts])
         return np.array(cumulants_from(self._mixed(self._weights, self._offsets @ a.T, variances)))
 
     def characteristic(self, a: Balls, frequencies: Balls) -> tuple[Balls, arb]:
         values, modulus = 0 * frequencies, arb(0)
-        for weight, offset, part in zip(self._weights, self._offsets @ a, self._parts, strict=True):
+        for weight, offset, part in zip(self._weights, self._offsets @ a, self.parts, strict=True):
             centred, bound = part.characteristic(a, frequencies)
             values = values + weight * centred * each(acb.exp, acb(0, offset) * frequencies)
             modulus += weight * bound
@@ -185,7 +185,7 @@ class Joint(Term):
     def __init__(self, noise: Noise, degree: int) -> None:
         super().__init__(noise, degree)
         axes = np.eye(len(noise.mean), dtype=int)
-        moments = noise._own_moments(degree)
+        moments = noise.own_moments(degree)
         self._dependent([[moments.get(tuple(k * axis), fmpq(0)) for k in range(degree + 1)] for axis in axes])
         self._terms = {power: arb(moment * multinomial(power)) for power, moment in moments.items()}
 

@@ -1,0 +1,44 @@
+"""The cascade is tried where it applies and is affordable. It is skipped where the split is nearly exact."""
+
+import warnings
+from contextlib import suppress
+
+import numpy as np
+from scipy.special import ndtr
+
+from tightening.auto.search import Search
+from tightening.auto.tuning import Setting
+from tightening.errors import NoTubeError, TooLargeError
+from tightening.methods.polynomial import size
+from tightening.model.linear import covariance_after, deviations, is_schur
+from tightening.tube.tube import Tube
+
+NEARLY_EXACT = 1.1  # times the ρ of Gaussian noise without saturation: the cascade's moments cannot get below that
+REGION_WORK = 5  # a mission's cascade also searches its region,
+LONGEST_REGIONAL = 10_000  # and past this many steps its solver's accuracy runs out
+TOLERABLE = 2e6  # the size of a cascade's program, in Hessian entries, that takes under a minute
+
+
+def degrees(search: Search) -> list[int]:
+    """The user's or the cascade's default; and 6 too for the smallest plants."""
+    model, options = search.request.model, search.options
+    if options.degree is not None:
+        return [options.degree]
+    usual = min(size.automatic_degree(model, "sector", options.stages), model.highest_moment // 2 * 2)
+    is_quick = size.hessian_entries(model, "sector", 6, options.stages) <= size.QUICK_ENTRIES
+    return [usual, 6] if is_quick and model.highest_moment >= 6 else [usual]
+
+
+def cascade_tube(search: Search, setting: Setting, degree: int, affordable: float = TOLERABLE) -> Tube | None:
+    model, request = setting.model, search.request
+    is_regional = setting.mission is not None and (model.reserve.any() or not is_schur(model.A))
+    work = size.hessian_entries(model, "sector", degree, search.options.stages) * (REGION_WORK if is_regional else 1)
+    if model.actuator.limits_rate or work > affordable or (is_regional and (setting.mission or 0) > LONGEST_REGIONAL):
+        return None
+    spreads = deviations(model.H, covariance_after(model.loop, model.W, setting.mission)) / request.shape
+    if ndtr(-setting.rho / NEARLY_EXACT / np.maximum(spreads, 1e-100)).sum() >= request.risk:
+        return None
+    with suppress(NoTubeError, TooLargeError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return search.proved(setting, "cascade", degree)
+    return None

@@ -1,0 +1,53 @@
+"""What the stages of one search share."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tightening.auto.task import Task
+from tightening.auto.tuning import Setting, Tuner
+from tightening.common import limits
+from tightening.common.arrays import Array
+from tightening.designing.one_method import as_tube, proved_tube, request_for
+from tightening.designing.options import Options
+from tightening.methods.split import design as split
+from tightening.model.actuator import NOMINAL_KEYS
+from tightening.model.system import System
+from tightening.tube.choices import Choices, Trial
+from tightening.tube.tube import Tube
+
+SHARES = (0.0, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 0.9)
+
+
+class Search:
+    """Each reserve is one of the `shares` of `room`. `smallest` is the least ρ so far, for the error if none fits."""
+
+    def __init__(self, system: System, options: Options, task: Task, room: Array) -> None:
+        self.system, self.options, self.task, self.room = system, options, task, room
+        self.request = request_for(system, replace(options, method="split"))
+        self.tuner, self.smallest = Tuner(system, self.request, room), np.inf
+        self.shares = SHARES if room.any() else (0.0,)
+        self.shortest_mission = options.mission or min(task.steps, limits.MISSION)
+
+    def unproved_split(self, setting: Setting) -> Tube | None:
+        """Most candidates are only simulated, so they need no proof."""
+        if np.isinf(setting.rho):
+            return None
+        found = split(replace(self.request, model=setting.model, mission=setting.mission))
+        return (
+            None if found is None else as_tube(self._completed(setting), replace(self.options, method="split"), found)
+        )
+
+    def proved(self, setting: Setting, method: str, degree: int | None = None) -> Tube:
+        options = replace(self.options, method=method, mission=setting.mission, degree=degree)
+        return proved_tube(self._completed(setting), options)
+
+    def choices(self, method: str, trials: tuple[Trial, ...]) -> Choices:
+        keys = [key for key in ("K", *NOMINAL_KEYS) if key in self.system.left_out] + ["method"]
+        keys += ["degree"] if method == "cascade" and self.options.degree is None else []
+        keys += ["mission"] if self.options.mission is None else []
+        return Choices(tuple(keys), trials)
+
+    def _completed(self, setting: Setting) -> System:
+        ranges = {key: getattr(setting.model.actuator, key) for key in NOMINAL_KEYS}
+        return self.system.revised(K=setting.model.plant[2], **ranges)

@@ -1,0 +1,90 @@
+"""The result of a design, and its proof."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from tightening.common.arrays import Array, Immutable, fill, frozen, whole_number
+from tightening.designing.catalogue import METHODS
+from tightening.errors import VerificationError
+from tightening.model.polytope import Polytope
+from tightening.model.system import System
+from tightening.proof import verifier
+from tightening.proof.certificate import AnyCertificate, Certificate
+from tightening.tube.choices import Choices
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TubeRecord(Immutable):
+    """All that a Tube holds. The modules that word it, draw it and save it read this."""
+
+    system: System
+    risk: float
+    method: str
+    degree: int
+    delta: Array
+    mission: int | None
+    certificates: tuple[AnyCertificate, ...]
+    facet_risks: Array | None = None
+    choices: Choices | None = None
+    disowned: bool = False  # its file said that it is not verified
+
+    def __post_init__(self) -> None:
+        each = None if self.facet_risks is None else frozen(np.array(self.facet_risks, dtype=float))
+        fill(self, delta=frozen(np.array(self.delta, dtype=float)), facet_risks=each)
+
+    @property
+    def rho(self) -> float:
+        """The largest share of a facet's distance that the tube takes. Smaller is better."""
+        return float((self.delta[-1] / self.system.scales.margins).max(initial=0))
+
+    @property
+    def verified(self) -> bool:
+        """Whether the exact check passes. It is computed, never stored or set."""
+        return self._flaw is None
+
+    def verify(self) -> None:
+        """Raise VerificationError, naming the condition that fails, unless the exact check passes."""
+        if self._flaw is None:
+            return
+        remedy = (
+            "design it again from its problem" if self.certificates else "use method auto or cascade for a guarantee"
+        )
+        raise VerificationError(f"The tube is not proved: {self._flaw}. Do not rely on it; {remedy}.")
+
+    def tightened(self, k: int | None = None) -> Polytope:
+        """Z_k = {z : H z ≤ h − delta[k]}, or Z_∞ without k."""
+        row = self.delta[-1] if k is None else self.delta_at(whole_number("k", k, 0, 2**63 - 1))
+        return Polytope(self.system.states.H, self.system.states.h - row)
+
+    def delta_at(self, steps: Any) -> Array:
+        """The row of δ for a step, or the rows for an array of them."""
+        return self.delta[np.minimum(steps, len(self.delta) - 1)]
+
+    def with_choices(self, choices: Choices) -> Self:
+        """The same tube, recording what `auto` chose. The proof does not depend on that, so it is not repeated."""
+        labelled = replace(self, choices=choices)
+        fill(labelled, _flaw=self._flaw)
+        return labelled
+
+    @cached_property
+    def _flaw(self) -> str | None:
+        if self.disowned and self.certificates:
+            return "its file marks it as unverified"
+        risk = self.risk if self.facet_risks is None else self.facet_risks
+        if self.certificates and not self._is_labelled_truly():
+            return "its method, degree or risk is not that of its certificates"
+        try:
+            verifier.verify(self.system.error_model, risk, self.delta, self.mission, self.certificates)
+        except VerificationError as error:
+            return str(error)
+        return None
+
+    def _is_labelled_truly(self) -> bool:
+        last = self.certificates[-1]
+        domain = last.domain if isinstance(last, Certificate) else None
+        joint = self.facet_risks is None or self.risk >= min(sum(self.facet_risks.tolist()), 1)
+        named = self.method in METHODS and self.method != "linear" and METHODS[self.method].domain == domain
+        return named and joint and self.degree == last.degree

@@ -1,0 +1,87 @@
+"""What a tube says of itself: its guarantee, its summary, and the same as plain data."""
+
+from typing import Any
+
+import numpy as np
+
+from tightening.common.display import Summary
+from tightening.designing.catalogue import METHODS
+from tightening.tube.record import TubeRecord
+
+
+def guarantee(tube: TubeRecord) -> str:
+    """What the tube promises, in plain words."""
+    system = tube.system
+    if not tube.verified:
+        ignored = "saturation and the rate limit" if system.actuator.limits_rate else "saturation"
+        reason = "failed the exact check" if tube.certificates else f"ignores {ignored} and assumes Gaussian noise"
+        reason = "is marked as unverified in its file" if tube.disowned and tube.certificates else reason
+        return f"NOT VERIFIED: this {tube.method} tube {reason}, so it guarantees nothing."
+    if not len(system.states.h):
+        return "There are no state limits, so there is nothing to promise about the state. The input limits hold."
+    steps = "At every step" if tube.mission is None else f"At every step from 0 to {tube.mission}"
+    state = "the state" if system.sensor is None else "the true state"
+    promise = f"{state} is within its limits with probability at least {_percent(tube.risk)} %"
+    if tube.facet_risks is not None:
+        each = ", ".join(f"{system.facets.describe(i)}: {_percent(risk)} %" for i, risk in enumerate(tube.facet_risks))
+        promise = f"{state} meets each limit with at least its own probability ({each})"
+    model = "plant and noise" if system.sensor is None else "plant, sensor, noise and uncertainty of the start"
+    noises = {"noise": system.noise} | ({} if system.sensor is None else {"sensor noise": system.sensor.noise})
+    sentences = [
+        f"{steps}, {promise}, for the stated {model}, provided that the nominal state z is then inside its "
+        "tightened limits Z_k. This was proved in exact arithmetic.",
+        *dict.fromkeys(noise.caveat for noise in noises.values()),
+    ]
+    for name, noise in noises.items():
+        if noise.mean.any():
+            mean = ", ".join(f"{value:.3g}" for value in noise.mean)
+            sentences.append(f"The {name} mean ({mean}) is part of the nominal model.")
+    return " ".join(filter(None, sentences))
+
+
+def label(tube: TubeRecord) -> str:
+    own = f"{tube.method}:{tube.degree}" if "degree" in METHODS[tube.method].takes else tube.method
+    return f"auto ({own})" if tube.choices else own
+
+
+def facts(tube: TubeRecord) -> dict[str, Any]:
+    """The keys that `--json` prints and that a tube file begins with."""
+    system = tube.system
+    facts = {
+        "method": tube.method,
+        "degree": tube.degree,
+        "verified": tube.verified,
+        "rho": tube.rho,
+        "risk": tube.risk,
+        "mission": tube.mission,
+        "guarantee": guarantee(tube),
+        "H": system.states.H.tolist(),
+        "h": system.states.h.tolist(),
+        "K": system.K.tolist(),
+        "v_min": system.v_min.tolist(),
+        "v_max": system.v_max.tolist(),
+    }
+    if tube.facet_risks is not None:
+        facts["facet_risks"] = tube.facet_risks.tolist()
+    if system.sensor is not None:
+        facts["L"] = system.sensor.L.tolist()
+    if system.actuator.limits_moves:
+        facts |= {"dv_min": system.dv_min.tolist(), "dv_max": system.dv_max.tolist()}
+    return facts | {"delta": tube.delta.tolist()}
+
+
+def summary(tube: TubeRecord) -> Summary:
+    tightenings = [
+        (tube.system.facets.describe(i), f"tightened by {tube.delta[1, i]:.4g} at step 1, {final:.4g} in the end")
+        for i, final in enumerate(tube.delta[-1])
+    ]
+    degree = f", degree {tube.degree}" if tube.method != "split" else ""
+    title = f"Tube ({tube.method}{degree}): rho = {tube.rho:.4f}, risk = {tube.risk:.4g}"
+    lines = tube.choices.lines(facts(tube)) if tube.choices else ""
+    advice = "auto chose these. To keep them, paste each line under its table:"
+    return Summary(title, [("guarantee", guarantee(tube)), *tightenings], advice if lines else "", lines)
+
+
+def _percent(risk: float) -> str:
+    """1 − risk, rounded down, so that a sentence never promises more than was proved."""
+    return f"{min(np.floor(round(1e8 * (1 - risk), 6)), 1e8 - 1) / 1e6:.8g}"
