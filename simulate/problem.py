@@ -6,12 +6,14 @@ from dataclasses import KW_ONLY, dataclass, replace
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from simulate.study.monte_carlo import checked_size, closed_loop
 from simulate.study.result import Result
-from simulate.study.runs import holding_inputs
+from simulate.study.targets import holding_inputs
 from smpc import Controller
+from smpc.qp.size import check_size
 from smpc.settings import CheckedSettings, Settings, as_arguments, checked_last_input, checked_settings
 from smpc.timetable import Timetable
 from tightening import Noise, System, Tube
@@ -19,6 +21,7 @@ from tightening.common.arrays import vector
 from tightening.designing.catalogue import AUTO
 from tightening.designing.design import warned
 from tightening.designing.options import Options, checked_options
+from tightening.model.polytope import UNKNOWN
 from tightening.noise import sized_noise
 
 TRIAL_RUNS, TRIAL_STEPS = 48, 500  # of the simulations by which `auto` picks a reserve
@@ -45,6 +48,7 @@ class Problem(Settings):
     stages: int | None = None
     mission: int | None = None
     rates: ArrayLike | None = None
+    shape: ArrayLike | None = None
     solver: str | None = None
     x0: ArrayLike | None = None
     u0: ArrayLike | None = None
@@ -93,6 +97,9 @@ class Problem(Settings):
         return warned(proved_tube(system, options))
 
     def controller(self, tube: Tube) -> Controller:
+        ours, theirs = self.system.states, tube.system.states if isinstance(tube, Tube) else self.system.states
+        if UNKNOWN in theirs.origins and np.array_equal(ours.H, theirs.H) and np.array_equal(ours.h, theirs.h):
+            tube = replace(tube, system=tube.system.revised(states=ours))  # this problem knows what an old file does not
         return Controller(tube, x0=self.start, u0=self.u0, **as_arguments(self))
 
     def simulate(self, controller: Controller, *, trajectories: bool = True, jobs: int = 1) -> Result:
@@ -104,7 +111,7 @@ class Problem(Settings):
         return self.simulate(self.controller(tube), trajectories=False)
 
     def design_options(self, jobs: int = 1) -> Options:
-        names = ("risk", "facet_risks", "method", "degree", "stages", "mission", "rates", "solver")
+        names = ("risk", "facet_risks", "method", "degree", "stages", "mission", "rates", "solver", "shape")
         return checked_options(self.system, jobs=jobs, **{name: getattr(self, name) for name in names})
 
     def checked_settings(self) -> CheckedSettings:
@@ -112,7 +119,7 @@ class Problem(Settings):
 
     def timetable(self) -> Timetable:
         timetable = Timetable.constant(self.system, self.checked_settings().x_ref)
-        return timetable.revised(0, self.reference, self.d, self.x_min, self.x_max, self.h)
+        return timetable.revised(0, x_ref=self.reference, d=self.d, x_min=self.x_min, x_max=self.x_max, h=self.h)
 
     @property
     def names_method(self) -> bool:
@@ -127,4 +134,5 @@ class Problem(Settings):
         return self.system.scales.default_start if self.x0 is None else self.x0
 
     def check_simulation(self, trajectories: bool, copies: int = 1) -> None:
+        check_size(self.system, self.checked_settings())
         checked_size(self.system, self.step_count, self.runs, self.seed, trajectories, copies)

@@ -4,39 +4,33 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpc.alarms import checked_measurement, warn_outside, warn_past_mission
-from smpc.loop import Loop, Memory
+from smpc.alarms import checked_measurement, warn_past_mission
+from smpc.coverage import Coverage
+from smpc.loop import Loop, Memory, Step
+from smpc.plan import Plan, plan_of
 from smpc.qp.nominal import Nominal
 from smpc.settings import Settings, checked_last_input, checked_settings, with_settings_in_signature
-from smpc.solving.planner import Planner
-from smpc.solving.projection import Status
 from smpc.timetable import Outlook, Timetable
-from smpc.watchdog import BLOCK, Watchdog
+from smpc.watchdog import Watchdog
 from tightening import GuaranteeWarning, InputError, Tube
 from tightening.common.arrays import LARGEST_NUMBER, Array, vector
 
 
-@dataclass(frozen=True)
-class Plan:
-    """The nominal plan of one step: `z` is (horizon + 1) × n and `v` is horizon × m.
+class _Taken(NamedTuple):
+    """The last step, with what it began from. `wanted` is the input that was given to `filter`."""
 
-    `status` is "affine" (optimal, from an active set's exact solution, without OSQP), "osqp" (optimal) or "fallback"
-    (the last plan, shifted).
-    """
-
-    z: Array
-    v: Array
-    steady_state: Array
-    steady_input: Array
-    status: Status
+    before: Memory
+    step: Step
+    outlook: Outlook
+    wanted: Array | None
 
 
 class Controller:
@@ -45,7 +39,8 @@ class Controller:
     Q, R and S weight the state, the input and its moves; a number or a vector stands for a diagonal matrix. `x_ref` is
     the setpoint (default: the operating point). `cost` is "mean" to weigh the predicted mean of the state, which uses
     the measurement, or "nominal" to weigh z alone. `preview` looks ahead along a reference. `soft` steers back where
-    no plan meets the limits. `x0` and `u0` are as in `reset`. `shortcut=False` sends every step to OSQP.
+    no plan meets the limits. `borrow` lets v use the reserve that the feedback does not need; by default it does if
+    `auto` chose that reserve. `x0` and `u0` are as in `reset`. `shortcut=False` sends every step to OSQP.
     """
 
     @with_settings_in_signature
@@ -65,14 +60,13 @@ class Controller:
         if not isinstance(tube, Tube):
             raise InputError("The first argument must be a Tube. Get one from design(...) or Tube.load(path).")
         system = tube.system
-        self._tube, self._settings = tube, checked_settings(Settings(horizon=horizon, Q=Q, R=R, **settings), system)
+        checked = checked_settings(Settings(horizon=horizon, Q=Q, R=R, **settings), system, borrow=tube.borrow)
+        self.loop = Loop(Nominal(tube, checked, bool(shortcut)))
+        self.watchdog = Watchdog(system) if watchdog else None
+        self._tube, self._coverage = tube, Coverage(self.loop.nominal)
         self._shape = (system.n if system.sensor is None else len(system.sensor.C),)
-        self._timetable = Timetable.constant(system, self._settings.x_ref)
-        self._loop = Loop(Planner(Nominal(tube, self._settings, bool(shortcut))))
-        self._watchdog = Watchdog(system) if watchdog else None
-        self._x0, self._u0 = system.scales.default_start, checked_last_input(system, u0)
-        self._memory = Memory(0, None, None, system.u_op, system.u_op)
-        self.reset(x0=x0)
+        self._x0, self.u0 = system.scales.default_start, checked_last_input(system, u0)
+        self._begin(checked.x_ref, x0, None)
 
     def reset(self, *, x0: ArrayLike | None = None, u0: ArrayLike | None = None) -> None:
         """Begin a new run, from which the guarantee counts. Tables are forgotten, but for the present setpoint.
@@ -81,16 +75,7 @@ class Controller:
         default to those of the last run, and at first to the operating point.
         Never use this to pull z back to x within a run; that voids the guarantee.
         """
-        system, setpoint = self._tube.system, self.x_ref
-        x0 = self._x0 if x0 is None else vector("x0", x0, system.n)
-        u0 = checked_last_input(system, self._u0 if u0 is None else u0)
-        self._memory = self._loop.start(x0, u0)
-        self._x0, self._u0, self._fallbacks = x0, u0, 0
-        self._timetable = Timetable.constant(system, setpoint)
-        self._outlook: Outlook | None = None  # kept for as long as no table changes
-        self._unwatched: list[Memory] = []
-        if self._watchdog:
-            self._watchdog.reset()
+        self._begin(self.x_ref, x0, u0)
 
     def step(
         self,
@@ -107,33 +92,29 @@ class Controller:
         The others are tables with a row per step from this one on: the reference, the known disturbance and the
         limits. Each stays in force, holding its last row, until it is given again.
         """
-        last, timetable, outlook, settings = self._memory, self._timetable, self._outlook, self._settings
-        # The usual measurement is recognised without the full checks, which would cost more than the step.
-        if not (
-            type(x) is np.ndarray
-            and x.shape == self._shape
-            and x.dtype == float
-            and sum(map(abs, x.tolist())) < LARGEST_NUMBER
-        ):
-            x = checked_measurement(x, self._tube.system)
+        tables = None
         if not (x_ref is None and d is None and x_min is None and x_max is None and h is None):
-            timetable, outlook = timetable.revised(last.k, x_ref, d, x_min, x_max, h), None
-        seen = outlook or timetable.outlook(last.k, settings.horizon, settings.preview)
-        memory = self._loop.step(last, x, seen)
-        if last.k == self._tube.mission:
-            warn_past_mission(last.k)
-        if not memory.inside and last.inside and not settings.soft and memory.k <= (self._tube.mission or np.inf):
-            warn_outside(self._loop, memory.z, memory.k, None if seen.h is None else seen.h[1])
-        if self._watchdog:
-            if len(self._unwatched) == BLOCK - 1:
-                self._watch(self._watchdog, [*self._unwatched, memory])
-            else:
-                self._unwatched.append(memory)
-        if outlook is None:
-            self._timetable, self._outlook = timetable, seen if timetable.is_constant_from(last.k) else None
-        self._memory = memory
-        self._fallbacks += memory.status == "fallback"
-        return memory.u.copy()
+            tables = {"x_ref": x_ref, "d": d, "x_min": x_min, "x_max": x_max, "h": h}
+        return self._advance(self._measurement(x), tables, None)
+
+    def filter(self, x: ArrayLike, u: ArrayLike, **tables: ArrayLike | None) -> Array:
+        """A step that returns the admissible input nearest to `u`: `u` itself, unless `intervened` says otherwise."""
+        return self._advance(self._measurement(x), tables, vector("u", u, self._tube.system.m))
+
+    def skip(self, u: ArrayLike | None = None, **tables: ArrayLike | None) -> Array:
+        """The input for a step whose measurement was lost. With `u`, that input is filtered as by `filter`.
+
+        The plan, the filter and the tables move on. Unless K = 0 and there is no sensor, no step is `covered` from
+        here until the next `reset`.
+        """
+        wanted = None if u is None else vector("u", u, self._tube.system.m)
+        if self._memory.z is not None:
+            return self._advance(None, tables, wanted)
+        # Nothing has been measured yet, so there is nothing to plan from: the run begins a step later.
+        self._timetable, self._outlook = self._timetable.revised(self.k, **tables), None
+        self._waited += 1
+        self._is_intact &= self._coverage.survives_lost_samples
+        return np.clip(self.u0, self._tube.system.u_min, self._tube.system.u_max)
 
     @property
     def x_ref(self) -> Array:
@@ -142,7 +123,7 @@ class Controller:
 
     @x_ref.setter
     def x_ref(self, value: ArrayLike) -> None:
-        self._timetable = self._timetable.revised(self.k, vector("x_ref", value, self._tube.system.n))
+        self._timetable = self._timetable.revised(self.k, x_ref=vector("x_ref", value, self._tube.system.n))
         self._outlook = None
 
     @property
@@ -152,7 +133,7 @@ class Controller:
     @property
     def k(self) -> int:
         """The number of steps taken since the last reset."""
-        return self._memory.k
+        return self._waited + self._memory.k
 
     @property
     def z(self) -> Array | None:
@@ -162,13 +143,21 @@ class Controller:
     @property
     def estimate(self) -> Array | None:
         """The filter's estimate of the state at the last step; None before the first, and without a sensor."""
-        memory = self._memory
-        return None if memory.prior is None or memory.estimate is None else memory.estimate.copy()
+        return None if self._last is None or self._tube.system.sensor is None else self._last.step.estimate.copy()
 
     @property
     def covered(self) -> bool:
-        """Whether the guarantee covers the last step: its z was in Z_k, within the mission of a verified tube."""
-        return self._memory.was_inside and self.k - 1 <= (self._tube.mission or np.inf) and self._tube.verified
+        """Whether the guarantee covers the last step: every premise of the theorem has held so far."""
+        if (last := self._last) is None:
+            return False
+        is_intact = self._is_intact and not (self.watchdog and self.watchdog.alarm)
+        return self._coverage.covers(last.step.z, last.before.k, last.outlook.limits(0), is_intact=is_intact)
+
+    @property
+    def intervened(self) -> bool:
+        """Whether the last step was one of `filter`, and changed the input that it was given."""
+        last = self._last
+        return last is not None and last.wanted is not None and bool(self.loop.differs(self._memory.u, last.wanted))
 
     @property
     def fallbacks(self) -> int:
@@ -178,12 +167,9 @@ class Controller:
     @property
     def plan(self) -> Plan | None:
         """The plan of the last step; None before the first."""
-        qp, plan, parameters = self._memory.qp, self._memory.plan, self._memory.parameters
-        if qp is None or plan is None or parameters is None:
+        if (last := self._last) is None:
             return None
-        maps, point = (qp.states, qp.inputs, qp.steady_state, qp.steady_input), np.concatenate([plan, parameters])
-        z, v, steady_state, steady_input = (one @ point for one in maps)
-        return Plan(z, v, steady_state, steady_input, self._memory.status)
+        return plan_of(self.loop, last.before, last.step, last.outlook, is_filtered=last.wanted is not None)
 
     def to_iosystem(
         self, name: str = "smpc", *, inputs: Sequence[str] | None = None, outputs: Sequence[str] | None = None
@@ -194,7 +180,7 @@ class Controller:
         """
         from smpc.iosystem import iosystem
 
-        return iosystem(self._loop, self._loop.start(self._x0, self._u0), self.x_ref, name, inputs, outputs)
+        return iosystem(self.loop, self.loop.start(self._x0, self.u0), self.x_ref, name, inputs, outputs)
 
     def export(
         self,
@@ -210,15 +196,54 @@ class Controller:
         """
         from smpc.export import export
 
-        timetable = replace(Timetable.constant(self._tube.system, self.x_ref), h=self._timetable.h).revised(0, x_ref, d)
-        export(self._loop, self._loop.start(self._x0, self._u0), timetable, Path(folder), unverified)
+        timetable = replace(Timetable.constant(self._tube.system, self.x_ref), h=self._timetable.h)
+        export(self.loop, self.loop.start(self._x0, self.u0), timetable.revised(0, x_ref=x_ref, d=d), Path(folder), unverified)
 
     def __repr__(self) -> str:
-        return f"Controller({self._tube.method} tube, horizon {self._settings.horizon}, at step {self.k})"
+        return f"Controller({self._tube.method} tube, horizon {self.loop.settings.horizon}, at step {self.k})"
 
-    def _watch(self, watchdog: Watchdog, block: list[Memory]) -> None:
-        self._unwatched = []
-        m = self._tube.system.m
-        rows = np.concatenate([part for one in block for part in (one.u, one.v, one.surprise)]).reshape(BLOCK, -1)
-        if alarm := watchdog.watch(rows[:, 2 * m :], rows[:, :m] - rows[:, m : 2 * m]):
+    def _begin(self, setpoint: Array, x0: ArrayLike | None, u0: ArrayLike | None) -> None:
+        system = self._tube.system
+        x0 = self._x0 if x0 is None else vector("x0", x0, system.n)
+        u0 = checked_last_input(system, self.u0 if u0 is None else u0)
+        self._memory = self.loop.start(x0, u0)
+        self._x0, self.u0, self._timetable = x0, u0, Timetable.constant(system, setpoint)
+        self._fallbacks = self._waited = 0
+        self._is_intact = self._is_inside = True
+        self._outlook: Outlook | None = None  # kept for as long as no table changes
+        self._last: _Taken | None = None
+        if self.watchdog:
+            self.watchdog.reset()
+
+    def _measurement(self, x: ArrayLike) -> Array:
+        """The usual one is recognised without the full checks, which would cost more than the step."""
+        is_usual = type(x) is np.ndarray and x.shape == self._shape and x.dtype == float
+        if is_usual and sum(map(abs, x.tolist())) < LARGEST_NUMBER:  # type: ignore[union-attr]
+            return x.copy()  # type: ignore[union-attr]
+        return checked_measurement(x, self._tube.system)
+
+    def _advance(self, measured: Array | None, tables: dict[str, Any] | None, wanted: Array | None) -> Array:
+        last, timetable, outlook, coverage = self._memory, self._timetable, self._outlook, self._coverage
+        if tables:
+            timetable, outlook = timetable.revised(self.k, **tables), None
+        seen = outlook or Outlook(timetable, self.k)
+        step = self.loop.step(last, measured, seen, wanted)
+        k, z, u, v, _, _, solution = memory = step.memory
+        assert z is not None and solution is not None
+
+        if last.k == self._tube.mission:
+            warn_past_mission(last.k, stacklevel=4)
+        h = seen.limits(1) if seen.is_scheduled else None
+        is_inside = min(coverage.room(z, k, h).tolist() or [0]) >= 0
+        if self._is_inside and not is_inside and not self.loop.settings.soft and coverage.is_in_mission(k):
+            warnings.warn(coverage.outside_message(z, k, h), GuaranteeWarning, stacklevel=3)
+        if self.watchdog and (alarm := self.watchdog.observe(step.surprise, u, v, measured is not None)):
             warnings.warn(alarm, GuaranteeWarning, stacklevel=3)
+
+        if outlook is None:
+            self._timetable, self._outlook = timetable, seen if timetable.is_constant_from(seen.k) else None
+        if not step.is_admissible or (measured is None and not coverage.survives_lost_samples):
+            self._is_intact = False
+        self._memory, self._last, self._is_inside = memory, _Taken(last, step, seen, wanted), is_inside
+        self._fallbacks += solution.status == "fallback"
+        return u.copy()

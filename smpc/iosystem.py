@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from smpc.alarms import checked_measurement, warn_outside, warn_past_mission
+from smpc.alarms import checked_measurement, warn_past_mission
+from smpc.coverage import Coverage
 from smpc.loop import Loop, Memory
-from smpc.timetable import Timetable
-from tightening import InfeasibleError, InputError, System
+from smpc.solving.planner import Solution
+from smpc.timetable import Outlook, Timetable
+from tightening import GuaranteeWarning, InfeasibleError, InputError, System
 from tightening.common.arrays import Array, signal_names
 
 
@@ -23,43 +25,40 @@ def iosystem(
     except ImportError:
         raise InputError("python-control is not installed. Install sos-smpc with its `control` extra.") from None
 
-    system, settings, planner = loop.system, loop.planner.nominal.settings, loop.planner
+    system, coverage, known = loop.system, Coverage(loop.nominal), loop.system.E.shape[1]
     inputs, outputs = _signals(system, name, inputs, outputs)
-    has_sensor, known, remembers = system.sensor is not None, system.E.shape[1], planner.nominal.extra
-    widths = [
-        1,
-        system.n,
-        planner.posed(0, None).qp.size,
-        system.n * has_sensor,
-        remembers,
-        remembers,
-        int(settings.soft),
-    ]
+    tables = Timetable.constant(system, x_ref)
+    qp = loop.keeper.posed(0, Outlook(tables, 0)).qp
+    widths = [1, system.n, system.m, system.m, system.n, len(start.load), qp.size, 1]
+
+    def packed(memory: Memory) -> Array:
+        *carried, solution = memory
+        assert solution is not None
+        return np.hstack([np.asarray(part, dtype=float) for part in (*carried, solution.decisions, solution.lasting)])
 
     def unpacked(state: Array) -> Memory:
-        k, z, plan, prior, u, v, lasting = np.split(state, np.cumsum(widths[:-1]))
-        if (step := round(k[0])) == 0:
+        k, z, u, v, error, load, decisions, lasting = np.split(state, np.cumsum(widths[:-1]))
+        if round(k[0]) == 0:
             return start
-        u, v = (u, v) if remembers else (start.u, start.v)
-        qp = planner.posed(step - 1, None).qp
-        return Memory(step, z, prior if has_sensor else None, u, v, qp=qp, plan=plan, lasting=bool(lasting.all()))
+        unused = np.zeros(0)
+        solution = Solution(qp, unused, decisions, unused, unused, "affine", bool(lasting[0]))
+        return Memory(round(k[0]), z, u, v, error, load, solution)
 
     @lru_cache(maxsize=8)  # interconnections are resolved by repeating calls until the answers are identical
     def step(state: tuple[float, ...], signals: tuple[float, ...]) -> Memory:
         measured, d = signals[: len(signals) - known], signals[len(signals) - known :]
-        timetable = Timetable.constant(system, x_ref).revised(0, d=[d] if known else None)
-        outlook = timetable.outlook(0, settings.horizon, settings.preview)
-        return loop.step(unpacked(np.array(state)), checked_measurement(measured, system), outlook)
+        outlook = Outlook(tables.revised(0, d=[d] if known else None), 0)
+        return loop.step(unpacked(np.array(state)), checked_measurement(measured, system), outlook).memory
 
     def update(t: float, state: Array, signals: Array, params: Any) -> Array:
         # python-control also updates once after the last time point, so the mission ends one call later.
         if round(state[0]) - 1 == loop.tube.mission:
             warn_past_mission(round(state[0]) - 1)
-        memory = step(tuple(state), tuple(signals))
-        if not (memory.inside or settings.soft or memory.k > (loop.tube.mission or np.inf)):
-            warn_outside(loop, memory.z, memory.k, None)
-        parts = (memory.k, memory.z, memory.plan, memory.prior, memory.u, memory.v, memory.lasting)
-        return np.hstack([np.asarray(part, dtype=float) for part, width in zip(parts, widths, strict=True) if width])
+        k, z, *_ = memory = step(tuple(state), tuple(signals))
+        assert z is not None
+        if not (loop.settings.soft or coverage.is_inside(z, k, None)) and coverage.is_in_mission(k):
+            warnings.warn(coverage.outside_message(z, k, None), GuaranteeWarning, stacklevel=2)
+        return packed(memory)
 
     def output(t: float, state: Array, signals: Array, params: Any) -> Array:
         try:

@@ -1,50 +1,79 @@
-"""The control law around the plan: the filter, the actuator's limits, and the nominal model with its check."""
+"""The control law, for one run or for many with a row each: estimate, plan, guard, clip, and move z on."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from copy import copy
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from smpc.qp.condensed import TrackingQp
-from smpc.qp.feasibility import ROUNDING
-from smpc.solving.planner import Planner
-from smpc.solving.projection import Status
+from smpc.planners import guard_planner, planners
+from smpc.qp.nominal import Nominal
+from smpc.ranges import Ranges, clipped
+from smpc.solving.batch import solve_many
+from smpc.solving.planner import Planner, Solution
 from smpc.timetable import Outlook
 from tightening import InfeasibleError
-from tightening.common.arrays import Array, Mask
+from tightening.common.arrays import Array
+
+LOAD_GAIN = 0.1  # the share of each innovation that enters the estimate of their mean
+SAME, NEARLY_SAME = 1e-9, 1e-3  # of an input's range, between the wished and the guard's first input
+REFINEMENTS = 4
+
+Solve = Callable[[Planner, int, Outlook, Sequence[Array], Solution | None], Solution]
 
 
 class Memory(NamedTuple):
-    """All that the controller carries to step `k`, and then how it planned the step before.
+    """All that is carried to step `k`. `z` is None until the first measurement gives it.
 
-    `z` and `prior` are None where they are not known yet or not needed. `u` and `v` are the last inputs. `inside` says
-    whether z ∈ Z_k, and `was_inside` the same of the step before. `surprise` is e, or the innovation with a sensor.
+    `u`, `v`, `error` and `solution` are those of the step before. `load` is the mean of the innovations so far.
     """
 
     k: int
     z: Array | None
-    prior: Array | None
     u: Array
     v: Array
-    inside: bool = True
-    was_inside: bool = True
-    qp: TrackingQp | None = None
-    plan: Array | None = None
-    lasting: bool = False
-    parameters: Array | None = None
-    status: Status = "affine"
-    estimate: Array | None = None
-    surprise: Array = np.zeros(0)
+    error: Array
+    load: Array
+    solution: Solution | None = None
+
+
+class Step(NamedTuple):
+    """What one step leaves for the next, and what it saw. `surprise` is e, or the innovation with a sensor."""
+
+    memory: Memory
+    z: Array
+    estimate: Array
+    surprise: Array
+    is_admissible: Any  # whether v is one that the certificates cover
 
 
 class Loop:
-    """Apart from `step`, each method takes one run, or many with a row each."""
+    def __init__(self, nominal: Nominal) -> None:
+        self.nominal, self.tube, self.system, self.settings = nominal, nominal.tube, nominal.tube.system, nominal.settings
+        self._A, self._B, self._K = (np.array(one.T) for one in (self.system.A, self.system.B, self.system.K))
+        self.ranges = Ranges(self.system.actuator, bool(self.settings.borrow))
+        self._sensor, self._remembers, self._estimates_load = self.system.sensor, nominal.extra > 0, nominal.offsets.size > 0
+        self.set_up_planners()
 
-    def __init__(self, planner: Planner) -> None:
-        self.planner, self.tube = planner, planner.nominal.tube
-        self.system = system = self.tube.system
-        self._A, self._B, self._H = (np.array(one.T) for one in (system.A, system.B, system.states.H))
-        self._remembers, self._limits_moves = bool(planner.nominal.extra), system.actuator.limits_moves
-        self._sides, self._settled = list(system.states.h - self.tube.delta), len(self.tube.delta)
+    def set_up_planners(self) -> None:
+        """`wisher` has the cost, and `keeper` carries the guarantee."""
+        self.wisher, self.keeper = planners(self.nominal)
+        self._guard = None if self.wisher is self.keeper else self.keeper
+
+    def with_fresh_solvers(self) -> Self:
+        """A copy whose results cannot depend on what this one has solved."""
+        fresh = copy(self)
+        fresh.wisher = copy(self.wisher)
+        fresh.keeper = fresh.wisher if self.wisher is self.keeper else copy(self.keeper)
+        fresh._guard = None if self.wisher is self.keeper else fresh.keeper
+        return fresh
+
+    @property
+    def guard(self) -> Planner:
+        """A controller that does not borrow needs one only for inputs from outside."""
+        if self._guard is None:
+            self._guard = guard_planner(self.keeper.tail, self.keeper.horizon)
+        return self._guard
 
     def start(self, x0: Array, u0: Array) -> Memory:
         """With a sensor, x0 is the stated start. Without one, the first measurement is."""
@@ -56,70 +85,121 @@ class Loop:
                 f"From u0 = {u0[j]:g}, input {system.input_names[j]} cannot reach its nominal range "
                 f"[{system.v_min[j]:g}, {system.v_max[j]:g}] in one nominal move. Widen that range, or start nearer."
             )
-        stated = None if system.sensor is None else x0
-        return Memory(0, stated, stated, u0, u0)
+        z = None if self._sensor is None else x0
+        return Memory(k=0, z=z, u=u0, v=u0, error=np.zeros(system.n), load=np.zeros(self.nominal.offsets.size))
 
-    def step(self, last: Memory, measured: Array, outlook: Outlook) -> Memory:
-        k, (data, h), planner = last.k, outlook, self.planner
+    def can_start(self, x0: Array, u0: Array, outlook: Outlook) -> bool:
+        """Whether a plan meets every limit from z = x0."""
+        last = self.start(x0, u0)
+        if self.wisher is self.keeper:
+            return self.keeper.can_start(outlook, self._tracking_head(last, x0, last.error, last.load))
+        least, greatest = self.ranges.admissible(0 * u0, u0, u0)
+        centre = self._first_centre(x0, outlook)
+        return self.guard.can_start(outlook, (*self._chi(last, x0), least, greatest, clipped(u0, least, greatest), centre))
+
+    def step(self, last: Memory, measured: Array | None, outlook: Outlook, wanted: Array | None = None) -> Step:
+        """`measured` is None if it was lost. `wanted` is an input from outside, in place of the controller's own."""
         z = measured if last.z is None else last.z
-        x, innovation = (measured, None) if last.prior is None else self.corrected(last.prior, measured)
+        assert z is not None
+        x, innovation, load = self._estimated(last, z, measured)
         e = x - z
-        parameters = np.concatenate((z, last.v, e, last.u - last.v, data) if self._remembers else (z, e, data))
+        feedback = e.dot(self._K)
+        least, greatest = allowed = self.ranges.admissible(feedback, last.u, last.v)
+        if wanted is None:
+            v, solution = self.planned(last, z, e, load, allowed, outlook)
+            u = self.ranges.applied(v + feedback, last.u)
+        else:
+            u, v, solution = self._filtered(last, z, feedback, allowed, outlook, wanted)
+        memory = Memory(last.k + 1, solution.unforced + v.dot(self._B), u, v, e, load, solution)
+        # v is clipped to its range, so it is admissible unless that is empty, as only a limit on its moves can make it.
+        is_admissible = not self._remembers or (least <= greatest).all(axis=-1)
+        return Step(memory, z, x, e if self._sensor is None else innovation, is_admissible)
 
-        posed = planner.posed(k, h)
-        qp, vector = posed.qp, posed.fused.dot(parameters)
-        vector += posed.offsets(k, h)
-        assured = last.lasting and qp.kind == "steady"
-        solved = posed.quick(vector) if assured or not posed.is_blocked(k, h, parameters) else None
-        status: Status = "affine"
-        lasting = True
-        if solved is None:
-            decisions = None if last.qp is None or last.plan is None else last.qp.to_decisions @ last.plan
-            plan, status, lasting = planner.slowly(posed, k, h, parameters, decisions, last.lasting)
-            posed.adopt(solved := vector, plan, parameters)
+    def planned(
+        self, last: Memory, z: Array, e: Array, load: Array, allowed: tuple[Array, Array], outlook: Outlook
+    ) -> tuple[Array, Solution]:
+        """v, held to its range whatever the solvers return, and the plan behind it."""
+        solution = self.wish(last, z, e, load, outlook)
+        if self.wisher is not self.keeper:
+            solution = self._guarded(last, z, allowed, clipped(solution.input, *allowed), outlook)
+        return clipped(solution.input, *allowed), solution
 
-        u, v = self.inputs(solved[posed.input], solved[posed.feedback], last.u, last.v)
-        following = solved[posed.unforced] + v.dot(self._B)
-        prior = None if innovation is None else self.predicted(following, e, u - v)
-        inside = min(self.room(following, k + 1, None if h is None else h[1]).tolist() or [0]) >= 0
-        was_inside = last.inside if k and h is None else bool(self.is_inside(z, k, None if h is None else h[0]))
-        plan, surprise = solved[posed.plan], e if innovation is None else innovation
-        return Memory(
-            k + 1, following, prior, u, v, inside, was_inside, qp, plan, lasting, parameters, status, x, surprise
-        )
+    def wish(self, last: Memory, z: Array, e: Array, load: Array, outlook: Outlook) -> Solution:
+        before = last.solution if self.wisher is self.keeper else None
+        return _solver(z)(self.wisher, last.k, outlook, self._tracking_head(last, z, e, load), before)
 
-    def corrected(self, prior: Array, y: Array) -> tuple[Array, Array]:
-        """The estimate after measuring y, and the innovation."""
-        sensor = self.system.sensor
-        assert sensor is not None
-        innovation = y - prior.dot(sensor.C.T) - sensor.noise.mean
-        return prior + innovation.dot(sensor.L.T), innovation
+    def exactly_guarded(
+        self, last: Memory, z: Array, allowed: tuple[Array, Array], wished: Array, outlook: Outlook, near: Array | None
+    ) -> tuple[Solution, Array]:
+        """The guard's plan, and where its first input is the wished one.
 
-    def inputs(self, planned: Array, feedback: Array, u_last: Array, v_last: Array) -> tuple[Array, Array]:
-        """u and v, each within its own limits whatever was planned."""
-        system = self.system
-        if self._limits_moves:
-            planned = _within_move(planned, v_last, system.dv_min, system.dv_max)
-        v = np.minimum(np.maximum(planned, system.v_min), system.v_max)
-        wanted = v + feedback
-        if self._limits_moves:
-            wanted = _within_move(wanted, u_last, system.du_min, system.du_max)
-        return np.minimum(np.maximum(wanted, system.u_min), system.u_max), v
+        Its pull towards the decisions `near` leaves a slight bias, which solving again about the answer removes.
+        """
+        sizes = self.system.scales.input_ranges
+        for _ in range(REFINEMENTS):
+            solution = self._guarded(last, z, allowed, wished, outlook, near)
+            near, miss = solution.decisions, np.abs(solution.input - wished) / sizes
+            if not ((miss > SAME) & (miss < NEARLY_SAME)).any():
+                break
+        return solution, miss <= SAME
 
-    def predicted(self, following: Array, e: Array, feedback: Array) -> Array:
-        """The filter's next prior, from the next z."""
-        return following + e.dot(self._A) + feedback.dot(self._B)
+    def differs(self, u: Array, wanted: Array) -> Any:
+        """Whether an input is another than the wanted one, by more than rounding."""
+        return (np.abs(u - wanted) > SAME * self.system.scales.input_ranges).any(axis=-1)
 
-    def room(self, z: Array, k: int, h: Array | None) -> Array:
-        """How far z is inside each facet of Z_k, in the user's own units and without the QP's matrices."""
-        sides = self._sides[k if k < self._settled else -1] if h is None else h - self.tube.delta_at(k)
-        return sides - z.dot(self._H)
+    def _filtered(
+        self, last: Memory, z: Array, feedback: Array, allowed: tuple[Array, Array], outlook: Outlook, wanted: Array
+    ) -> tuple[Array, Array, Solution]:
+        wanted = self.ranges.applied(wanted, last.u)
+        wished = clipped(wanted - feedback, *allowed)
+        solution, is_kept = self.exactly_guarded(last, z, allowed, wished, outlook, None)
+        v = np.where(is_kept, wished, clipped(solution.input, *allowed))
+        return np.where(v == wanted - feedback, wanted, self.ranges.applied(v + feedback, last.u)), v, solution
 
-    def is_inside(self, z: Array, k: int, h: Array | None) -> Mask:
-        allowed = 0 if k else ROUNDING * self.planner.nominal.bounds.state_sizes
-        return (self.room(z, k, h) + allowed).min(axis=-1, initial=0) >= 0
+    def _guarded(
+        self,
+        last: Memory,
+        z: Array,
+        allowed: tuple[Array, Array],
+        wished: Array,
+        outlook: Outlook,
+        near: Array | None = None,
+    ) -> Solution:
+        """Staying near the last plan means that most steps need no solve: it serves after the new first input."""
+        before = last.solution
+        if near is None:
+            near = self._first_centre(z, outlook) if before is None else before.qp.shifted(before.decisions)
+        ends = allowed if allowed[0].shape == wished.shape else np.broadcast_arrays(*allowed, wished)[:2]
+        return _solver(z)(self.guard, last.k, outlook, (*self._chi(last, z), *ends, wished, near), before)
+
+    def _first_centre(self, z: Array, outlook: Outlook) -> Array:
+        """The terminal feedback alone, about the steady state nearest to z."""
+        qp, m = self.guard.posed(0, outlook).qp, self.system.m
+        centre = np.zeros((*z.shape[:-1], qp.size))
+        centre[..., qp.horizon * m : qp.horizon * m + m] = self.nominal.nearest_theta(z)
+        return centre
+
+    def _estimated(self, last: Memory, z: Array, measured: Array | None) -> tuple[Array, Array, Array]:
+        """The state's estimate, the innovation, and the new mean of those. A lost sample is taken to be as expected."""
+        sensor = self._sensor
+        if sensor is None and measured is not None and not self._estimates_load:
+            return measured, measured, last.load
+        prior = z + last.error.dot(self._A) + (last.u - last.v).dot(self._B)
+        if measured is None:
+            innovation = last.load if self._estimates_load else np.zeros(len(z) if sensor is None else len(sensor.C))
+        else:
+            innovation = measured - (prior if sensor is None else prior.dot(sensor.C.T) + sensor.noise.mean)
+        load = last.load + LOAD_GAIN * (innovation - last.load) if self._estimates_load else last.load
+        if sensor is None:
+            return prior + innovation if measured is None else measured, innovation, load
+        return prior + innovation.dot(sensor.L.T), innovation, load
+
+    def _chi(self, last: Memory, z: Array) -> tuple[Array, ...]:
+        return (z, last.v) if self._remembers else (z,)
+
+    def _tracking_head(self, last: Memory, z: Array, e: Array, load: Array) -> tuple[Array, ...]:
+        return (z, last.v, e, last.u - last.v, load) if self._remembers else (z, e, load)
 
 
-def _within_move(value: Array, last: Array, down: Array, up: Array) -> Array:
-    """The ends are rounded inwards, so that not even rounding makes a move too large."""
-    return np.minimum(np.maximum(value, np.nextafter(last + down, last)), np.nextafter(last + up, last))
+def _solver(z: Array) -> Solve:
+    return Planner.solve if z.ndim == 1 else solve_many

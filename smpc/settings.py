@@ -27,6 +27,7 @@ class Settings:
     cost: Literal["mean", "nominal"] = "mean"
     preview: bool = False
     soft: bool = False
+    borrow: bool | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,6 +38,7 @@ class CheckedSettings(Settings):
     R: Array
     S: Array
     x_ref: Array
+    borrow: bool
 
 
 def as_arguments(settings: Settings) -> dict[str, Any]:
@@ -52,9 +54,11 @@ def with_settings_in_signature(function: Function) -> Function:
     return function
 
 
-def checked_settings(given: Settings, system: System) -> CheckedSettings:
+def checked_settings(given: Settings, system: System, *, borrow: bool = False) -> CheckedSettings:
+    """`borrow` is the tube's default for that setting."""
     values = as_arguments(given)
-    for flag in (one.name for one in fields(Settings) if one.type is bool):
+    values["borrow"] = borrow if given.borrow is None else given.borrow
+    for flag in (one.name for one in fields(CheckedSettings) if one.type is bool):
         if not isinstance(values[flag], bool | np.bool_):
             raise InputError(f"{flag} must be True or False, not {values[flag]!r}.")
         values[flag] = bool(values[flag])

@@ -1,6 +1,7 @@
 """A test of whether the noise that the plant really meets fits the model that the guarantee is about."""
 
 from collections import deque
+from collections.abc import Sequence
 from functools import cache
 from math import log, log1p
 
@@ -14,6 +15,7 @@ FALSE_ALARMS = 1e-6  # per step, at most, for any independent noise with the mod
 BLOCK = 10  # steps between tests
 WINDOWS = np.array([4, 12, 40])  # in blocks
 RING = WINDOWS[-1] + 1
+RECOVERY = 3  # steps in which a filter makes up for a lost sample
 CLIP = 3.0  # deviations; clipping makes the tests hold however skewed or heavy the tails are
 QUIETEST = 0.01  # of a state's error scale: the deviation that a noiseless state is allowed
 
@@ -38,6 +40,8 @@ class Watchdog:
             excess = sensor.initial_covariance - best.initial_covariance
             while (np.diag(best.C @ excess @ best.C.T) > 0.02 * np.diag(covariance)).any() and self._waiting < 10_000:
                 excess, self._waiting = self._filtered @ excess @ self._filtered.T, self._waiting + 1
+        # After a lost sample, the next surprises hold its noise too.
+        self._blinded = 1 if sensor is None else RECOVERY
         self._deviations = np.maximum(np.sqrt(np.abs(np.diag(covariance))), QUIETEST * scales)
         self._limits = np.array([_thresholds(BLOCK * window, len(scales)) for window in WINDOWS.tolist()])
         self.reset()
@@ -47,13 +51,31 @@ class Watchdog:
         self._carried: Array | None = None
         self._recent: deque[Array] = deque(maxlen=int(WINDOWS[-1]))
         self._totals: Array | None = None  # the running sums after each of the last blocks, in a ring
-        self._blocks = 0
+        self._blocks, self._last_lost = 0, -self._blinded - 1
+        self._unwatched: list[Array] = []
+        self._blind: list[int] = []
 
-    def watch(self, surprises: Array, feedbacks: Array) -> str:
-        """Take e or the innovation, and u − v, at BLOCK more steps (the first axis). Returns a new alarm, or ""."""
+    def observe(self, surprise: Array, u: Array, v: Array, is_measured: bool = True) -> str:
+        """Take one more step, which is tested with the rest of its block. Returns a new alarm, or ""."""
+        unwatched, step = self._unwatched, self._steps + len(self._unwatched) // 3
+        if not is_measured:
+            self._last_lost = step
+        if step - self._last_lost <= self._blinded:
+            self._blind.append(step % BLOCK)
+        unwatched += (u, v, surprise)
+        if len(unwatched) < 3 * BLOCK:
+            return ""
+        m, blind, self._unwatched, self._blind = u.shape[-1], self._blind, [], []
+        rows = np.concatenate(unwatched, axis=-1).reshape(*u.shape[:-1], BLOCK, -1).swapaxes(0, -2)
+        return self.watch(rows[..., 2 * m :], rows[..., :m] - rows[..., m : 2 * m], blind)
+
+    def watch(self, surprises: Array, feedbacks: Array, blind: Sequence[int] = ()) -> str:
+        """Take e or the innovation, and u − v, at BLOCK more steps (the first axis); the `blind` ones do not count."""
         if self.alarm:
             return ""
         noise = self._noise(surprises, feedbacks) / self._deviations
+        if blind:
+            noise[list(blind)] = 0
         self._steps += BLOCK
         if self._steps - BLOCK < self._waiting:
             return ""

@@ -3,69 +3,69 @@
 import numpy as np
 
 from simulate.problem import Problem
-from simulate.study.result import percent
+from simulate.study.result import Result, percent
+from simulate.study.tally import Tally
 from smpc import Controller
 from smpc.qp.nominal import Nominal
-from smpc.solving.daqp_solver import Daqp
+from smpc.qp.settling import settling
 from tightening import InputError
-from tightening.common.arrays import Array, square_root, vector
+from tightening.common.arrays import Array, vector
 from tightening.model.linear import covariance_after
 from tightening.model.riccati import lqr
 
 NOTICEABLE = 0.2  # error scales
+SAMPLING = 4  # standard errors of the mean over the runs
+OFTEN = 0.2  # the share of late steps on a limit at which it holds the plant back
 
 
-def advice(problem: Problem, controller: Controller) -> tuple[str, ...]:
-    nominal = controller._loop.planner.nominal
-    return tuple(filter(None, (_held_back(problem, nominal), _sluggish(problem, nominal))))
+def advice(problem: Problem, controller: Controller, result: Result) -> tuple[str, ...]:
+    nominal = controller.loop.nominal
+    return tuple(filter(None, (_held_back(problem, nominal, result), _sluggish(problem, nominal))))
 
 
-def _held_back(problem: Problem, nominal: Nominal) -> str | None:
-    """Compare the steady state nearest to the last setpoint with the nearest that the limits allow."""
-    system, bounds, steady, timetable = nominal.tube.system, nominal.bounds, nominal.steady, problem.timetable()
-    n, last = system.n, problem.step_count - 1
-    references, (d,), (h,) = (
-        timetable.x_ref.window(max(last - 1, 0), 2),
-        timetable.d.window(last, 1),
-        timetable.limits(last, 1),
-    )
-    if (references[0] != references[1]).any():
+def _held_back(problem: Problem, nominal: Nominal, result: Result) -> str | None:
+    """Where the simulated runs end, if that is not at the setpoint, and what they press on there."""
+    system, tally = nominal.tube.system, result.tally
+    assert tally is not None and result.h is not None
+    if result.diverged or not problem.timetable().is_constant_from(result.steps - 2 * tally.late_steps):
         return None
-    x_ref, point, root = references[1], steady.point + steady.response @ d, square_root(nominal.setpoint_weight).T
-    weight = np.block([[root, np.zeros((n, system.m))], [np.zeros((len(nominal.spare_root), n)), nominal.spare_root]])
-    whitened = steady.directions @ np.linalg.pinv(np.linalg.qr(weight @ steady.directions)[1])
-    nearest = point + whitened @ (weight @ whitened).T @ weight @ (np.append(x_ref, system.u_op) - point)
-    rows, slack = bounds.on_steady @ whitened, bounds.final(h) - bounds.steady_margin - bounds.on_steady @ nearest
-    (movable,) = np.nonzero(rows.any(axis=1))
-    unit = np.abs(rows).max(initial=0)
-    solver = Daqp(rows[movable] / unit) if (slack[movable] < 0).any() else None
-    step = None if solver is None else solver.solve(solver.arranged(np.minimum(slack[movable], 1e20)))
-    settled = nearest if step is None else nearest + whitened @ step / unit
-    gaps = (
-        np.abs(settled[:n] - (x_ref if solver is None else nearest[:n]))
-        / system.scales.errors
-        * (np.diag(nominal.Q) > 0)
-    )
-    if gaps.max() < NOTICEABLE or (solver is not None and step is None):
+    (end, before), x_ref = tally.late_states / (result.runs * tally.late_steps), result.x_ref[-1]
+    gaps = np.abs(end - x_ref) * (np.diag(nominal.Q) > 0)
+    (short,) = np.nonzero(gaps > (NOTICEABLE + SAMPLING / np.sqrt(result.runs)) * system.scales.errors)
+    if not len(short):
         return None
-    i = int((np.abs(settled[:n] - x_ref) * np.sqrt(np.diag(nominal.Q)) * (gaps >= NOTICEABLE)).argmax())
-    short = f"{system.state_names[i]} settles at {settled[i]:.4g}, not at its setpoint {x_ref[i]:.4g}"
-    if solver is None:
-        return f"{short}: no input can hold the plant at x_ref. Give a steady state, or weigh fewer states in Q."
-    limits = [_limit(nominal, row, h) for row in movable[solver.order[solver.active]].tolist()]
-    return f"{short}: it is held back by {' and '.join(limits)}."
+    short = short[np.argsort(-(gaps**2 * np.diag(nominal.Q))[short], kind="stable")][:3]
+    causes = _causes(nominal, tally, result.runs, result.h[-1])
+    is_moving = np.abs(end - before) > np.maximum(0.02 * gaps, SAMPLING / np.sqrt(result.runs) * system.scales.errors)
+    verb = "ends" if is_moving[short].any() else "settles"
+    where = "; ".join(f"{system.state_names[i]} {verb} at {end[i]:.4g}, not at its setpoint {x_ref[i]:.4g}" for i in short)
+    if causes:
+        return f"{where}: it is held back by {' and '.join(causes)}."
+    if not _is_steady(nominal, x_ref, problem.timetable().d.rows[-1]):
+        return f"{where}: no input can hold the plant at x_ref. Give a steady state, or weigh fewer states in Q."
+    return f"{where}: it is still moving, so simulate more steps." if verb == "ends" else f"{where}."
 
 
-def _limit(nominal: Nominal, row: int, h: Array) -> str:
-    tube, system = nominal.tube, nominal.tube.system
-    if row < len(h):
-        risk = tube.risk if tube.facet_risks is None else tube.facet_risks[row]
-        limit = system.facets.describe(row, h[row])
-        return f"the limit {limit}, tightened by {tube.delta[-1, row]:.3g} for a risk of {percent(risk)}"
-    key, j = nominal.bounds.input_limits[row - len(h)]
-    own, actuator = getattr(system, key)[j], getattr(system, key.replace("v", "u"))[j]
-    reserve = "" if own == actuator else f" ({key}, which keeps a reserve inside the actuator's {actuator:g})"
-    return f"the input limit {system.input_names[j]} {'<=' if key == 'v_max' else '>='} {own:g}{reserve}"
+def _causes(nominal: Nominal, tally: Tally, runs: int, h: Array) -> list[str]:
+    tube, system, often = nominal.tube, nominal.tube.system, OFTEN * runs * tally.late_steps
+    causes = []
+    for i in np.flatnonzero(tally.late_pressed > often).tolist():
+        risk, limit = tube.risk if tube.facet_risks is None else tube.facet_risks[i], system.facets.describe(i, h[i])
+        causes.append(f"the limit {limit}, tightened by {tube.delta[-1, i]:.3g} for a risk of {percent(risk)}")
+    keys = ("u_max", "u_min") if nominal.settings.borrow else ("v_max", "v_min")
+    for key, counts in zip(keys, tally.late_inputs[:2] if nominal.settings.borrow else tally.late_inputs[2:], strict=True):
+        for j in np.flatnonzero(counts > often).tolist():
+            own, actuator = getattr(system, key)[j], getattr(system, key.replace("v", "u"))[j]
+            reserve = "" if own == actuator else f" ({key}, which keeps a reserve inside the actuator's {actuator:g})"
+            causes.append(f"the input limit {system.input_names[j]} {'<=' if 'max' in key else '>='} {own:g}{reserve}")
+    return causes
+
+
+def _is_steady(nominal: Nominal, x_ref: Array, d: Array) -> bool:
+    """Whether some input, however large, holds the weighted states at the setpoint."""
+    system = nominal.tube.system
+    free = settling(nominal, x_ref, d, system.states.h, np.zeros(nominal.offsets.size)).free[: system.n]
+    return bool((np.abs(free - x_ref) * (np.diag(nominal.Q) > 0) < NOTICEABLE * system.scales.errors).all())
 
 
 def _sluggish(problem: Problem, nominal: Nominal) -> str | None:

@@ -81,7 +81,7 @@ def simulated(problem: Problem, designed: Outcome, trajectories: bool, jobs: int
         return replace(
             designed,
             result=result,
-            advice=advice(problem, controller),
+            advice=advice(problem, controller, result),
             tightened_share=tightened_share(designed.tube),
             feasible_share=feasible_share(controller),
         )

@@ -7,11 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from simulate.study.result import DOUBT, Result
-from simulate.study.runs import Scenario, empty_paths, run_chunk
+from simulate.study.runs import Policy, Scenario, empty_paths, run_chunk
+from simulate.study.tally import Tally
+from simulate.study.violations import UserLimits
 from smpc import Controller
 from smpc.alarms import warn_past_mission
 from smpc.settings import checked_last_input
-from smpc.timetable import Timetable
+from smpc.timetable import Outlook, Timetable
 from tightening import GuaranteeWarning, InputError, Noise, System
 from tightening.common import limits
 from tightening.common.arrays import vector, whole_number
@@ -38,6 +40,7 @@ def closed_loop(
     x_min: ArrayLike | None = None,
     x_max: ArrayLike | None = None,
     h: ArrayLike | None = None,
+    policy: Policy | None = None,
 ) -> Result:
     """Run copies of `controller` from x0 on the saturated plant. The controller itself is left as it is.
 
@@ -48,66 +51,79 @@ def closed_loop(
     jobs: the number of workers, or -1 for every core. The result does not depend on it.
     u0: the input before step 0; by default the controller's.
     d, x_min, x_max, h: the known disturbance and the limits, with one row per step. A table holds its last row.
+    policy: your own law, run through `Controller.filter`. policy(k, measured) gets a row per run, and returns one.
     """
     if not isinstance(controller, Controller):
         raise InputError("The first argument must be a Controller. Build one with Controller(tube).")
     tube, system, jobs = controller.tube, controller.tube.system, checked_jobs(jobs)
     steps, runs, seed = checked_size(system, steps, runs, seed, trajectories)
-    timetable = Timetable.constant(system, controller.x_ref).revised(0, x_ref, d, x_min, x_max, h)
+    timetable = Timetable.constant(system, controller.x_ref).revised(0, x_ref=x_ref, d=d, x_min=x_min, x_max=x_max, h=h)
+    if not (policy is None or callable(policy)):
+        raise InputError("policy must be a function of the step and the measurements, which returns the inputs.")
     scenario = Scenario(
-        planner=controller._loop.planner,
+        loop=controller.loop,
         noise=system.noise if noise is None else sized_noise(noise, system.n),
         x0=vector("x0", x0, system.n),
-        u0=checked_last_input(system, controller._u0 if u0 is None else u0),
+        u0=checked_last_input(system, controller.u0 if u0 is None else u0),
         timetable=timetable,
+        limits=UserLimits(system, {key: table.rows for key, table in timetable.given_limits.items()}),
+        policy=policy,
         steps=steps,
         seed=seed,
         keep=trajectories,
-        watch=controller._watchdog is not None,
+        watch=controller.watchdog is not None,
     )
-    scenario.planner.posed(0, timetable.outlook(0, 0, False).h)  # built once, not in every worker
     if tube.mission is not None and steps > tube.mission:
         warn_past_mission(tube.mission)
+    result = simulated_runs(scenario, runs, jobs)
+    for alarm in result.alarms:
+        warnings.warn(alarm, GuaranteeWarning, stacklevel=2)
+    return result
 
-    paths = empty_paths(system, runs, steps) if trajectories else {}
-    violations, uncovered, counts, alarms = np.zeros(steps + 1), np.zeros(steps + 1), np.zeros(3), dict[str, str]()
+
+def simulated_runs(scenario: Scenario, runs: int, jobs: int) -> Result:
+    loop, steps, timetable = scenario.loop, scenario.steps, scenario.timetable
+    for planner in (loop.wisher, loop.keeper if scenario.policy is None else loop.guard):
+        planner.posed(0, Outlook(timetable, 0))  # built once, not in every worker
+    paths = empty_paths(loop.system, runs, steps) if scenario.keep else {}
+    tally, alarms = Tally.empty(loop.system, steps), dict[str, str]()
     done, mean, scatter = 0, 0.0, 0.0
     tasks = (partial(run_chunk, scenario, first // CHUNK, min(CHUNK, runs - first)) for first in range(0, runs, CHUNK))
     for chunk in in_parallel(tasks, jobs if runs > CHUNK else 1):
         size, shift = len(chunk.costs), float(chunk.costs.mean()) - mean
         for name, path in chunk.paths.items():
             paths[name][done : done + size] = path
-        violations, uncovered, counts = (
-            violations + chunk.violations,
-            uncovered + chunk.uncovered,
-            counts + chunk.counts,
-        )
+        tally.add(chunk.tally)
         alarms = chunk.alarms | alarms
         scatter += size * float(chunk.costs.var()) + shift**2 * done * size / (done + size)
         done += size
         mean += shift * size / done
         if runs > CHUNK:
             progress("simulated %d of %d runs", done, runs)
-    for alarm in alarms.values():
-        warnings.warn(alarm, GuaranteeWarning, stacklevel=2)
-
-    saturated, fallbacks, solves = map(int, counts)
+    if tally.diverged:
+        alarms["diverged"] = (
+            f"{tally.diverged:,} of the {runs:,} runs diverge: the feedback saturates, and the state runs away from its "
+            "plan. Keep a larger reserve (auto searches one), start nearer, or use a stronger actuator."
+        )
     return Result(
-        tube,
-        runs,
-        steps,
-        timetable.x_ref.window(0, steps),
-        violations / runs,
-        mean,
-        _mean_interval(mean, scatter, runs),
-        saturated / (runs * steps),
-        fallbacks,
-        solves,
+        tube=loop.tube,
+        runs=runs,
+        steps=steps,
+        x_ref=timetable.x_ref.window(0, steps),
+        violation=tally.violations / runs,
+        mean_cost=mean,
+        cost_interval=_mean_interval(mean, scatter, runs),
+        saturation=tally.saturated / (runs * steps),
+        fallbacks=tally.fallbacks,
+        osqp_solves=tally.osqp_solves,
         **paths,
-        uncovered_by_step=uncovered / runs,
+        uncovered_by_step=tally.uncovered / runs,
         h=timetable.limits(0, steps + 1),
+        diverged=tally.diverged / runs,
+        intervened=None if scenario.policy is None else tally.intervened / (runs * steps),
+        tally=tally,
         alarms=tuple(alarms.values()),
-        soft=scenario.planner.nominal.settings.soft,
+        soft=loop.settings.soft,
     )
 
 

@@ -7,6 +7,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from simulate.study.tally import Tally
 from tightening import InputError, Tube
 from tightening.common.arrays import Array
 from tightening.common.display import Summarised, Summary
@@ -22,7 +23,8 @@ class Result(Summarised):
     `mean_cost` is |x − x_ref|²_Q + |u − u_ref|²_R + |Δu|²_S per step, where u_ref best holds the plant at x_ref.
     `x` and `z` are runs × (steps + 1) × n, `u` and `v` are runs × steps × m; all None without trajectories. With a
     sensor, `y[:, k]` and `x_hat[:, k]` are what gave `u[:, k]`. `h[k]` holds the limits in force at step k, and
-    `uncovered_by_step[k]` the share of runs whose z was outside Z_k.
+    `uncovered_by_step[k]` the share of runs whose z was outside Z_k. `diverged` is the share of runs that ran away,
+    and `intervened` the share of steps at which the guard changed a policy's input.
     """
 
     tube: Tube
@@ -44,6 +46,9 @@ class Result(Summarised):
     x_hat: Array | None = None
     h: Array | None = None
     uncovered_by_step: Array = field(default_factory=lambda: np.zeros(1))
+    diverged: float = 0.0
+    intervened: float | None = None
+    tally: Tally | None = None
     alarms: tuple[str, ...] = ()
     soft: bool = False
 
@@ -92,7 +97,7 @@ class Result(Summarised):
 
     def facts(self) -> dict[str, Any]:
         names = ("runs", "steps", "max_violation", "max_violation_interval", "mean_cost", "cost_interval")
-        return {name: getattr(self, name) for name in (*names, "saturation", "fallbacks", "osqp_solves", "uncovered")}
+        return {name: getattr(self, name) for name in (*names, "saturation", "fallbacks", "osqp_solves", "uncovered", "diverged")}
 
     def violation_text(self) -> str:
         low, high = self.max_violation_interval
@@ -117,6 +122,8 @@ class Result(Summarised):
             ("cost per step", self.cost_text()),
             ("saturation", f"{percent(self.saturation)} of steps"),
             ("fallbacks", f"{self.fallbacks:,}"),
+            *([("diverged", f"{percent(self.diverged)} of runs")] if self.diverged else []),
+            *([] if self.intervened is None else [("guard stepped in", f"{percent(self.intervened)} of steps")]),
             *([("not covered", self.uncovered_text())] if self.soft or self.uncovered else []),
         ]
         return Summary(f"Closed loop: {self.runs:,} runs of {self.steps:,} steps (95 % intervals)", rows)

@@ -1,30 +1,39 @@
 """One chunk of runs of the saturated closed loop."""
 
-from copy import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from smpc.alarms import outside_message
-from smpc.batch import Batch
-from smpc.loop import Loop
-from smpc.solving.planner import Planner
-from smpc.timetable import Timetable
-from smpc.watchdog import BLOCK, Watchdog
-from tightening import Noise, System
-from tightening.common.arrays import LARGEST_NUMBER, Array, is_definite, square_root
+from simulate.study.tally import Tally
+from simulate.study.targets import holding_inputs
+from simulate.study.violations import UserLimits
+from smpc.coverage import Coverage
+from smpc.loop import Loop, Memory
+from smpc.timetable import Outlook, Timetable
+from smpc.watchdog import Watchdog
+from tightening import InputError, Noise, System
+from tightening.common.arrays import LARGEST_NUMBER, Array, numbers, square_root
 from tightening.common.parallel import one_blas_thread
+from tightening.model.linear import is_schur
 
 WATCHED = 8  # runs of the first chunk; watching all of a large study would only multiply the false alarms
+PRESSING = 0.05  # of a facet's error scale: z presses on a tightened limit that is this near
+LOST = 100  # error scales between x and z, past which a run of a plant that is not stable has diverged
+
+Policy = Callable[[int, Array], ArrayLike]
 
 
 @dataclass(frozen=True)
 class Scenario:
-    planner: Planner
+    loop: Loop
     noise: Noise
     x0: Array
     u0: Array
     timetable: Timetable
+    limits: UserLimits
+    policy: Policy | None
     steps: int
     seed: int
     keep: bool
@@ -33,12 +42,10 @@ class Scenario:
 
 @dataclass(frozen=True)
 class Chunk:
-    """`violations` and `uncovered` count runs at each step. `alarms` are what the controller would have warned of."""
+    """`alarms` are what the controller would have warned of."""
 
-    violations: Array
-    uncovered: Array
+    tally: Tally
     costs: Array
-    counts: Array  # saturated steps, fallbacks, OSQP solves
     paths: dict[str, Array]
     alarms: dict[str, str]
 
@@ -57,20 +64,21 @@ def run_chunk(scenario: Scenario, index: int, runs: int) -> Chunk:
 
 class _Runs:
     def __init__(self, scenario: Scenario, index: int, runs: int) -> None:
-        self._scenario, self._runs = scenario, runs
-        self._loop = Loop(copy(scenario.planner))  # fresh solvers, so that no chunk depends on another
-        self._system, self._settings = system, _ = self._loop.system, scenario.planner.nominal.settings
-        self._rng = np.random.default_rng(np.random.SeedSequence(scenario.seed, spawn_key=(index,)))
-        self._batch = Batch(self._loop, scenario.x0, scenario.u0, runs)
+        self._scenario, self._runs, self._loop = scenario, runs, scenario.loop.with_fresh_solvers()
+        self._system = system = self._loop.system
+        self._coverage, self._rng = Coverage(self._loop.nominal), _generator(scenario.seed, index)
+        start = self._loop.start(scenario.x0, scenario.u0)
+        rows = (np.tile(one, (runs, 1)) for one in (scenario.x0, start.u, start.v, start.error, start.load))
+        self._memory, self._outlook = Memory(0, *rows), Outlook(scenario.timetable, 0)  # type: ignore[arg-type]
         self._watchdog = Watchdog(system) if scenario.watch and index == 0 else None
-        self._unwatched: list[tuple[Array, Array]] = []
         self._paths = empty_paths(system, runs, scenario.steps) if scenario.keep else {}
-        self._violations, self._uncovered = np.zeros((2, scenario.steps + 1))
-        self._costs, self._saturated, self._alarms = np.zeros(runs), 0, dict[str, str]()
-        self._u_ref = holding_inputs(system, self._settings.R, scenario.timetable, scenario.steps)
+        self._tally, self._costs, self._alarms = Tally.empty(system, scenario.steps), np.zeros(runs), dict[str, str]()
+        self._is_intact = np.ones(runs, dtype=bool)
+        self._near = PRESSING * np.linalg.norm(system.states.H * system.scales.errors, axis=1)
+        self._u_ref = holding_inputs(system, self._loop.settings.R, scenario.timetable, scenario.steps)
 
     def finished(self) -> Chunk:
-        scenario, system, batch = self._scenario, self._system, self._batch
+        scenario, system = self._scenario, self._system
         x = np.tile(scenario.x0, (self._runs, 1))
         if system.sensor is not None:
             x += self._rng.standard_normal(x.shape) @ square_root(system.sensor.initial_covariance).T
@@ -78,63 +86,61 @@ class _Runs:
             self._count(k, x)
             x = self._step(k, x)
         self._count(scenario.steps, x)
-        counts = np.array([self._saturated, batch.fallbacks, batch.osqp_solves])
-        costs = self._costs / scenario.steps
-        return Chunk(self._violations, self._uncovered, costs, counts, self._paths, self._alarms)
+        if not is_schur(system.A):
+            self._tally.diverged += np.count_nonzero((np.abs(x - self._memory.z) > LOST * system.scales.errors).any(axis=1))
+        return Chunk(self._tally, self._costs / scenario.steps, self._paths, self._alarms)
 
     def _count(self, k: int, x: Array) -> None:
-        (h,), z = self._scenario.timetable.limits(k, 1), self._batch.z
-        inside = self._loop.is_inside(z, k, h)
-        same = k == 0 and self._system.sensor is None  # x is z then, and may lie exactly on a limit
-        self._violations[k] = np.count_nonzero(~inside if same else (x @ self._system.states.H.T > h).any(axis=1))
-        self._uncovered[k] = self._runs - np.count_nonzero(inside)
-        if self._uncovered[k] and k and not self._settings.soft and k <= (self._loop.tube.mission or np.inf):
-            self._alarms.setdefault("outside", outside_message(self._loop, z[inside.argmin()], k, h))
+        coverage, tally, z, (h,) = self._coverage, self._tally, self._memory.z, self._scenario.timetable.limits(k, 1)
+        assert z is not None
+        inside = coverage.is_inside(z, k, h)
+        tally.violations[k] = np.count_nonzero(self._scenario.limits.broken(x, k))
+        tally.uncovered[k] = self._runs - np.count_nonzero(inside & self._is_intact)
+        if k and not inside.all() and not self._loop.settings.soft and coverage.is_in_mission(k):
+            self._alarms.setdefault("outside", coverage.outside_message(z[inside.argmin()], k, h))
+        tally.record_state(k, x, coverage.room(z, k, h) < self._near)
         if self._paths:
             self._paths["x"][:, k], self._paths["z"][:, k] = x, z
 
     def _step(self, k: int, x: Array) -> Array:
-        system, settings, batch, timetable = self._system, self._settings, self._batch, self._scenario.timetable
+        system, settings, timetable = self._system, self._loop.settings, self._scenario.timetable
         y = x if system.sensor is None else x @ system.sensor.C.T + system.sensor.noise.sample(self._rng, self._runs)
-        before, z = batch.u, batch.z
-        batch.step(y, timetable.outlook(k, settings.horizon, settings.preview))
-        u, (x_ref,), push = batch.u, timetable.x_ref.window(k, 1), system.E @ timetable.d.window(k, 1)[0]
-        for name, value in (("u", u), ("v", batch.v), ("y", y), ("x_hat", batch.estimate)):
+        if not timetable.is_constant_from(self._outlook.k):
+            self._outlook = Outlook(timetable, k)
+        before, wanted = self._memory.u, self._wanted(k, y)
+        step = self._loop.step(self._memory, y, self._outlook, wanted)
+        _, _, u, v, e, _, solution = self._memory = step.memory
+        assert solution is not None
+        self._is_intact &= step.is_admissible
+        for name, value in (("u", u), ("v", v), ("y", y), ("x_hat", step.estimate)):
             if name in self._paths:
                 self._paths[name][:, k] = value
 
+        (x_ref,), (d,) = timetable.x_ref.window(k, 1), timetable.d.window(k, 1)
         for offset, weight in ((x - x_ref, settings.Q), (u - self._u_ref[k], settings.R), (u - before, settings.S)):
             self._costs += np.einsum("ij,ij->i", offset @ weight, offset) if weight.any() else 0
-        clipped = (u == system.u_min) | (u == system.u_max)
-        if system.actuator.limits_rate:
-            wanted = batch.v + (batch.estimate - z) @ system.K.T - before
-            clipped |= (wanted < system.du_min) | (wanted > system.du_max)
-        self._saturated += int(np.count_nonzero(clipped.any(axis=1)))
-        self._watch()
-        x = (
-            x @ system.A.T
-            + u @ system.B.T
-            + (system.dynamics.drift + push)
-            + self._scenario.noise.sample(self._rng, self._runs)
-        )
+        self._tally.record_input(k, u, v, v + e @ system.K.T - before, solution.status)
+        if wanted is not None:
+            self._tally.intervened += np.count_nonzero(self._loop.differs(u, wanted))
+        if self._watchdog and (alarm := self._watchdog.observe(step.surprise[:WATCHED], u[:WATCHED], v[:WATCHED])):
+            self._alarms["noise"] = alarm
+        x = x @ system.A.T + u @ system.B.T + (system.dynamics.drift + system.E @ d)
+        x += self._scenario.noise.sample(self._rng, self._runs)
         return np.clip(x, -LARGEST_NUMBER, LARGEST_NUMBER)  # a run that has escaped stays countable
 
-    def _watch(self) -> None:
-        batch = self._batch
-        if self._watchdog is not None:
-            self._unwatched.append((batch.surprise[:WATCHED], batch.u[:WATCHED] - batch.v[:WATCHED]))
-            if len(self._unwatched) == BLOCK:
-                if alarm := self._watchdog.watch(*map(np.array, zip(*self._unwatched, strict=True))):
-                    self._alarms["noise"] = alarm
-                self._unwatched = []
+    def _wanted(self, k: int, measured: Array) -> Array | None:
+        if self._scenario.policy is None:
+            return None
+        wanted, shape = numbers("The policy's input", self._scenario.policy(k, measured.copy())), self._memory.u.shape
+        if wanted.shape == shape[:1] and shape[1] == 1:
+            return wanted[:, None]
+        if wanted.shape not in (shape, shape[1:], ()):
+            raise InputError(
+                f"The policy returned shape {wanted.shape}. It gets the step and the measurements with a row per run, "
+                f"and must return the inputs with a row per run: shape {shape}."
+            )
+        return np.broadcast_to(wanted, shape)
 
 
-def holding_inputs(system: System, R: Array, timetable: Timetable, steps: int) -> Array:
-    """For each step, the cheapest input among those that come nearest to holding the plant at its setpoint."""
-    needed = (timetable.x_ref.window(0, steps) - system.x_op) @ (np.eye(system.n) - system.A).T - system.noise.mean
-    needed -= timetable.d.window(0, steps) @ system.E.T
-    cheap = np.linalg.inv(np.linalg.cholesky(R).T) if is_definite(R) else np.diag(system.scales.inputs)
-    effect = system.B @ cheap / system.scales.errors[:, None]
-    sizes = np.linalg.norm(effect, axis=0) + ~effect.any(axis=0)
-    sizes = sizes if np.linalg.matrix_rank(effect / sizes) == system.m else np.ones(system.m)
-    return system.u_op + needed / system.scales.errors @ (cheap / sizes @ np.linalg.pinv(effect / sizes, rcond=1e-12)).T
+def _generator(seed: int, index: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index,)))

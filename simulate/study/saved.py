@@ -24,7 +24,7 @@ def check_tube(problem: Problem, tube: Tube) -> None:
     for data in (ours, theirs):
         data.get("sensor", {}).pop("output_names", None)
         data["initial_covariance"] = data.get("sensor", {}).pop("initial_covariance", None)
-    keys = [key for key in ours | theirs if not key.endswith("_names") and key not in free]
+    keys = [key for key in ours | theirs if not key.endswith(("_names", "origins")) and key not in free]
     different = [key for key in keys if not _same(key, ours.get(key), theirs.get(key))]
 
     options = problem.design_options()

@@ -3,14 +3,15 @@
 import numpy as np
 
 from smpc import Controller
-from smpc.timetable import Timetable
+from smpc.timetable import Outlook, Timetable
 from tightening import Polytope, System, Tube
 from tightening.common.arrays import Array
 from tightening.model.steady import SteadyStates
 
 UNLIMITED = 100  # error scales from the operating point, at which an unlimited direction is cut
 VOLUME_POINTS = 2**15
-START_POINTS = 2**11
+START_POINTS, FEWEST_POINTS = 2**11, 100
+START_WORK = 2e9  # rows times the square of the decisions, over all points: about a second
 
 
 def centre(system: System) -> Array:
@@ -45,18 +46,22 @@ def tightened_share(tube: Tube) -> float | None:
     if not part.has_interior():
         return 0.0
     (inner, inner_box), (outer, outer_box) = _sample(part, VOLUME_POINTS), _sample(whole, VOLUME_POINTS)
-    return float(len(inner) / len(outer) * np.prod(inner_box / outer_box)) if len(outer) >= 100 else None
+    return float(len(inner) / len(outer) * np.prod(inner_box / outer_box)) if len(outer) >= FEWEST_POINTS else None
 
 
 def feasible_share(controller: Controller) -> float | None:
-    """The share of X from which the controller can start, on the same points for every method."""
-    points = _sample(window(controller.tube.system), VOLUME_POINTS)[0][:START_POINTS]
-    planner, settings = controller._loop.planner, controller._settings
-    data = (
-        Timetable.constant(controller.tube.system, controller.x_ref).outlook(0, settings.horizon, settings.preview).data
-    )
-    rest = np.concatenate([controller._u0[: planner.nominal.extra], np.zeros(planner.nominal.size), data])
-    return float(np.mean([planner.can_start(np.append(x, rest)) for x in points])) if len(points) >= 100 else None
+    """The share of X from which the controller can start, on the same points for every method.
+
+    A large QP gets fewer of them. None if X is too thin to sample, or the QP too large.
+    """
+    loop, system = controller.loop, controller.tube.system
+    outlook = Outlook(Timetable.constant(system, controller.x_ref), 0)
+    qp = loop.keeper.posed(0, outlook).qp
+    affordable = int(START_WORK / (len(qp.all_rows) * qp.size**2 or 1))
+    points = _sample(window(system), VOLUME_POINTS)[0][: np.clip(affordable, FEWEST_POINTS, START_POINTS)]
+    if len(points) < FEWEST_POINTS or affordable < FEWEST_POINTS / 10:
+        return None
+    return float(np.mean([loop.can_start(x, controller.u0, outlook) for x in points]))
 
 
 def _sample(polytope: Polytope, count: int) -> tuple[Array, Array]:

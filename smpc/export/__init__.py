@@ -12,7 +12,9 @@ import numpy as np
 from smpc.export.data import arrays, c_array, sizes
 from smpc.loop import Loop, Memory
 from smpc.solving.osqp_solver import Osqp
-from smpc.timetable import Timetable
+from smpc.timetable import Outlook, Timetable
+from smpc.qp.nominal import Nominal
+from dataclasses import replace
 from tightening import InputError, VerificationError
 from tightening.common.storage import Content, write_files
 
@@ -21,8 +23,9 @@ FILES = ("smpc.h", "smpc.c", "smpc_data.h", "smpc_polish.h", "replay.c", "Makefi
 
 def export(loop: Loop, start: Memory, timetable: Timetable, folder: Path, unverified: bool) -> None:
     """The controller gets the first setpoint of `timetable`, and the replay program its whole tables."""
-    check_exportable(loop.planner.nominal.settings.soft, timetable)
-    qp, tube, system = loop.planner.posed(0, None).qp, loop.tube, loop.system
+    check_exportable(loop.settings.soft, timetable)
+    loop = Loop(Nominal(loop.tube, replace(loop.settings, borrow=False), loop.nominal.shortcut))
+    qp, tube, system = loop.keeper.posed(0, Outlook(timetable, 0)).qp, loop.tube, loop.system
     if not (tube.verified or unverified):
         raise VerificationError(
             f"This {tube.method} tube is not verified, so its controller would promise nothing. "

@@ -5,14 +5,14 @@ import textwrap
 import numpy as np
 
 from smpc.loop import Memory
-from smpc.qp.condensed import TrackingQp
+from smpc.qp.condensed import CondensedQp
 from smpc.qp.feasibility import ROUNDING
 from smpc.solving.daqp_solver import TOLERANCE
 from smpc.solving.projection import ACCEPTED, ACCURACIES, FARTHEST
 from tightening.common.arrays import LARGEST_NUMBER, Array
 
 
-def sizes(qp: TrackingQp) -> dict[str, float]:
+def sizes(qp: CondensedQp) -> dict[str, float]:
     system, settings = qp.tube.system, qp.nominal.settings
     return {
         "FACETS": len(system.states.h),
@@ -34,12 +34,11 @@ def sizes(qp: TrackingQp) -> dict[str, float]:
     }
 
 
-def arrays(qp: TrackingQp, start: Memory, x_ref: Array) -> dict[str, Array]:
+def arrays(qp: CondensedQp, start: Memory, x_ref: Array) -> dict[str, Array]:
     """The rows that the solver sees come first. `sides` leaves δ out, since that changes with the step."""
     tube, system = qp.tube, qp.tube.system
     order = np.argsort(~qp.movable, kind="stable")
-    sides = qp.all_sides(0)
-    sides[qp.movable] = qp.sides(0)
+    sides = qp.backed_off_sides(0)
     sides[qp.is_state] += (tube.delta_at(np.arange(qp.stages)) / qp.bounds.state_sizes).ravel()
     at_the_end = qp.is_terminal & (qp.facets >= 0)
     sides[at_the_end] += (qp.bounds.settled[min(qp.horizon, len(tube.delta) - 1)] / qp.bounds.state_sizes)[
@@ -67,8 +66,8 @@ def arrays(qp: TrackingQp, start: Memory, x_ref: Array) -> dict[str, Array]:
         "ROW_STEP": qp.steps[order],
         "ROW_FACET": qp.facets[order],
         "OPTIMUM": qp.optimum,
-        "FIRST_INPUT": qp.inputs[0],
-        "SHIFT": np.column_stack([qp.shifted(column) for column in qp.to_decisions.T]),
+        "FIRST_INPUT": np.hstack([qp.inputs[0][:, : qp.size] @ qp.to_decisions, qp.inputs[0][:, qp.size :]]),
+        "SHIFT": qp.from_decisions @ qp.shifted(qp.to_decisions.T).T,
     }
 
 

@@ -1,89 +1,143 @@
-"""The tracking QP, condensed to a projection: minimise |ξ − ξ*|² subject to G ξ ≤ room.
+"""What every QP here shares. Each is condensed to a projection: minimise |ξ − ξ*|² subject to G ξ ≤ room.
 
 ξ is the decisions of `Prediction`, whitened by the cost. ξ* and room are affine in its parameters p.
 """
 
-from typing import Literal
+from abc import ABC, abstractmethod
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from smpc.qp.bounds import BACK_OFF
-from smpc.qp.nominal import Nominal
 from smpc.qp.prediction import Prediction
 from smpc.qp.structure import delays, survives
-from smpc.qp.terminal import Terminal, terminal_set
-from tightening import InputError
-from tightening.common import limits
-from tightening.common.arrays import Array, Mask, square_root
+from smpc.qp.tail import Tail
+from smpc.qp.terminal import Terminal
+from smpc.timetable import Layout
+from tightening.common.arrays import Array, Indices, Mask
 
 Kind = Literal["steady", "timed", "ending"]
-"""One setpoint in fixed limits; a reference, forecast or limits that change; or that with nothing after the mission."""
+"""One setpoint in fixed limits; tables that change; or that with no terminal set, and no limits after the mission."""
 
-COPIES = 12  # of the constraint matrix, between construction, the solvers and their factors
-TIMED_PULL = 0.03  # of the setpoint's weight: where every step has its own target, the last must not outweigh them
 NO_LIMIT = 1e20  # in a limit's size
+UNFELT = 1e-15  # of a limit's size: a row that whole input ranges move by less is one that no decision can move
 
 
-class TrackingQp:
-    def __init__(self, nominal: Nominal, kind: Kind) -> None:
-        self.nominal, self.kind, self.tube, self.bounds = nominal, kind, nominal.tube, nominal.bounds
-        self.horizon, m = nominal.settings.horizon, self.tube.system.m
-        self.size = self.horizon * m + m
-        self.stages = self.horizon + (kind == "ending")  # at which the state is limited; the terminal set does the rest
-        _check_memory(nominal)
-        prediction = Prediction(nominal)
-        self._terminal = self._terminal_set()
-        rows, self.movable = self._constraints(prediction), self._movable()
-        self._project(self._residuals(prediction), rows, prediction)
-        self._label_rows()
+class InputRows(NamedTuple):
+    """rows · (decisions, parameters) ≤ sides − back_off, each at its stage of the horizon."""
 
-    def _residuals(self, signals: Prediction) -> Array:
+    rows: Array
+    sides: Array
+    stages: Indices
+    back_off: Array
+
+
+class CondensedQp(ABC):
+    """A subclass states the cost and its own parameters. It may also replace the rows that are usual."""
+
+    is_optional = False  # whether the loop can go on when this has no solution
+    state_back_off = BACK_OFF
+
+    def __init__(self, tail: Tail, kind: Kind, horizon: int) -> None:
+        self.tail, self.kind, self.horizon = tail, kind, horizon
+        self.nominal, self.tube, self.bounds = tail.nominal, tail.nominal.tube, tail.nominal.bounds
+        self.layout, self.has_terminal = Layout(horizon, self.reference_rows()), self.needs_terminal()
+        self.stages = horizon + (not self.has_terminal)  # at which the state is limited
+        signals = Prediction(tail, self.layout, self.auxiliaries(), self.own_parameters())
+        self.size = (horizon + 1) * self.tube.system.m + len(signals.auxiliaries)
+        self.states, self.inputs = self.nominal.state @ np.array(signals.states), np.array(signals.inputs)
+        self.steady_state, self.steady_input = signals.z_s, signals.v_s
+        self.unforced = signals.unforced[:, self.size :]
+
+        self._terminal = tail.terminal(kind == "timed") if self.has_terminal else Terminal.empty(self.nominal.size)
+        inputs = self.input_rows(signals)
+        rows = np.vstack([*self.state_rows(signals)[: self.stages], inputs.rows, self._terminal_rows(signals)])
+        self._input_sides = inputs.sides
+        self._label_rows(inputs)
+        self.movable = self._movable(rows)
+        self._project(self.residuals(signals), rows)
+
+    @abstractmethod
+    def own_parameters(self) -> int:
+        """How many parameters stand between χ and the tables."""
+
+    @abstractmethod
+    def residuals(self, signals: Prediction) -> Array:
         """The cost is the sum of their squares."""
-        nominal, system = self.nominal, self.tube.system
-        Q, R, S, P, T = (
-            square_root(one).T for one in (nominal.Q, nominal.R, nominal.S, nominal.P, nominal.setpoint_weight)
+
+    def reference_rows(self) -> int:
+        return self.horizon + 1 if self.nominal.settings.preview else 1
+
+    def needs_terminal(self) -> bool:
+        return self.kind != "ending"
+
+    def auxiliaries(self) -> int:
+        return self.tail.auxiliaries
+
+    def state_rows(self, signals: Prediction) -> list[Array]:
+        return [self.bounds.H @ z for z in self.states]
+
+    def input_rows(self, signals: Prediction) -> InputRows:
+        """v and its moves in their nominal ranges."""
+        bounds, last = self.bounds, self.nominal.last
+        rows = [bounds.F @ v + bounds.F_last @ last @ chi for v, chi in zip(signals.inputs, signals.states, strict=False)]
+        stages = np.repeat(np.arange(self.horizon), len(bounds.f))
+        return InputRows(np.vstack(rows), np.tile(bounds.f, self.horizon), stages, BACK_OFF * (1 + stages / self.horizon))
+
+    def all_sides(self, k: int, h: Array | None = None) -> Array:
+        """The right-hand side of every row at step k, not backed off. `h` has the limits at steps k … k + N."""
+        tube, bounds, steps = self.tube, self.bounds, k + np.arange(self.stages)
+        h = np.tile(tube.system.states.h, (self.horizon + 1, 1)) if h is None else h
+        states = (h[: self.stages] - tube.delta_at(steps)) / bounds.state_sizes
+        if self.kind == "ending" and tube.mission is not None:
+            states[steps > tube.mission] = NO_LIMIT
+        terminal = np.append(bounds.final(h[-1], k + self.horizon), 1)[self._terminal.limit] - self._terminal.margin
+        return np.minimum(np.concatenate([states.ravel(), self._input_sides, terminal]), NO_LIMIT)
+
+    def backed_off_sides(self, k: int, h: Array | None = None) -> Array:
+        """The same, less the back-off in the rows that a decision can move."""
+        return self.all_sides(k, h) - self._back_off * self.movable
+
+    def sides(self, k: int, h: Array | None = None) -> Array:
+        """The constant part of `room` at step k."""
+        return self.backed_off_sides(k, h)[self.movable]
+
+    def shifted(self, decisions: Array) -> Array:
+        """The same plan one step later, ending on the terminal feedback. It is admissible if nothing changes."""
+        m, end = self.tube.system.m, self.horizon * self.tube.system.m
+        return np.concatenate([decisions[..., m:end], 0 * decisions[..., :m], decisions[..., end:]], axis=-1)
+
+    def decisions_for(self, inputs: Array, rest: Array, parameters: Array) -> Array:
+        """With these first inputs (a row each), the terminal feedback after them, and `rest` as θ and the auxiliaries."""
+        inputs, decisions = inputs[: self.horizon], np.pad(rest, (self.size - len(rest), 0))
+        maps = np.vstack(list(self.inputs[: len(inputs)]))
+        decisions[: inputs.size] = np.linalg.solve(
+            maps[:, : inputs.size], inputs.ravel() - maps @ np.append(decisions, parameters)
         )
-        T = T if self.kind == "steady" else T * TIMED_PULL**0.5
-
-        def off_target(steady: Array, x_ref: Array) -> Array:
-            z_s, v_s = np.split(steady, [system.n])
-            return np.vstack([T @ (z_s - x_ref), nominal.spare_root @ (v_s - np.outer(system.u_op, signals.one))])
-
-        terms = [P @ (signals.mean_states[-1] - signals.chi_s), off_target(signals.steady, signals.references[-1])]
-        nearest = -np.linalg.pinv(terms[1][:, self.size - system.m : self.size], rcond=1e-9)
-        for chi, u, x_ref, d in zip(
-            signals.mean_states, signals.mean_inputs, signals.references, signals.forecasts, strict=False
-        ):
-            x_target, u_target = signals.z_s, signals.v_s
-            if self.kind != "steady":  # each step has its own reference, and the input that would best hold it
-                theta = nearest @ off_target(signals.steady_state(0 * u, d), x_ref)
-                x_target, u_target = x_ref, signals.steady_state(theta, d)[system.n :]
-            terms += [Q @ (nominal.state @ chi - x_target), R @ (u - u_target), S @ (u - nominal.last @ chi)]
-        return np.vstack(terms)
-
-    def _constraints(self, signals: Prediction) -> Array:
-        """The left-hand sides: the states by step, the inputs and their moves by step, and the terminal set."""
-        nominal, bounds, terminal = self.nominal, self.bounds, self._terminal
-        states = [bounds.H @ nominal.state @ chi for chi in signals.states[: self.stages]]
-        inputs = [
-            bounds.F @ v + bounds.F_last @ nominal.last @ chi
-            for v, chi in zip(signals.inputs, signals.states, strict=False)
-        ]
-        return np.vstack(
-            [*states, *inputs, terminal.on_deviation @ signals.final_deviation + self._on_steady @ signals.steady]
-        )
-
-    def _terminal_set(self) -> Terminal:
-        if self.kind == "ending":
-            return Terminal(np.zeros((0, self.nominal.size)), np.zeros(0, dtype=np.intp), np.zeros(0))
-        shrinks = (self.bounds.settled[self.horizon :] > self.bounds.settled[-1]).any()  # after an uncertain start
-        return terminal_set(self.nominal, any_limits=self.kind == "timed" or bool(shrinks))
+        return decisions
 
     @property
     def _on_steady(self) -> Array:
         return np.pad(self.bounds.on_steady, ((0, 1), (0, 0)))[self._terminal.limit]
 
-    def _movable(self) -> Mask:
+    def _terminal_rows(self, signals: Prediction) -> Array:
+        rows = self._terminal.on_deviation @ signals.final_deviation + self._on_steady @ signals.steady
+        return rows if self._terminal.on_radius is None else rows + np.outer(self._terminal.on_radius, signals.auxiliaries)
+
+    def _label_rows(self, inputs: InputRows) -> None:
+        """The step of each row (an input counts with the state that it leads to), its facet or −1, and its back-off."""
+        facets, count, N = len(self.bounds.H), len(self._terminal.limit), self.horizon
+        stages = np.repeat(np.arange(self.stages), facets)
+        self.steps = np.concatenate([stages, inputs.stages + 1, np.full(count, N + 1)])
+        self.is_state = np.arange(len(self.steps)) < len(stages)
+        self.is_terminal = self.steps > N
+        terminal_facets = np.where(self._terminal.limit < facets, self._terminal.limit, -1)
+        state_facets = np.tile(np.arange(facets), self.stages)
+        self.facets = np.concatenate([state_facets, np.full(len(inputs.sides), -1), terminal_facets])
+        # It grows along the horizon, so that a shifted plan has slack.
+        self._back_off = np.concatenate([self.state_back_off + BACK_OFF * stages / N, inputs.back_off, np.zeros(count)])
+
+    def _movable(self, rows: Array) -> Mask:
         """Rows that no decision can move hold by the previous plan. They are checked, and kept from the solvers."""
         nominal, on_deviation = self.nominal, self._terminal.on_deviation
         directions = nominal.steady.directions
@@ -91,9 +145,13 @@ class TrackingQp:
         terms = np.abs(self._on_steady) @ np.abs(directions) + np.abs(on_deviation) @ np.abs(directions[: nominal.size])
         states = np.arange(self.stages)[:, None] >= delays(self.bounds.H @ nominal.state, nominal.A, nominal.B)
         terminal = (delays(on_deviation, nominal.A, nominal.B) <= self.horizon) | survives(on_theta, terms)
-        return np.concatenate([states.ravel(), np.ones(self.horizon * len(self.bounds.f), dtype=bool), terminal])
+        movable = np.concatenate([states.ravel(), np.ones(len(self._input_sides), dtype=bool), terminal])
+        units = np.tile(self.tube.system.scales.natural_units[1], self.horizon)
+        felt = np.abs(rows[:, : self.size]) @ np.pad(units, (0, self.size - len(units)), constant_values=1) > UNFELT
+        is_input = ~(self.is_state | self.is_terminal)
+        return (movable & (felt | is_input)) | rows[:, len(units) + self.tube.system.m : self.size].any(axis=1)
 
-    def _project(self, residuals: Array, rows: Array, signals: Prediction) -> None:
+    def _project(self, residuals: Array, rows: Array) -> None:
         """Change to ξ, in which the cost is a distance and no row of G is longer than one."""
         size = self.size
         orthogonal, triangle = np.linalg.qr(residuals[:, :size])
@@ -102,59 +160,5 @@ class TrackingQp:
         unit = np.linalg.norm(rows[self.movable, :size] @ inverse, axis=1).max(initial=0) or 1.0
         self.from_decisions, self.to_decisions = triangle * unit, inverse / unit
         self.optimum = -unit * orthogonal.T @ residuals[:, size:]
-
-        def in_xi(signal: Array) -> Array:
-            return np.concatenate([signal[..., :size] @ self.to_decisions, signal[..., size:]], axis=-1)
-
-        self.all_rows = in_xi(rows)
+        self.all_rows = np.hstack([rows[:, :size] @ self.to_decisions, rows[:, size:]])
         self.G, self.room = np.ascontiguousarray(self.all_rows[self.movable, :size]), -rows[self.movable, size:]
-        self.states, self.inputs = in_xi(self.nominal.state @ np.array(signals.states)), in_xi(np.array(signals.inputs))
-        self.steady_state, self.steady_input = in_xi(signals.z_s), in_xi(signals.v_s)
-        self.feedback, self.unforced = signals.feedback[:, size:], signals.unforced[:, size:]
-
-    def _label_rows(self) -> None:
-        """The step of each row (an input counts with the state that it leads to), its facet or −1, and its back-off."""
-        facets, inputs, N = len(self.bounds.H), len(self.bounds.f), self.horizon
-        stage = np.append(np.repeat(np.arange(self.stages), facets), np.repeat(np.arange(N), inputs))
-        count = len(self._terminal.limit)
-        self.is_state = np.arange(len(self.movable)) < self.stages * facets
-        self.is_terminal = np.arange(len(self.movable)) >= len(stage)
-        self.steps = np.append(stage + ~self.is_state[: len(stage)], np.full(count, N + 1))
-        terminal_facets = np.where(self._terminal.limit < facets, self._terminal.limit, -1)
-        self.facets = np.concatenate(
-            [np.tile(np.arange(facets), self.stages), np.full(N * inputs, -1), terminal_facets]
-        )
-        self._back_off = np.append(
-            BACK_OFF * (1 + stage / N), np.zeros(count)
-        )  # growing, so that a shifted plan has slack
-
-    def all_sides(self, k: int, h: Array | None = None) -> Array:
-        """The right-hand side of every row at step k, not backed off. `h` has the limits at steps k … k + N."""
-        tube, bounds, steps = self.tube, self.bounds, k + np.arange(self.stages)
-        h = np.tile(tube.system.states.h, (self.horizon + 1, 1)) if h is None else h
-        states = (h[: self.stages] - tube.delta_at(steps)) / bounds.state_sizes
-        if self.kind == "ending":
-            states[steps > (tube.mission or 0)] = NO_LIMIT
-        terminal = np.append(bounds.final(h[-1], k + self.horizon), 1)[self._terminal.limit] - self._terminal.margin
-        return np.minimum(np.concatenate([states.ravel(), np.tile(bounds.f, self.horizon), terminal]), NO_LIMIT)
-
-    def sides(self, k: int, h: Array | None = None) -> Array:
-        """The constant part of `room` at step k."""
-        return (self.all_sides(k, h) - self._back_off)[self.movable]
-
-    def shifted(self, decisions: Array) -> Array:
-        """ξ for the same plan one step later, ending on the terminal feedback. It is feasible if nothing changes."""
-        m = self.tube.system.m
-        return self.from_decisions @ np.concatenate([decisions[m:-m], np.zeros(m), decisions[-m:]])
-
-
-def _check_memory(nominal: Nominal) -> None:
-    system, horizon = nominal.tube.system, nominal.settings.horizon
-    columns = system.m + system.E.shape[1] + system.n * nominal.settings.preview
-    per_square = 8 * COPIES * (len(nominal.bounds.H) + len(nominal.bounds.f) + system.n) * columns
-    if per_square * horizon**2 > limits.memory_budget():
-        fits = int(np.sqrt(limits.memory_budget() / per_square))
-        raise InputError(
-            f"A horizon of {horizon} needs about {per_square * horizon**2 / 2**30:.0f} GiB of memory for this plant. "
-            f"Use a horizon of at most {fits}."
-        )

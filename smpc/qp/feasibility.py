@@ -1,25 +1,23 @@
-"""Whether a plan exists; if not, why, and which plan comes nearest."""
+"""Whether a plan exists, and if not, which plan comes nearest."""
 
 from bisect import bisect_left
 
 import numpy as np
 
 from smpc.qp.bounds import BACK_OFF
-from smpc.qp.condensed import TrackingQp
+from smpc.qp.condensed import CondensedQp
 from tightening.common.arrays import Array, Indices, Mask
 
 ROUNDING = 1e-12  # a start exactly on a limit is inside
 TERMINAL_PRICE = 1e-4  # of missing the terminal set, against missing a limit at one step
 
 
-def all_room(qp: TrackingQp, k: int, h: Array | None, parameters: Array) -> Array:
+def all_room(qp: CondensedQp, k: int, h: Array | None, parameters: Array) -> Array:
     """The room in every row; in those that a decision can move, less the back-off."""
-    sides = qp.all_sides(k, h)
-    sides[qp.movable] = qp.sides(k, h)
-    return sides - qp.all_rows[:, qp.size :] @ parameters
+    return qp.backed_off_sides(k, h) - qp.all_rows[:, qp.size :] @ parameters
 
 
-def plan_within(qp: TrackingQp, room: Array, rows: Mask | bool = True) -> Array | None:
+def plan_within(qp: CondensedQp, room: Array, rows: Mask | bool = True) -> Array | None:
     """The shortest plan that meets `rows`, by non-negative least squares, which is far quicker here than an LP."""
     from scipy.optimize import nnls
 
@@ -42,45 +40,18 @@ def plan_within(qp: TrackingQp, room: Array, rows: Mask | bool = True) -> Array 
             return plan
     except RuntimeError:  # out of iterations
         pass
-    plan = _least_excess(G, room, np.zeros(len(G), dtype=int), np.ones(1))
+    plan = least_excess(G, room, np.zeros(len(G), dtype=int), np.ones(1))
     return plan if plan is not None and (G @ plan - room).max() <= BACK_OFF / 4 else None
 
 
-def nearest_plan(qp: TrackingQp, room: Array) -> Array | None:
+def nearest_plan(qp: CondensedQp, room: Array) -> Array | None:
     """Inputs in range that make the sum of the excesses over Z_k least, and then that over the terminal set."""
     is_state, is_terminal = qp.is_state[qp.movable], qp.is_terminal[qp.movable]
     groups = np.where(is_state, np.cumsum(is_state), np.where(is_terminal, 0, -1))
-    return _least_excess(qp.G, room[qp.movable], groups, np.append(TERMINAL_PRICE, np.ones(is_state.sum())))
+    return least_excess(qp.G, room[qp.movable], groups, np.append(TERMINAL_PRICE, np.ones(is_state.sum())))
 
 
-def obstacle(qp: TrackingQp, k: int, h: Array | None, room: Array) -> str:
-    """The earliest step whose limits cannot be met, the limit that is missed by most there, and the remedy."""
-    system, N = qp.tube.system, qp.horizon
-    ahead = bisect_left(range(N + 1), True, key=lambda step: plan_within(qp, room, qp.steps <= step) is None)
-    G, blamed = qp.all_rows[:, : qp.size], (qp.steps == ahead) & (qp.is_state | qp.is_terminal)
-    excess = np.where(blamed & ~qp.movable, -room, -np.inf)
-    if excess.max() <= ROUNDING:
-        used = qp.movable & (qp.steps <= ahead)
-        plan = _least_excess(G[used], room[used], np.where(blamed[used], 0, -1), np.ones(1))
-        excess = np.where(blamed, G @ (np.zeros(qp.size) if plan is None else plan) - room, -np.inf)
-    if ahead > N:
-        return (
-            f"the terminal set cannot be reached in {N} steps; it is missed by {100 * excess.max():.3g} % of the "
-            "size of a limit. Use a longer horizon, or start nearer to a steady state."
-        )
-    facet = int(qp.facets[excess.argmax()])
-    limit = system.facets.describe(facet, None if h is None else h[ahead, facet])
-    amount, tightening = excess.max() * qp.bounds.state_sizes[facet], qp.tube.delta_at(k + ahead)[facet]
-    if k + ahead == 0 and not tightening:
-        return f"it breaks {limit} by {amount:.4g}. Start inside the state limits."
-    remedy = "Give notice of changes earlier" if k else "Start further inside"
-    return (
-        f"at step {k + ahead}, {limit} (tightened by {tightening:.4g}) is missed by at least {amount:.4g}. "
-        f"{remedy}, widen the nominal input range, or raise the risk."
-    )
-
-
-def _least_excess(G: Array, room: Array, groups: Indices, prices: Array) -> Array | None:
+def least_excess(G: Array, room: Array, groups: Indices, prices: Array) -> Array | None:
     """The ξ that minimises prices · s, with G ξ ≤ room + s[groups] and s ≥ 0. A row of group −1 is never relaxed."""
     from scipy import sparse
     from scipy.optimize import linprog

@@ -3,6 +3,7 @@
 import numpy as np
 
 from smpc.qp.bounds import Bounds
+from smpc.qp.offsets import no_offsets
 from smpc.qp.weights import balanced
 from smpc.settings import CheckedSettings
 from tightening import Tube
@@ -28,23 +29,30 @@ class Nominal:
         self.drift, self.E = self.state.T @ (system.dynamics.drift + system.noise.mean), self.state.T @ system.E
         self.K = system.K @ self.state
 
+        self.offsets = no_offsets(system, self.size)
         self.Q, self.R, self.S = balanced(system, settings)
-        self.gain, self.P = self._terminal_controller()
-        self.loop = self.A + self.B @ self.gain
+        self.gain, self.P = self.terminal_controller(self.Q)
         family = SteadyStates.of(system)
         admissible = family.inside(bounds.on_steady, bounds.final(system.states.h) - bounds.steady_margin)
         self.steady, self.can_settle = admissible or family, admissible is not None
+        self.is_steady = self.can_settle and not (settings.preview or system.E.size)
+        self.must_end = not (self.can_settle or system.E.size)  # a known disturbance may bring a steady state in reach
         self.setpoint_weight, self.spare_root = self._steady_weights()
 
-    def _terminal_controller(self) -> tuple[Array, Array]:
+    def nearest_theta(self, z: Array) -> Array:
+        """Of the steady state nearest to z, in natural units."""
+        n, units = len(self.Q), self.tube.system.scales.natural_units[0]
+        return (z - self.steady.point[:n]) / units @ np.linalg.pinv(self.steady.directions[:n] / units[:, None], 1e-9).T
+
+    def terminal_controller(self, Q: Array) -> tuple[Array, Array]:
         """The LQR for the stage cost. With v = held · v_last + the rest, the weight on moves leaves no cross term."""
         if not self.S.any():
-            gain, P = lqr(self.tube.system.A, self.tube.system.B, self.Q, self.R)
+            gain, P = lqr(self.tube.system.A, self.tube.system.B, Q, self.R)
             return gain @ self.state, self.state.T @ P @ self.state
         both = self.R + self.S
         held = pseudo_inverse(both) @ self.S
         on_last = self.S @ (np.eye(len(held)) - held)
-        weight = self.state.T @ self.Q @ self.state + self.last.T @ (on_last + on_last.T) / 2 @ self.last
+        weight = self.state.T @ Q @ self.state + self.last.T @ (on_last + on_last.T) / 2 @ self.last
         gain, P = lqr(self.A + self.B @ held @ self.last, self.B, weight, both)
         return gain + held @ self.last, P
 

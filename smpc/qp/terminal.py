@@ -29,6 +29,11 @@ class Terminal(NamedTuple):
     on_deviation: Array
     limit: Indices
     margin: Array
+    on_radius: Array | None = None  # a box adds this multiple of its radius, which the plan chooses, to the left side
+
+    @classmethod
+    def empty(cls, size: int) -> "Terminal":
+        return cls(np.zeros((0, size)), np.zeros(0, dtype=np.intp), np.zeros(0))
 
 
 class _Programs:
@@ -66,12 +71,18 @@ class _Programs:
         return rows, np.append(self.room[among.limit] - among.margin, self._sides)
 
 
-def terminal_set(nominal: Nominal, *, any_limits: bool) -> Terminal:
-    """With `any_limits` it stays invariant for other state limits and disturbances than the system's own."""
+def limit_rows(nominal: Nominal, gain: Array) -> Array:
+    """How χ − χ_s moves each limit of `Bounds` under the feedback `gain`."""
+    bounds = nominal.bounds
+    return np.vstack([bounds.H @ nominal.state, bounds.F @ gain + bounds.F_last @ nominal.last])
+
+
+def terminal_set(nominal: Nominal, *, any_limits: bool) -> Terminal | None:
+    """None if it is too large. With `any_limits` it stays invariant for any state limits and disturbance."""
     bounds, size, programs = nominal.bounds, nominal.size, _Programs(nominal, any_limits)
     (movable,), is_near = np.nonzero(bounds.on_steady.any(axis=1)), programs.room < OUT_OF_REACH
     steady = Terminal(np.zeros((len(movable), size)), movable, bounds.steady_margin[movable])
-    limits = np.vstack([bounds.H @ nominal.state, bounds.F @ nominal.gain + bounds.F_last @ nominal.last])
+    limits, loop = limit_rows(nominal, nominal.gain), nominal.A + nominal.B @ nominal.gain
     # The box makes the recursion finite when X leaves some direction unlimited.
     box = np.kron([[1], [-1]], np.diag(1 / (FAR * _far_units(nominal))))
     newest, limit = np.vstack([limits, box]), np.minimum(np.arange(len(limits) + len(box)), len(limits))
@@ -89,7 +100,7 @@ def terminal_set(nominal: Nominal, *, any_limits: bool) -> Terminal:
 
     step, next_check = 0, 1
     while len(newest):
-        step, newest = step + 1, newest @ nominal.loop
+        step, newest = step + 1, newest @ loop
         needed = np.abs(newest) @ extent > least_slack[limit]
         is_thinned = any_limits and len(found.limit) > THINNED_FROM and step < next_check
         if step >= next_check:  # a redundant row does no harm, so later ones are only tested now and then
@@ -97,17 +108,14 @@ def terminal_set(nominal: Nominal, *, any_limits: bool) -> Terminal:
             needed[needed] = [not programs.imply(found, newest[i], limit[i]) for i in np.flatnonzero(needed)]
         newest, limit = newest[needed], limit[needed]
         found = found if is_thinned else _joined(found, newest, limit)
-        if len(found.limit) > MOST_ROWS:
-            raise InputError(
-                f"The terminal set needs more than {MOST_ROWS:,} inequalities because the LQR loop is very slow. "
-                "Raise Q against R, or use a longer sample time."
-            )
+        if len(found.limit) > MOST_ROWS and not any_limits:
+            return None
 
     kept = found.on_deviation.any(axis=1) | (found.margin > 0)
     for i in np.flatnonzero(kept)[::-1] if len(kept) <= PRUNED_UP_TO else ():
         kept[i] = False
         kept[i] = not programs.imply(_chosen(found, kept), found.on_deviation[i], found.limit[i], found.margin[i])
-    return _joined(_chosen(found, kept), *_chosen(steady, ~is_near[movable]))
+    return _joined(_chosen(found, kept), *_chosen(steady, ~is_near[movable])[:3])
 
 
 def _steady_values(nominal: Nominal, any_limits: bool) -> tuple[Array, Array, tuple[Array, Array]]:
@@ -134,7 +142,7 @@ def _far_units(nominal: Nominal) -> Array:
 
 
 def _joined(terminal: Terminal, on_deviation: Array, limit: Indices, margin: Array | float = 0) -> Terminal:
-    parts = zip(terminal, (on_deviation, limit, margin + np.zeros(len(limit))), strict=True)
+    parts = zip(terminal[:3], (on_deviation, limit, margin + np.zeros(len(limit))), strict=True)
     return Terminal(*(np.concatenate(both) for both in parts))
 
 

@@ -38,8 +38,9 @@ class Daqp:
     def solve(self, slack: Array) -> Array | None:
         """None if DAQP reports no optimum. The caller checks the answer: a status proves nothing."""
         np.negative(slack[self._count :], self._paired)
-        self._model.update(None, None, None, slack[: self._count], self._lower)
-        step, _, flag, self._last = self._model.solve()
+        # DAQP refuses crossed limits, and would then solve the last problem again.
+        if (flag := self._model.update(None, None, None, slack[: self._count], self._lower)) >= 0:
+            step, _, flag, self._last = self._model.solve()
         self.found_infeasible = flag == -1
         if flag == 1:
             return step

@@ -10,9 +10,10 @@ CROWD = 12  # fewer runs than this are quicker solved one by one
 PATIENCE = 5  # active sets that serve too few runs, before the rest are solved one by one
 
 
-def shortest_steps(solver: Daqp, slack: Array, pending: Indices) -> tuple[Array, Mask]:
-    """The step from ξ* for the `pending` rows of `slack`, and for each row whether a checked one was found."""
+def shortest_steps(solver: Daqp, slack: Array, pending: Indices) -> tuple[Array, Mask, Mask]:
+    """The step from ξ* for the `pending` rows of `slack`; where a checked one was found, and where DAQP says none is."""
     steps, solved = np.zeros((len(slack), solver.rows.shape[1])), np.zeros(len(slack), dtype=bool)
+    infeasible = solved.copy()
     # Runs with the same worst row and a similar slack there tend to share their active set, so they go in turn.
     worst = slack.argmin(axis=1)[pending]
     pending = pending[np.lexsort((slack[pending, worst], worst))]
@@ -25,8 +26,9 @@ def shortest_steps(solver: Daqp, slack: Array, pending: Indices) -> tuple[Array,
     for run in pending.tolist():
         if (step := solver.solve(slack[run])) is not None:
             steps[run], solved[run] = step, True
+        infeasible[run] = solver.found_infeasible
     solved[pending] &= (slack[pending] - steps[pending] @ solver.rows.T).min(axis=1, initial=0) >= -ACCEPTED
-    return steps, solved
+    return steps, solved, infeasible
 
 
 def _by_active_set(G: Array, active: Indices, slack: Array, runs: Indices) -> tuple[Indices, Array]:

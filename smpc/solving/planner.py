@@ -1,25 +1,42 @@
 """Which QP a step poses, and what it does when the quick way finds no plan."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from smpc.qp.bounds import BACK_OFF
-from smpc.qp.condensed import Kind, TrackingQp
-from smpc.qp.feasibility import all_room, nearest_plan, obstacle, plan_within
-from smpc.qp.nominal import Nominal
+from smpc.qp.condensed import CondensedQp, Kind
+from smpc.qp.feasibility import all_room, nearest_plan, plan_within
+from smpc.qp.size import longest_horizon
+from smpc.qp.tail import Tail
+from smpc.solving.diagnosis import Posing, infeasibility
 from smpc.solving.projection import Projection, Status
-from tightening import InfeasibleError
+from smpc.timetable import Outlook
+from tightening.common import limits
 from tightening.common.arrays import Array
 
-SOFT_HINT = "With soft = true, the controller steers back instead of stopping."
 REMEMBERED = 256  # nearest plans
+MOST_DECISIONS = 400  # in a QP that looks further than the horizon
+
+Statement = Callable[[Tail, Kind, int], CondensedQp]
+Built = dict[tuple[Kind, int], CondensedQp]
+
+
+class Solution(NamedTuple):
+    """Of one run, or of many with a row each. `lasting` says that the plan, shifted, is admissible at the next step."""
+
+    qp: CondensedQp
+    parameters: Array
+    decisions: Array
+    input: Array
+    unforced: Array
+    status: Any
+    lasting: Any
 
 
 class Answer(NamedTuple):
-    """`lasting` says that the plan, shifted, will be feasible at the next step too."""
-
-    plan: Array
+    decisions: Array
     status: Status
     lasting: bool
 
@@ -27,70 +44,118 @@ class Answer(NamedTuple):
 class Planner:
     """It remembers only what speeds it up: a step's result depends on its arguments alone, to solver tolerance."""
 
-    def __init__(self, nominal: Nominal, qps: dict[Kind, TrackingQp] | None = None) -> None:
-        self.nominal, self.qps = nominal, {} if qps is None else qps
-        self._projections: dict[Kind, Projection] = {}
+    def __init__(self, tail: Tail, statement: Statement, horizon: int, built: Built | None = None) -> None:
+        self.tail, self.horizon, self._statement, self._built = tail, horizon, statement, {} if built is None else built
+        self._projections: dict[tuple[Kind, int], Projection] = {}
         self._nearest: dict[bytes, Array | None] = {}
-        tube, settings = nominal.tube, nominal.settings
-        self._ends_from = np.inf if tube.mission is None else tube.mission - settings.horizon
-        self._disturbed = bool(tube.system.E.size)
-        self._is_steady = nominal.can_settle and not (settings.preview or self._disturbed)
-        self._check_possible()
-        self.posed(0, None)
+        nominal, mission = tail.nominal, tail.nominal.tube.mission
+        self._ends_from = np.inf if mission is None else mission - horizon
+        self._usual = self._projection("steady", horizon) if nominal.is_steady else None
 
-    def __reduce__(self) -> tuple[type["Planner"], tuple[Nominal, dict[Kind, TrackingQp]]]:
+    def __reduce__(self) -> tuple[type["Planner"], tuple[Tail, Statement, int, Built]]:
         """The solvers' workspaces cannot be copied, so a copy sets up its own."""
-        return Planner, (self.nominal, self.qps)
+        return Planner, (self.tail, self._statement, self.horizon, self._built)
 
-    def posed(self, k: int, h: Array | None) -> Projection:
+    def posed(self, k: int, outlook: Outlook) -> Projection:
         """The problem that step k tries first."""
-        if h is None and self._is_steady:
-            return self._projection("steady")
-        hopeless = h is None and not (self.nominal.can_settle or self._disturbed)
-        return self._projection("ending" if hopeless and k >= self._ends_from else "timed")
+        if self._usual is not None and not outlook.is_scheduled:
+            return self._usual
+        is_ending = self.tail.nominal.must_end and not outlook.is_scheduled and k >= self._ends_from
+        return self._projection("ending" if is_ending else "timed", self.horizon)
 
-    def can_start(self, parameters: Array) -> bool:
+    def solve(self, k: int, outlook: Outlook, head: Sequence[Array], last: Solution | None) -> Solution:
+        """`head` holds χ and the QP's own parameters."""
+        posed = self.posed(k, outlook)
+        qp = posed.qp
+        data, h = outlook.view(qp.layout)
+        parameters = np.concatenate((*head, data))
+        vector = posed.fused.dot(parameters)
+        vector += posed.offsets(k, h)
+        assured = not posed.can_be_blocked or (last is not None and last.lasting and qp.kind == "steady")
+        solved = posed.quick(vector) if assured or not posed.is_blocked(k, h, parameters) else None
+        status, lasting = "affine", True
+        if solved is None:
+            before = None if last is None else Answer(last.decisions, last.status, last.lasting)
+            decisions, status, lasting = self.slowly(posed, k, outlook, parameters, before)
+            posed.adopt(solved := vector, decisions, parameters)
+        return Solution(
+            qp, parameters, solved[posed.decisions], solved[posed.input], solved[posed.unforced], status, lasting
+        )
+
+    def can_start(self, outlook: Outlook, head: Sequence[Array]) -> bool:
         """Whether the hard problem has a plan at step 0."""
-        problems = self._problems(self.posed(0, None), 0)
-        return any(one.is_feasible(all_room(one.qp, 0, None, parameters)) for one in problems)
+        posings = (self._posing(one, 0, outlook, np.concatenate(head)) for one in self._problems(0, outlook))
+        return any(one.problem.is_feasible(one.room) for one in posings)
 
-    def slowly(
-        self, posed: Projection, k: int, h: Array | None, parameters: Array, last: Array | None, lasting: bool
-    ) -> Answer:
-        """The plan, as ξ of `posed`. `last` holds the decisions of the step before."""
-        qp, soft = posed.qp, self.nominal.settings.soft
-        if last is not None and lasting and qp.kind == "steady":
-            room = qp.sides(k) + qp.room @ parameters
-            return Answer(*posed.careful(qp.optimum @ parameters, room, qp.shifted(last)), True)
+    def slowly(self, posed: Projection, k: int, outlook: Outlook, parameters: Array, last: Answer | None) -> Answer:
+        """The plan, in the decisions of `posed`."""
+        qp, (data, h), soft = posed.qp, outlook.view(posed.qp.layout), self.tail.nominal.settings.soft
+        optimum = qp.optimum @ parameters
+        if qp.is_optional:
+            room = qp.sides(k, h) + qp.room @ parameters
+            plan, status = posed.careful(optimum, room, np.zeros(qp.size), is_feasible=False)
+            return Answer(qp.to_decisions @ (optimum if status == "fallback" else plan), status, False)
+        if last is not None and last.lasting and qp.kind == "steady":
+            room, safe = qp.sides(k) + qp.room @ parameters, qp.from_decisions @ qp.shifted(last.decisions)
+            plan, status = posed.careful(optimum, room, safe, is_feasible=self.tail.is_invariant)
+            return Answer(qp.to_decisions @ plan, status, True)
 
-        for problem in self._problems(posed, k):
-            room = all_room(problem.qp, k, h, parameters)
-            safe = plan_within(problem.qp, room, problem.qp.movable if soft else True)
+        head, tried = parameters[: -len(data)], []
+        for problem in self._problems(k, outlook):
+            tried.append(one := self._posing(problem, k, outlook, head))
+            safe = plan_within(problem.qp, one.room, problem.qp.movable if soft else True)
             if safe is not None:
-                return self._answer(posed, problem, parameters, room[problem.qp.movable], safe, problem is posed)
+                found = self._best(one, one.room[problem.qp.movable], safe, qp, parameters)
+                return Answer(*found, lasting=problem is posed)
         if not soft:
-            z = np.array2string(parameters[: qp.tube.system.n], precision=4, separator=", ")
-            where = f"At step {k}, the nominal state z = {z}" if k else f"The start x = {z}"
-            raise InfeasibleError(f"{where} is infeasible: {obstacle(problem.qp, k, h, room)} {SOFT_HINT}")
+            longer = (self._projection(qp.kind, horizon) for horizon in self._longer_horizons(limits.HORIZON))
+            raise infeasibility(tried[-1], (self._posing(one, k, outlook, head) for one in longer), k, outlook)
 
-        nearest = self._nearest_plan(problem.qp, room)
+        one = next(one for one in reversed(tried) if one.problem.qp.horizon == qp.horizon)
+        nearest = self._nearest_plan(one.problem.qp, one.room)
         if nearest is None:  # the linear program failed; any input in range will do
-            return Answer(qp.optimum @ parameters if last is None else qp.shifted(last), "fallback", False)
-        room = np.maximum(room[problem.qp.movable], problem.G @ nearest) + BACK_OFF / 4
-        return self._answer(posed, problem, parameters, room, nearest, False)
+            return Answer(qp.to_decisions @ optimum if last is None else qp.shifted(last.decisions), "fallback", False)
+        room = np.maximum(one.room[one.problem.qp.movable], one.problem.G @ nearest) + BACK_OFF / 4
+        return Answer(*self._best(one, room, nearest, qp, parameters), lasting=False)
 
-    def _answer(
-        self, posed: Projection, solved: Projection, parameters: Array, room: Array, safe: Array, lasting: bool
-    ) -> Answer:
-        plan, status = solved.careful(solved.qp.optimum @ parameters, room, safe)
-        plan = plan if solved is posed else posed.qp.from_decisions @ solved.qp.to_decisions @ plan
-        return Answer(plan, status, lasting)
+    def _best(self, one: Posing, room: Array, safe: Array, into: CondensedQp, parameters: Array) -> tuple[Array, Status]:
+        qp = one.problem.qp
+        plan, status = one.problem.careful(qp.optimum @ one.parameters, room, safe)
+        decisions = qp.to_decisions @ plan
+        if qp.horizon != into.horizon:
+            inputs, rest = qp.inputs @ np.append(decisions, one.parameters), decisions[qp.inputs[..., 0].size :]
+            decisions = into.decisions_for(inputs, rest, parameters)
+        return decisions, status
 
-    def _problems(self, posed: Projection, k: int) -> list[Projection]:
-        """What lies beyond the mission is kept if it can be, so that a controller that runs on is still safe."""
-        return [posed, self._projection("ending")] if k >= self._ends_from and posed.qp.kind != "ending" else [posed]
+    def _problems(self, k: int, outlook: Outlook) -> Iterator[Projection]:
+        """The usual problem, and then what may serve if that has no plan.
 
-    def _nearest_plan(self, qp: TrackingQp, room: Array) -> Array | None:
+        Its terminal set takes the horizon's last row to last for ever, so where the tables go on, they are followed
+        further. What lies beyond the mission is kept if it can be, so that a controller that runs on is still safe.
+        """
+        yield (posed := self.posed(k, outlook))
+        if posed.qp.kind == "ending":
+            return
+        furthest = self.horizon
+        for furthest in self._longer_horizons(outlook.known_steps):
+            yield self._projection("timed", furthest)
+        if k >= self._ends_from:
+            yield self._projection("ending", self.horizon)
+        elif furthest < outlook.known_steps:
+            yield self._projection("ending", furthest)
+
+    def _longer_horizons(self, needed: int) -> Iterator[int]:
+        system, settings, horizon = self.tail.nominal.tube.system, self.tail.nominal.settings, self.horizon
+        longest = min(MOST_DECISIONS // system.m, longest_horizon(system, settings) // 4)
+        while horizon < min(needed, longest):
+            yield (horizon := min(2 * horizon, longest))
+
+    def _posing(self, problem: Projection, k: int, outlook: Outlook, head: Array) -> Posing:
+        data, h = outlook.view(problem.qp.layout)
+        parameters = np.append(head, data)
+        return Posing(problem, parameters, h, all_room(problem.qp, k, h, parameters))
+
+    def _nearest_plan(self, qp: CondensedQp, room: Array) -> Array | None:
         """Runs that steer back at full effort all have the same z, and share one linear program."""
         key = np.round(np.minimum(room, 1e9), 8).tobytes()
         if key not in self._nearest:
@@ -99,23 +164,9 @@ class Planner:
             self._nearest[key] = nearest_plan(qp, room)
         return self._nearest[key]
 
-    def _projection(self, kind: Kind) -> Projection:
-        if kind not in self._projections:
-            if kind not in self.qps:
-                self.qps[kind] = TrackingQp(self.nominal, kind)
-            self._projections[kind] = Projection(self.qps[kind])
-        return self._projections[kind]
-
-    def _check_possible(self) -> None:
-        nominal, mission = self.nominal, self.nominal.tube.mission
-        if not nominal.tube.tightened().has_interior():
-            raise InfeasibleError(
-                "This tube leaves Z_inf empty, so no controller can keep its promise. Design a smaller one."
-            )
-        if not (nominal.can_settle or nominal.settings.soft or self._disturbed or self._ends_from <= 0):
-            task = "set a mission no longer than the horizon" if mission is None else f"use a horizon of {mission}"
-            raise InfeasibleError(
-                "No steady state lies inside Z_inf with a nominal input inside [v_min, v_max], so the plant cannot "
-                f"stay within its limits. Widen the nominal input range or the state limits, or raise the risk. For a "
-                f"task that ends, {task}. {SOFT_HINT}"
-            )
+    def _projection(self, kind: Kind, horizon: int) -> Projection:
+        if (kind, horizon) not in self._projections:
+            if (kind, horizon) not in self._built:
+                self._built[kind, horizon] = self._statement(self.tail, kind, horizon)
+            self._projections[kind, horizon] = Projection(self._built[kind, horizon])
+        return self._projections[kind, horizon]

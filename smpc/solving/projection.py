@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from smpc.qp.bounds import BACK_OFF
-from smpc.qp.condensed import TrackingQp
+from smpc.qp.condensed import CondensedQp
 from smpc.qp.feasibility import ROUNDING, plan_within
 from smpc.solving.daqp_solver import TOLERANCE, Daqp
 from smpc.solving.osqp_solver import Osqp
@@ -21,23 +21,24 @@ REMEMBERED = 2**20  # numbers, in the offsets of early steps
 
 
 class Projection:
-    """A step works on one vector, so that it takes few calls: the slack in DAQP's rows, ξ, v₀, K e and z⁺ − B v₀.
+    """A step works on one vector, so that it takes few calls: the slack in DAQP's rows, the decisions, v₀ and z⁺ − B v₀.
 
     At ξ* that vector is `fused` · p + `offsets`, and a step away from ξ* takes `moved` · step off it.
     """
 
-    def __init__(self, qp: TrackingQp) -> None:
+    def __init__(self, qp: CondensedQp) -> None:
         self.qp, self.G, self.rows = qp, qp.G, len(qp.G)
         self.daqp = Daqp(qp.G) if qp.nominal.shortcut and self.rows else None
-        first_input, on_parameters = np.split(qp.inputs[0], [qp.size], axis=1)
+        first_input, on_parameters = qp.inputs[0][:, : qp.size] @ qp.to_decisions, qp.inputs[0][:, qp.size :]
         slack = self._arranged((qp.room - qp.G @ qp.optimum).T).T
-        parts = (slack, qp.optimum, first_input @ qp.optimum + on_parameters, qp.feedback, qp.unforced)
+        parts = (slack, qp.to_decisions @ qp.optimum, first_input @ qp.optimum + on_parameters, qp.unforced)
         ends = np.cumsum([len(part) for part in parts]).tolist()
-        self.plan, self.input, self.feedback, self.unforced = map(slice, ends, ends[1:])
+        self.decisions, self.input, self.unforced = map(slice, ends, ends[1:])
         self.fused, self._length = np.vstack(parts), ends[-1]
-        moved = np.vstack([self._arranged(qp.G.T).T, -np.eye(qp.size), -first_input])
+        moved = np.vstack([self._arranged(qp.G.T).T, -qp.to_decisions, -first_input])
         self.moved = np.pad(moved, ((0, self._length - len(moved)), (0, 0)))
-        self._fixed = ~qp.movable & (not qp.nominal.settings.soft)
+        self._fixed = ~qp.movable & (not (qp.nominal.settings.soft or qp.is_optional))
+        self.can_be_blocked = bool(self._fixed.any())
         self._fixed_rows, self._first_sides = qp.all_rows[self._fixed, qp.size :].T, qp.all_sides(0)[self._fixed]
         self._offsets: dict[int, Array] = {}
         self._settled = len(qp.tube.delta) - 1 if qp.kind != "ending" else np.inf
@@ -73,12 +74,12 @@ class Projection:
         self.daqp.forget()
         return None
 
-    def adopt(self, vector: Array, plan: Array, parameters: Array) -> None:
+    def adopt(self, vector: Array, decisions: Array, parameters: Array) -> None:
         """Put a plan from elsewhere into the vector."""
-        vector[self.plan], vector[self.input] = plan, self.qp.inputs[0] @ np.append(plan, parameters)
+        vector[self.decisions], vector[self.input] = decisions, self.qp.inputs[0] @ np.append(decisions, parameters)
 
-    def careful(self, optimum: Array, room: Array, safe: Array) -> tuple[Array, Status]:
-        """The best plan that can be found, given one that is feasible."""
+    def careful(self, optimum: Array, room: Array, safe: Array, *, is_feasible: bool = True) -> tuple[Array, Status]:
+        """The best ξ that can be found, or else `safe`. Unless the problem `is_feasible`, OSQP is spared a vain search."""
         outside = (self.G @ optimum - room).max(initial=0)
         target = optimum if outside <= FARTHEST else safe + (optimum - safe) * (FARTHEST / 2 / outside)
         if not self.rows:
@@ -86,6 +87,8 @@ class Projection:
         step = None if self.daqp is None else self.daqp.solve(self._arranged(room - self.G @ target))
         if step is not None and self._meets(target + step, room):
             return target + step, "affine"
+        if not is_feasible and self._seems_infeasible(room):
+            return safe, "fallback"
         for accuracy in ACCURACIES if self._osqp.load(target, room, safe) else ():
             plan, converged = self._osqp.solve(*accuracy)
             if not converged:
@@ -101,6 +104,13 @@ class Projection:
             if self.daqp.found_infeasible or (plan is not None and self._meets(plan, room[self.qp.movable])):
                 return plan is not None
         return plan_within(self.qp, room) is not None
+
+    def _seems_infeasible(self, room: Array) -> bool:
+        if self.daqp is not None and self.daqp.found_infeasible:
+            return True
+        in_all_rows = np.zeros(len(self.qp.movable))
+        in_all_rows[self.qp.movable] = room
+        return plan_within(self.qp, in_all_rows) is None
 
     def _arranged(self, slack: Array) -> Array:
         return slack if self.daqp is None else self.daqp.arranged(slack)

@@ -30,8 +30,8 @@ from tightening import (
     VerificationError,
     certify,
     design,
-    limits,
 )
+from tightening.common import limits
 from tightening.noise import scipy_stats
 from tightening.tube.file import encode
 

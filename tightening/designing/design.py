@@ -24,6 +24,7 @@ def design(
     solver: str | None = None,
     jobs: int = 1,
     facet_risks: ArrayLike | None = None,
+    shape: ArrayLike | None = None,
 ) -> Tube:
     """Find a tube that holds the error with probability 1 − risk at every step, and prove it exactly.
 
@@ -36,13 +37,14 @@ def design(
     solver: the name of a CVXPY solver to use in place of the default.
     jobs: the number of workers, or -1 for every core. The result does not depend on it.
     facet_risks: a risk for each facet of X, in place of the joint `risk`.
+    shape: the proportions of the tightenings, one per facet; by default those of the facets' distances.
 
     A method ignores the options that it has no use for. Raises NoTubeError if there is no tube that fits in X.
     """
     from tightening.auto import automatic_tube  # imported on use, to keep the online path light
     from tightening.designing.one_method import proved_tube
 
-    options = checked_options(system, risk, facet_risks, method, degree, stages, mission, rates, solver, jobs)
+    options = checked_options(system, risk, facet_risks, method, degree, stages, mission, rates, solver, jobs, shape)
     return warned(automatic_tube(system, options) if method == AUTO else proved_tube(system, options))
 
 

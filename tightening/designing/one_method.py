@@ -46,7 +46,7 @@ def request_for(system: System, options: Options) -> Request:
         stages=options.stages,
         mission=mission,
         rates=options.rates,
-        shape=system.scales.margins,
+        shape=system.scales.margins if options.shape is None else options.shape,
         solver=solver_named(options.solver),
         margins=MARGINS if memory <= LONG_MEMORY or not method.domain else (1e-9, 1e-8, *MARGINS),
         jobs=jobs,
@@ -102,6 +102,8 @@ def as_tube(system: System, options: Options, found: UncheckedTube) -> Tube:
         found.mission,
         found.certificates,
         options.facet_risks,
+        borrow=options.borrow,
+        shape=options.shape,
     )
 
 

@@ -25,6 +25,8 @@ class Options:
     rates: tuple[float, ...] | None
     solver: str | None
     jobs: int
+    shape: Array | None = None
+    borrow: bool = False
 
 
 def checked_options(
@@ -38,6 +40,7 @@ def checked_options(
     rates: ArrayLike | None = None,
     solver: str | None = None,
     jobs: int = 1,
+    shape: ArrayLike | None = None,
 ) -> Options:
     if not isinstance(system, System):
         raise InputError("The first argument must be a System. Build one with System(A, B, noise=..., ...).")
@@ -54,7 +57,10 @@ def checked_options(
         if rates is None
         else tuple(probability("Each of the rates", rate) for rate in vector("rates", rates).tolist())
     )
-    return Options(joint, each, method, degree, stages, mission, grid, solver, checked_jobs(jobs))
+    proportions = None if shape is None else vector("shape", shape, len(system.states.h))
+    if proportions is not None and (proportions <= 0).any():
+        raise InputError("Every entry of shape must be positive. Give the proportions of the tightenings, one per facet.")
+    return Options(joint, each, method, degree, stages, mission, grid, solver, checked_jobs(jobs), proportions)
 
 
 def checked_risks(risk: float | None, facet_risks: ArrayLike | None, facets: int) -> tuple[float, Array | None]:

@@ -49,6 +49,11 @@ class Scales(Immutable):
         return np.where(effect > 0, 1 / np.maximum(effect, 1e-300), np.where(np.isfinite(span), span, 1))
 
     @cached_property
+    def input_ranges(self) -> Array:
+        """Half of each actuator's range, or less where that is too wide to say anything about typical sizes."""
+        return frozen(np.minimum((self.actuator.u_max - self.actuator.u_min) / 2, WIDEST_INPUT * self.inputs))
+
+    @cached_property
     def natural_units(self) -> tuple[Array, Array]:
         """Sizes of the states and of the inputs in which both are of order one when the inputs are used."""
         A, B = self.dynamics.A, self.dynamics.B

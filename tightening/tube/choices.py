@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 TABLES = {
     "plant": ("K",),
     "constraints": ("v_min", "v_max", "dv_min", "dv_max"),
-    "tube": ("method", "degree", "mission"),
+    "tube": ("method", "degree", "mission", "shape"),
+    "mpc": ("borrow",),
 }
 
 
@@ -30,6 +31,10 @@ class Choices:
         """The choices as they would stand in a problem file."""
         lines = []
         for table, keys in TABLES.items():
-            own = [f"{key} = {values[key]!r}".replace("'", '"') for key in keys if key in self.keys and values.get(key)]
+            own = [f"{key} = {_toml(values[key])}" for key in keys if key in self.keys and values.get(key)]
             lines += [f"[{table}]", *own] if own else []
         return "\n".join(lines)
+
+
+def _toml(value: Any) -> str:
+    return "true" if value is True else repr(value).replace("'", '"')

@@ -2,18 +2,18 @@
 
 import json
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import AllowInfNan, BaseModel, ConfigDict, Discriminator, Tag, ValidationError
 
 from tightening.common import limits
-from tightening.common.arrays import matrix, probability, signal_names, whole_number
+from tightening.common.arrays import matrix, probability, signal_names, vector, whole_number
 from tightening.common.storage import json_text, read_text
 from tightening.designing.catalogue import METHODS
 from tightening.designing.options import checked_risks
 from tightening.errors import InputError, VerificationError
-from tightening.model.polytope import Polytope
+from tightening.model.polytope import UNKNOWN, Origin, Polytope
 from tightening.model.sensor import Sensor
 from tightening.model.system import Provenance, System
 from tightening.noise import noise_from_dict
@@ -22,7 +22,7 @@ from tightening.tube.choices import Choices
 from tightening.tube.record import TubeRecord
 from tightening.tube.wording import facts
 
-FORMAT = 2  # it only adds keys, so a document of format 1 is read as it is
+FORMAT = 3  # each format only adds keys, so an older document is read as it is
 SYSTEM_ARRAYS = ("A", "B", "K", "u_min", "u_max", "v_min", "v_max", "x_op", "u_op")
 RATE_LIMITS = ("du_min", "du_max", "dv_min", "dv_max")
 
@@ -62,6 +62,9 @@ class _Document(_Strict):
     L: Matrix | None = None
     H: Matrix
     h: list[float]
+    origins: list[tuple[Literal["x_max", "x_min", "H", "y_max", "y_min", "unknown"], int]] | None = None
+    borrow: bool = False
+    shape: list[float] | None = None
     u_min: Limit
     u_max: Limit
     v_min: Limit
@@ -88,6 +91,7 @@ def problem_data(system: System) -> dict[str, Any]:
         **{name: getattr(system, name).tolist() for name in arrays},
         "H": system.states.H.tolist(),
         "h": system.states.h.tolist(),
+        "origins": system.states.origins,
         "dt": system.dt,
         "state_names": list(system.state_names),
         "input_names": list(system.input_names),
@@ -172,6 +176,8 @@ def _fields(document: _Document) -> dict[str, Any]:
         "facet_risks": each,
         "choices": None if document.chosen is None else Choices(document.chosen),
         "disowned": not document.verified,
+        "borrow": document.borrow,
+        "shape": None if document.shape is None else vector("shape", document.shape, facets),
     }
 
 
@@ -183,7 +189,15 @@ def _system(document: _Document) -> System:
     if (sensor := document.sensor) is not None:
         noise = noise_from_dict(sensor.noise)
         given["sensor"] = Sensor(sensor.C, noise, document.L, sensor.initial_covariance, sensor.output_names)
-    states = Polytope(document.H, document.h) if document.H or document.h else None
+    states = _states(document) if document.H or document.h else None
     measured = document.measured_names and signal_names("measured_names", document.measured_names, len(document.A), "y")
     given["provenance"] = Provenance(measured_names=measured or None)
     return System(**given, noise=noise_from_dict(document.noise), states=states)
+
+
+def _states(document: _Document) -> Polytope:
+    """Before format 3, a row of H could not be told from a limit on one state, or on one output."""
+    origins = [UNKNOWN] * len(document.H) if document.origins is None else [Origin(*one) for one in document.origins]
+    if len(origins) != len(document.H):
+        raise InputError("origins needs an entry for each row of H.")
+    return Polytope.from_origins(document.H, document.h, origins)

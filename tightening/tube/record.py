@@ -30,6 +30,8 @@ class TubeRecord(Immutable):
     facet_risks: Array | None = None
     choices: Choices | None = None
     disowned: bool = False  # its file said that it is not verified
+    borrow: bool = False  # whether its controllers borrow the reserve by default
+    shape: Array | None = None  # the proportions that its design was asked for
 
     def __post_init__(self) -> None:
         each = None if self.facet_risks is None else frozen(np.array(self.facet_risks, dtype=float))

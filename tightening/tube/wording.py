@@ -1,5 +1,6 @@
 """What a tube says of itself: its guarantee, its summary, and the same as plain data."""
 
+from decimal import ROUND_CEILING, Context, Decimal
 from typing import Any
 
 import numpy as np
@@ -21,15 +22,18 @@ def guarantee(tube: TubeRecord) -> str:
         return "There are no state limits, so there is nothing to promise about the state. The input limits hold."
     steps = "At every step" if tube.mission is None else f"At every step from 0 to {tube.mission}"
     state = "the state" if system.sensor is None else "the true state"
-    promise = f"{state} is within its limits with probability at least {_percent(tube.risk)} %"
+    risk, safety = _percents(tube.risk)
+    promise = f"there is at most a {risk} % chance that {state} is outside its limits while the nominal state z is inside"
+    conclusion = f"{state} is within its limits with probability at least {safety} %"
     if tube.facet_risks is not None:
-        each = ", ".join(f"{system.facets.describe(i)}: {_percent(risk)} %" for i, risk in enumerate(tube.facet_risks))
-        promise = f"{state} meets each limit with at least its own probability ({each})"
+        promise = f"each limit has its own risk that {state} breaks it while the nominal state z is inside"
+        each = ", ".join(f"{system.facets.describe(i)}: {_percents(one)[1]} %" for i, one in enumerate(tube.facet_risks))
+        conclusion = f"{state} meets each limit with at least its own probability ({each})"
     model = "plant and noise" if system.sensor is None else "plant, sensor, noise and uncertainty of the start"
     noises = {"noise": system.noise} | ({} if system.sensor is None else {"sensor noise": system.sensor.noise})
     sentences = [
-        f"{steps}, {promise}, for the stated {model}, provided that the nominal state z is then inside its "
-        "tightened limits Z_k. This was proved in exact arithmetic.",
+        f"{steps}, {promise} its tightened limits Z_k. So at a step where z is inside in every run, {conclusion}.",
+        f"This was proved in exact arithmetic, for the stated {model}.",
         *dict.fromkeys(noise.caveat for noise in noises.values()),
     ]
     for name, noise in noises.items():
@@ -61,6 +65,10 @@ def facts(tube: TubeRecord) -> dict[str, Any]:
         "v_min": system.v_min.tolist(),
         "v_max": system.v_max.tolist(),
     }
+    if tube.borrow:
+        facts["borrow"] = True
+    if tube.shape is not None:
+        facts["shape"] = tube.shape.tolist()
     if tube.facet_risks is not None:
         facts["facet_risks"] = tube.facet_risks.tolist()
     if system.sensor is not None:
@@ -82,6 +90,8 @@ def summary(tube: TubeRecord) -> Summary:
     return Summary(title, [("guarantee", guarantee(tube)), *tightenings], advice if lines else "", lines)
 
 
-def _percent(risk: float) -> str:
-    """1 − risk, rounded down, so that a sentence never promises more than was proved."""
-    return f"{min(np.floor(round(1e8 * (1 - risk), 6)), 1e8 - 1) / 1e6:.8g}"
+def _percents(risk: float) -> tuple[str, str]:
+    """The risk rounded up to three digits, and what that leaves, so that a sentence never promises more than is proved."""
+    stated = Context(prec=3, rounding=ROUND_CEILING).create_decimal(f"{100 * risk:.12g}")
+    stated = max(stated, Decimal("1e-6")).normalize()
+    return f"{stated:f}", f"{(100 - stated).normalize():f}"

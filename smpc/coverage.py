@@ -1,0 +1,49 @@
+"""What "covered" means, in Python and in the exported C."""
+
+import numpy as np
+
+from smpc.qp.feasibility import ROUNDING
+from smpc.qp.nominal import Nominal
+from tightening.common.arrays import Array, Mask
+
+DEFINITION = (
+    "A step is covered if every premise of the theorem has held so far: the tube is verified; the step lies within the "
+    "mission; its nominal state z is inside the tightened limits in force; and since the last reset no sample was lost "
+    "(unless K = 0 and there is no sensor) and the watchdog has raised no alarm."
+)
+
+
+class Coverage:
+    """Its checks are in the user's own units, and use none of the QP's matrices."""
+
+    def __init__(self, nominal: Nominal) -> None:
+        self._tube, system = nominal.tube, nominal.tube.system
+        self._H, self._sizes = np.array(system.states.H.T), nominal.bounds.state_sizes
+        self._sides, self._settled = list(system.states.h - self._tube.delta), len(self._tube.delta)
+        # Then u = v whatever is measured, and no filter is misled.
+        self.survives_lost_samples = system.sensor is None and not system.K.any()
+
+    def covers(self, z: Array, k: int, h: Array | None, *, is_intact: bool) -> bool:
+        """`is_intact` stands for the premises that, once broken, stay so until the next reset."""
+        return is_intact and self.is_in_mission(k) and bool(self.is_inside(z, k, h)) and self._tube.verified
+
+    def is_in_mission(self, k: int) -> bool:
+        return self._tube.mission is None or k <= self._tube.mission
+
+    def room(self, z: Array, k: int, h: Array | None) -> Array:
+        """How far z is inside each facet of Z_k."""
+        sides = self._sides[k if k < self._settled else -1] if h is None else h - self._tube.delta_at(k)
+        return sides - z.dot(self._H)
+
+    def is_inside(self, z: Array, k: int, h: Array | None) -> Mask:
+        allowed = 0 if k else ROUNDING * self._sizes
+        return (self.room(z, k, h) + allowed).min(axis=-1, initial=0) >= 0
+
+    def outside_message(self, z: Array, k: int, h: Array | None) -> str:
+        room = self.room(z, k, h)
+        facet = int(np.argmin(room / self._sizes))
+        limit = self._tube.system.facets.describe(facet, None if h is None else h[facet])
+        return (
+            f"At step {k} the nominal state is outside Z_k: it misses the tightened {limit} by {-room[facet]:.3g}, so "
+            "the guarantee does not cover that step. The solvers lost accuracy; use units and weights of similar sizes."
+        )

@@ -1,0 +1,57 @@
+"""The plan of a step, as a user reads it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from smpc.loop import Loop, Memory, Step
+from smpc.qp.settling import settling
+from smpc.solving.planner import Solution
+from smpc.solving.projection import Status
+from smpc.timetable import Outlook
+from tightening.common.arrays import Array
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The nominal plan of one step: `z` is (horizon + 1) × n and `v` is horizon × m.
+
+    `status` is "affine" (optimal, from an active set's exact solution, without OSQP), "osqp" (optimal) or "fallback"
+    (the last plan, shifted). With borrowing, this is the admissible plan nearest to the wish, and the steady state is
+    the one nearest to the setpoint that the tightened limits and the actuator allow.
+    """
+
+    z: Array
+    v: Array
+    steady_state: Array
+    steady_input: Array
+    status: Status
+
+
+def plan_of(loop: Loop, before: Memory, step: Step, outlook: Outlook, *, is_filtered: bool) -> Plan:
+    assert step.memory.solution is not None
+    solution, horizon, steady = step.memory.solution, loop.settings.horizon, None
+    if loop.settings.borrow and not is_filtered:
+        tables, end = outlook.timetable, outlook.k + horizon
+        x_ref = tables.x_ref.window(end if loop.settings.preview else outlook.k, 1)[0]
+        steady = settling(loop.nominal, x_ref, tables.d.window(end, 1)[0], tables.limits(end, 1)[0], step.memory.load)[1]
+        solution = _nearest_to_the_wish(loop, before, step, outlook, steady) or solution
+    qp, point = solution.qp, np.append(solution.decisions, solution.parameters)
+    z_s, v_s = (qp.steady_state @ point, qp.steady_input @ point) if steady is None else np.split(steady, [len(step.z)])
+    return Plan(qp.states[: horizon + 1] @ point, qp.inputs[:horizon] @ point, z_s, v_s, step.memory.solution.status)
+
+
+def _nearest_to_the_wish(loop: Loop, before: Memory, step: Step, outlook: Outlook, steady: Array | None) -> Solution | None:
+    """The guard keeps any admissible continuation, since that spares it most solves. This one is worth looking at."""
+    memory, guarded = step.memory, step.memory.solution
+    assert guarded is not None
+    if steady is None or guarded.status == "fallback":
+        return None
+    wish = loop.wish(before, step.z, memory.error, memory.load, outlook)
+    inputs = wish.qp.inputs @ np.append(wish.decisions, wish.parameters)
+    rest = guarded.decisions[guarded.qp.horizon * loop.system.m :].copy()
+    rest[: loop.system.m] = loop.nominal.nearest_theta(steady[: len(step.z)])
+    near = guarded.qp.decisions_for(inputs, rest, guarded.parameters)
+    allowed = loop.ranges.admissible(loop.system.K @ memory.error, before.u, before.v)
+    found, is_kept = loop.exactly_guarded(before, step.z, allowed, memory.v, outlook, near)
+    return found if is_kept.all() and found.status != "fallback" else None

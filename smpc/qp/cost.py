@@ -1,0 +1,62 @@
+"""The tracking cost, on the predicted means of the state and the input."""
+
+import numpy as np
+
+from smpc.qp.nominal import Nominal
+from smpc.qp.prediction import Prediction
+from tightening.common.arrays import Array, square_root
+
+
+class Means:
+    """A QP's own parameters are the error that goes with χ, and the estimated load.
+
+    The error settles where that load holds it. `states` and `inputs` leave that lasting part out, and `references` and
+    `u_ref` are moved by it instead, so that the cost is that of a plant without a load.
+    """
+
+    def __init__(self, nominal: Nominal, signals: Prediction) -> None:
+        error, load = np.split(signals.own, [nominal.size])
+        lasting = nominal.offsets.error @ load
+        error = (error - lasting) * (nominal.settings.cost == "mean")
+        self.lasting, self.lasting_feedback = lasting, nominal.K @ lasting
+        self.references = [x_ref - nominal.offsets.state @ load for x_ref in signals.references]
+        self.u_ref = signals.constant(nominal.tube.system.u_op) - self.lasting_feedback
+        self.states, self.inputs = [signals.start + error], list[Array]()
+        for v, chi in zip(signals.inputs, signals.states[1:], strict=True):
+            self.inputs.append(v + nominal.K @ error)
+            error = (nominal.A + nominal.B @ nominal.K) @ error
+            self.states.append(chi + error)
+
+
+def cost_residuals(nominal: Nominal, signals: Prediction, means: Means, *, pull: float, own_targets: bool) -> Array:
+    """Each step is drawn to the plan's steady state, and that to the setpoint with `pull` times the setpoint's weight.
+
+    With `own_targets`, each step is drawn to its own reference instead, and to the input that would best hold that.
+    """
+    n = nominal.tube.system.n
+    Q, R, S, P, T = (square_root(one).T for one in (nominal.Q, nominal.R, nominal.S, nominal.P, nominal.setpoint_weight))
+
+    def off_target(steady: Array, x_ref: Array) -> Array:
+        return np.vstack([pull**0.5 * T @ (steady[:n] - x_ref), nominal.spare_root @ (steady[n:] - means.u_ref)])
+
+    terms = [P @ (means.states[-1] - signals.chi_s), off_target(signals.steady, means.references[-1])]
+    towards = -np.linalg.pinv(terms[1] @ signals.theta.T, rcond=1e-9)
+
+    def nearest_steady(x_ref: Array, d: Array) -> Array:
+        return signals.steady_state(towards @ off_target(signals.steady_state(0 * signals.theta, d), x_ref), d)
+
+    # No input can hold this part of the last reference. Taking it from every target only changes the terminal cost,
+    # by the linear term without which a short horizon would settle away from the nearest steady state.
+    unreachable = means.references[-1] - nearest_steady(means.references[-1], signals.forecasts[-1])[:n]
+    for chi, u, x_ref, d in zip(means.states, means.inputs, means.references, signals.forecasts, strict=False):
+        x_target, u_target = signals.z_s, signals.v_s
+        if own_targets:
+            x_target, u_target = x_ref - unreachable, nearest_steady(x_ref, d)[n:]
+        terms += [Q @ (nominal.state @ chi - x_target), R @ (u - u_target), S @ (u - nominal.last @ chi)]
+    return np.vstack(terms)
+
+
+def cost_of_one_input(nominal: Nominal) -> float:
+    """The root of what it costs to move the cheapest input by its natural unit for one step."""
+    weights = np.diag(nominal.R + nominal.S + nominal.B.T @ nominal.P @ nominal.B)
+    return float((np.sqrt(weights) * nominal.tube.system.scales.natural_units[1]).min())

@@ -1,0 +1,39 @@
+"""The steady state nearest to a setpoint, and the limits that hold it back."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from smpc.qp.nominal import Nominal
+from smpc.solving.daqp_solver import Daqp
+from tightening.common.arrays import Array, square_root
+
+
+class Settling(NamedTuple):
+    """(z_s, v_s) without the limits, and within them; the latter is None if they leave no steady state."""
+
+    free: Array
+    limited: Array | None
+
+
+def settling(nominal: Nominal, x_ref: Array, d: Array, h: Array, load: Array) -> Settling:
+    """Within the tightened limits and the actuator's whole range, as a controller that borrows sees them."""
+    system, bounds, steady = nominal.tube.system, nominal.bounds, nominal.steady
+    n, m, feedback = system.n, system.m, nominal.K @ nominal.offsets.error @ load
+    point, root = steady.point + steady.response @ d, square_root(nominal.setpoint_weight).T
+    weight = np.block([[root, np.zeros((n, m))], [np.zeros((len(nominal.spare_root), n)), nominal.spare_root]])
+    whitened = steady.directions @ np.linalg.pinv(np.linalg.qr(weight @ steady.directions)[1])
+    target = np.append(x_ref - nominal.offsets.state @ load, system.u_op - feedback)
+    free = point + whitened @ (weight @ whitened).T @ weight @ (target - point)
+
+    inputs = np.eye(m, n + m, n) / system.scales.input_ranges[:, None]
+    on_steady = np.vstack([bounds.on_steady[: len(h)], inputs, -inputs])
+    ends = np.append(system.u_max - feedback, feedback - system.u_min) / np.tile(system.scales.input_ranges, 2)
+    rows, slack = on_steady @ whitened, np.append(bounds.final(h)[: len(h)], ends) - on_steady @ free
+    movable = rows.any(axis=1)
+    if (slack[movable] >= 0).all():
+        return Settling(free, free)
+    unit = np.abs(rows).max()
+    solver = Daqp(rows[movable] / unit)
+    step = solver.solve(solver.arranged(np.minimum(slack[movable], 1e20)))
+    return Settling(free, None if step is None else free + whitened @ step / unit)

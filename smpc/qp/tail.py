@@ -1,0 +1,63 @@
+"""What follows the horizon: a feedback, and the set in which it keeps every limit for ever."""
+
+import numpy as np
+
+from smpc.qp.nominal import Nominal
+from smpc.qp.terminal import Terminal, terminal_set
+from tightening.model.linear import spectral_radius
+
+MOST_STATES = 60  # for the invariant set, which takes linear programs in that many variables
+GUARD_ENTRIES = 5e5  # in the rows that the invariant set would need, past which a guard takes the box at once
+
+
+class Tail:
+    """The cost's own LQR with its invariant set; or where that is too large, a box with a gain of its own."""
+
+    def __init__(self, nominal: Nominal) -> None:
+        self.nominal, self.gain = nominal, nominal.gain
+        self._sets: dict[bool, Terminal] = {}
+        self._box: Terminal | None = None
+        # After an uncertain start the tightening shrinks, so the limits that end the horizon change.
+        settled = nominal.bounds.settled
+        self._shrinks = bool((settled[nominal.settings.horizon :] > settled[-1]).any())
+
+    @classmethod
+    def with_terminal_set(cls, nominal: Nominal, *, is_timed: bool, for_guard: bool) -> "Tail":
+        tail = cls(nominal)
+        is_hopeless = nominal.size > MOST_STATES or (for_guard and tail._likely_entries() > GUARD_ENTRIES)
+        any_limits = is_timed or tail._shrinks
+        if not is_hopeless and (found := terminal_set(nominal, any_limits=any_limits)) is not None:
+            tail._sets[any_limits] = found
+        else:
+            from smpc.qp.box import terminal_box
+
+            tail.gain, tail._box = terminal_box(nominal)
+        return tail
+
+    @property
+    def loop(self) -> np.ndarray:
+        return self.nominal.A + self.nominal.B @ self.gain
+
+    @property
+    def is_invariant(self) -> bool:
+        return self._box is None
+
+    @property
+    def auxiliaries(self) -> int:
+        """The decisions that the set adds: a box's radius."""
+        return int(self._box is not None)
+
+    def terminal(self, is_timed: bool) -> Terminal:
+        if self._box is not None:
+            return self._box
+        any_limits = is_timed or self._shrinks
+        if any_limits not in self._sets:
+            found = terminal_set(self.nominal, any_limits=any_limits)
+            assert found is not None  # the set for fixed limits came first, and the other is sampled if it is large
+            self._sets[any_limits] = found
+        return self._sets[any_limits]
+
+    def _likely_entries(self) -> float:
+        """A row for each limit, at each step until the slowest mode has fallen to a tenth."""
+        bounds, steps = self.nominal.bounds, np.log(0.1) / np.log(max(spectral_radius(self.loop), 0.1))
+        return float(steps * (len(bounds.H) + len(bounds.f)) * self.nominal.size)

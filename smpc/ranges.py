@@ -1,0 +1,51 @@
+"""The range of the present nominal input, and the actuator's limits. All of it is in the user's units.
+
+Each method takes one run, or many with a row each.
+"""
+
+import numpy as np
+
+from tightening.common.arrays import Array
+from tightening.model.actuator import Actuator
+
+UNLIMITED = 1e100  # in place of infinity, which a matrix product would turn into NaN
+
+
+class Ranges:
+    def __init__(self, actuator: Actuator, borrow: bool) -> None:
+        self._limits, self._borrow = Actuator(*np.clip(actuator, -UNLIMITED, UNLIMITED)), borrow
+        self._limits_moves = actuator.limits_moves
+
+    def admissible(self, feedback: Array, u_last: Array, v_last: Array) -> tuple[Array, Array]:
+        """The least and the greatest v that the certificates cover, now that the feedback K e is known."""
+        limits = self._limits
+        least, greatest = limits.v_min, limits.v_max
+        if self._borrow:
+            down, up = limits.u_min - feedback, limits.u_max - feedback
+            may_borrow = (down <= greatest) & (up >= least)  # or u − v could leave the certificates' domain
+            least = np.where(may_borrow & (down < least), down, least)
+            greatest = np.where(may_borrow & (up > greatest), up, greatest)
+        if self._limits_moves:
+            down, up = _one_move(v_last, limits.dv_min, limits.dv_max)
+            if self._borrow:
+                applied_down, applied_up = _one_move(u_last, limits.du_min, limits.du_max)
+                down, up = np.minimum(down, applied_down - feedback), np.maximum(up, applied_up - feedback)
+            least, greatest = np.maximum(least, down), np.minimum(greatest, up)
+        return least, greatest
+
+    def applied(self, wanted: Array, u_last: Array) -> Array:
+        """What the actuator makes of an input."""
+        limits = self._limits
+        if self._limits_moves:
+            wanted = clipped(wanted, *_one_move(u_last, limits.du_min, limits.du_max))
+        return np.minimum(np.maximum(wanted, limits.u_min), limits.u_max)
+
+
+def clipped(values: Array, least: Array, greatest: Array) -> Array:
+    """Several times quicker than `np.clip` on a few numbers."""
+    return np.minimum(np.maximum(values, least), greatest)
+
+
+def _one_move(last: Array, down: Array, up: Array) -> tuple[Array, Array]:
+    """The ends are rounded inwards, so that not even rounding makes a move too large."""
+    return np.nextafter(last + down, last), np.nextafter(last + up, last)

@@ -1,0 +1,44 @@
+"""A planner's step for many runs at once, as arrays with a row per run."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from smpc.solving.daqp_solver import TOLERANCE
+from smpc.solving.laws import shortest_steps
+from smpc.solving.planner import Answer, Planner, Solution
+from smpc.solving.projection import FARTHEST
+from smpc.timetable import Outlook
+from tightening.common.arrays import Array
+
+
+def solve_many(planner: Planner, k: int, outlook: Outlook, head: Sequence[Array], last: Solution | None) -> Solution:
+    """As `Planner.solve`."""
+    posed, runs = planner.posed(k, outlook), len(head[0])
+    qp, rows, (data, h) = posed.qp, posed.rows, outlook.view(posed.qp.layout)
+    parameters = np.hstack([*head, np.broadcast_to(data, (runs, len(data)))])
+    results, slack = parameters @ posed.fused[rows:].T, parameters @ posed.fused[:rows].T
+    slack += posed.offsets(k, h)[:rows]
+    least = slack.min(axis=1, initial=0)
+    slow = (least < -FARTHEST) | (posed.daqp is None and rows > 0)
+    if posed.can_be_blocked and not (qp.kind == "steady" and last is not None and last.lasting.all()):
+        slow |= posed.is_blocked(k, h, parameters)
+    (pending,) = np.nonzero(~slow & (least < -TOLERANCE))
+    if posed.daqp is not None and len(pending):
+        steps, solved, infeasible = shortest_steps(posed.daqp, slack, pending)
+        results -= steps @ posed.moved[rows:].T
+        done = solved | (infeasible & qp.is_optional)
+        slow[pending[~done[pending]]] = True
+
+    status, lasting = np.full(runs, "affine", dtype=object), ~slow
+    answers, vector = dict[bytes, Answer](), np.zeros(len(posed.fused))
+    for run in np.flatnonzero(slow).tolist():
+        if (key := parameters[run].tobytes()) not in answers:  # at the start, all runs are alike
+            before = None if last is None else Answer(last.decisions[run], last.status[run], last.lasting[run])
+            answers[key] = planner.slowly(posed, k, outlook, parameters[run], before)
+        decisions, status[run], lasting[run] = answers[key]
+        vector[rows:] = results[run]
+        posed.adopt(vector, decisions, parameters[run])
+        results[run] = vector[rows:]
+    decisions, first_input, unforced = np.split(results, [posed.input.start - rows, posed.input.stop - rows], axis=1)
+    return Solution(qp, parameters, decisions, first_input, unforced, status, lasting)
