@@ -1,6 +1,5 @@
 """From a TOML problem file to the arguments of a Problem."""
 
-import re
 import tomllib
 import warnings
 from pathlib import Path
@@ -12,28 +11,15 @@ from pydantic import BaseModel, ValidationError
 from simulate.files.columns import Expected
 from simulate.files.matrices import resolve
 from simulate.files.schema import Matrix, ProblemFile, Simulation, explained
+from simulate.files.toml_hints import toml_hint
 from smpc.timetable import checked_rows
 from tightening import InputError, Noise, Polytope, Sensor, System
-from tightening.common.arrays import matrix, numbers, vector
+from tightening.common.arrays import matrix, numbers, signal_names, vector
 from tightening.common.storage import read_text
 from tightening.model.linear import plant_matrices
 from tightening.noise import checked_kind, noise_from_dict
 
 FORMAT = 1
-TOML_HINTS = (
-    (r"^```", "Remove the Markdown code fence."),
-    (r"=\s*[\d.]+%$", 'Put a percentage in quotes, as in risk = "5%", or write 0.05.'),
-    (r"%|//", "A comment begins with #, not with % or //."),
-    (r";\s*\S", 'Put a MATLAB-style matrix in quotes: A = "[1 0.1; 0 1]".'),
-    (r";$", "Remove the semicolon at the end of the line."),
-    (r"\b(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
-    (r"\b(Inf|INF|[Ii]nfinity|np\.inf)\b", "Write infinity as inf or -inf, in lower case."),
-    (r"\d\s*/\s*\d|\w\(|\d +[-\d]", 'Put a fraction or a MATLAB-style matrix in quotes: "-1/600", "diag([1 2])".'),
-    (
-        r"[^\0-\x7f]",
-        "That line has a curly quote, a special space or dash, or the like; retype it in plain characters.",
-    ),
-)
 
 
 def read_problem(path: Path) -> dict[str, Any]:
@@ -44,7 +30,7 @@ def read_problem(path: Path) -> dict[str, Any]:
     for key in {"B", "E", "K"} & plant.keys():  # for a single input, these may be saved as a row or as a column
         plant[key] = np.squeeze(plant[key]) if isinstance(plant[key], np.ndarray) else plant[key]
     n = len(plant_matrices(plant["A"], plant["B"])[0])
-    names = tuple(plant.get("state_names") or (f"x{i + 1}" for i in range(n)))
+    names = signal_names("state_names", plant.get("state_names"), n, "x")
 
     readings: list[str] = []
     if document.sensor is not None:
@@ -68,7 +54,7 @@ def _document(path: Path) -> ProblemFile:
     try:
         content = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}. {_toml_hint(text, str(error))}") from None
+        raise InputError(f"{path} is not valid TOML: {error}. {toml_hint(text, str(error))}") from None
     if content.get("format", FORMAT) != FORMAT:
         raise InputError(f"{path} has format {content['format']!r}; this version reads {FORMAT}. Upgrade sos-smpc.")
     if guessed and not repr(content).isascii():
@@ -79,16 +65,6 @@ def _document(path: Path) -> ProblemFile:
         return ProblemFile.model_validate(content)
     except ValidationError as error:
         raise explained(error, ProblemFile) from None
-
-
-def _toml_hint(text: str, message: str) -> str:
-    number = message.rpartition("line ")[2].partition(",")[0]
-    line = text.split("\n")[int(number) - 1] if number.isdecimal() else text.rstrip().rpartition("\n")[2]
-    unquoted = re.sub(r"\"[^\"]*\"|'[^']*'", '""', line).partition("#")[0].strip()
-    hint = next((hint for pattern, hint in TOML_HINTS if re.search(pattern, unquoted)), None)
-    if "\\" in line.partition("#")[0]:
-        return "Write a Windows path in 'single quotes' or with forward slashes."
-    return hint or "Write numbers like 0.5 (with a point and a leading digit), text in quotes, and lists with commas."
 
 
 def _values(table: BaseModel, name: str, folder: Path, **tables: Expected) -> dict[str, Any]:
@@ -123,7 +99,7 @@ def _states(limits: dict[str, Any], n: int) -> Polytope:
 
 def _sensor(values: dict[str, Any], folder: Path, n: int, readings: list[str]) -> Sensor:
     C = matrix("sensor.C", values["C"], columns=n)
-    names = tuple(values.get("output_names") or (f"y{i + 1}" for i in range(len(C))))
+    names = signal_names("output_names", values.get("output_names"), len(C), "y")
     values |= {"C": C, "noise": _noise(values["noise"], "sensor.noise", folder, names, readings)}
     return Sensor(**values)
 

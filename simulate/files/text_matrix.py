@@ -24,7 +24,7 @@ def is_printout(text: str) -> bool:
 
 
 def from_text(text: str, key: str) -> Array:
-    body = text.replace("−", "-")
+    body = text.replace("−", "-").replace("∞", "inf")
     if re.search(r"\.\.\.,?[ \t]*[-+\d]|^[ \t]*\.\.\.,?$", body, re.MULTILINE):
         raise InputError(f'{key} was printed with "..." in place of some entries. Save the whole matrix to a file.')
     body = re.sub(r"\.\.\..*\n", " ", re.sub(r"%.*", "", body) if "[" in body else body)
@@ -51,6 +51,11 @@ def _expression(body: str, key: str) -> Array:
         if call[1] in ("array", "matrix"):
             return inner
         side = inner.size if call[1] == "diag" else inner.item()
+        if 1 in inner.shape and side > limits.COMPONENTS:
+            raise InputError(
+                f"{key} is too large: {call[1]}(...) has a side of {side:,.0f}, and the limit is "
+                f"{limits.COMPONENTS:,}. Give it a row for each state, input or component that it belongs to."
+            )
         if 1 not in inner.shape or side not in range(1, limits.COMPONENTS + 1):
             raise ValueError
         return np.diag(inner.ravel()) if call[1] == "diag" else np.eye(int(side))
