@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from simulate.files.time_units import check_time_unit
 from simulate.study.monte_carlo import checked_size, closed_loop
 from simulate.study.result import Result
 from simulate.study.targets import holding_inputs
@@ -61,6 +62,7 @@ class Problem(Settings):
     runs: int = 500
     seed: int = 0
     true_noise: Noise | None = None
+    time_unit: str | None = None
     _readings: tuple[str, ...] = ()  # what was read from each log
 
     def __post_init__(self) -> None:
@@ -71,6 +73,7 @@ class Problem(Settings):
         checked_size(system, self.step_count, self.runs, self.seed, trajectories=False)
         checked_last_input(system, self.u0)
         self.timetable()
+        check_time_unit(self.time_unit, system.dt)
         if self.x0 is not None:
             vector("x0", self.x0, system.n)
         if self.true_noise is not None:

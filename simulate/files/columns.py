@@ -41,15 +41,15 @@ class Columns:
 
     def chosen(self, asked: list[str | int] | None, expected: Expected | None) -> list[int]:
         if asked:
-            return [self._position(column) for column in asked]
+            return [self.position(column) for column in asked]
         if expected is None:
             return self.numeric
-        if named := self._named(expected.names):
+        if named := self.named(expected.names):
             self._warn_of_others(named, expected)
             return named
         if expected.width not in (None, len(self.numeric)):
             clocks = "".join(
-                f" {self._title(j).capitalize()} looks like time." for j in self.numeric if self._is_clock(j)
+                f" {self.title(j).capitalize()} looks like time." for j in self.numeric if self._is_clock(j)
             )
             cause = f"{self.path} has {len(self.numeric)} column(s) of numbers, but {expected.width} are needed."
             raise InputError(f"{cause}{clocks} {CHOOSE}")
@@ -63,12 +63,12 @@ class Columns:
             is_named = (
                 not by_request
                 and self._is_clock(j)
-                and self._name(j).casefold() not in map(str.casefold, expected.names)
+                and self.name(j).casefold() not in map(str.casefold, expected.names)
             )
             rises = len(values) > 2 and (np.diff(values) >= 0).mean() > 0.85 and values[-1] != values[0]
             if (is_named and rises) or (expected.noise and _counts(values, alone=len(chosen) == 1)):
                 raise InputError(
-                    f"In {self.path}, {self._title(j)} only rises, like a time or an index, not like "
+                    f"In {self.path}, {self.title(j)} only rises, like a time or an index, not like "
                     f"{'noise' if expected.noise else 'a signal'}. {CHOOSE}"
                 )
         if expected.noise:
@@ -76,18 +76,18 @@ class Columns:
                 [f" as {name}" for name in expected.names] if len(expected.names) == len(chosen) else [""] * len(chosen)
             )
             parts = (
-                f"{self._title(j)}{target}: mean {values.mean():.3g}, standard deviation {values.std():.3g}"
+                f"{self.title(j)}{target}: mean {values.mean():.3g}, standard deviation {values.std():.3g}"
                 for j, target, values in zip(chosen, targets, finite.T, strict=True)
             )
             expected.readings.append(f"Read {len(table):,} rows from {self.path.name}; {'; '.join(parts)}.")
             notice(expected.readings[-1])
 
-    def _position(self, column: str | int) -> int:
+    def position(self, column: str | int) -> int:
         if isinstance(column, int):
             if 1 <= column <= self.count:
                 return column - 1
             raise InputError(f"{self.path} has no column {column}. Give a number from 1 to {self.count}.")
-        for key in (str.casefold, _bare):
+        for key in (str.casefold, bare):
             for header in reversed(self.headers):
                 found = [j for j, cell in enumerate(header) if key(cell) == column.casefold()]
                 if len(found) > 1:
@@ -99,29 +99,29 @@ class Columns:
         hint = nearest(column, [cell for header in self.headers for cell in header])
         raise InputError(f"{self.path} has no column {column}. Give a name from its header, or a number from 1.{hint}")
 
-    def _named(self, names: tuple[str, ...]) -> list[int]:
+    def named(self, names: tuple[str, ...]) -> list[int]:
         """The columns called like the signals, with or without units; else those whose names mention them."""
-        cells = {key(cell) for header in self.headers for cell in header for key in (str.casefold, _bare)}
+        cells = {key(cell) for header in self.headers for cell in header for key in (str.casefold, bare)}
         if names and all(name.casefold() in cells for name in names):
-            return [self._position(name) for name in names]
-        found = [[j for j in self.numeric if _mentions(self._name(j), name)] for name in names]
+            return [self.position(name) for name in names]
+        found = [[j for j in self.numeric if mentions(self.name(j), name)] for name in names]
         distinct = all(len(one) == 1 for one in found) and len({one[0] for one in found}) == len(names)
         return [one[0] for one in found] if distinct else []
 
     def _warn_of_others(self, named: list[int], expected: Expected) -> None:
-        others = [self._name(j) for j in self.numeric if j not in named and not self._is_clock(j)]
+        others = [self.name(j) for j in self.numeric if j not in named and not self._is_clock(j)]
         if expected.noise and len(others) >= len(named):
             warnings.warn(
-                f"In {self.path}, the columns {', '.join(map(self._name, named))} were read as the noise because of "
+                f"In {self.path}, the columns {', '.join(map(self.name, named))} were read as the noise because of "
                 f"their names. If they are the states themselves and the noise is in {', '.join(others)}, set columns.",
                 stacklevel=2,
             )
 
     def _warn_of_order(self, expected: Expected) -> None:
-        titles = [self._name(j) for j in self.numeric]
-        numbers = [int(found[1]) for title in titles if (found := re.fullmatch(r"\D*(\d{1,6})\D*", _bare(title)))]
+        titles = [self.name(j) for j in self.numeric]
+        numbers = [int(found[1]) for title in titles if (found := re.fullmatch(r"\D*(\d{1,6})\D*", bare(title)))]
         misplaced = any(
-            _mentions(title, name) for i, title in enumerate(titles) for k, name in enumerate(expected.names) if i != k
+            mentions(title, name) for i, title in enumerate(titles) for k, name in enumerate(expected.names) if i != k
         )
         if misplaced or (len(numbers) == len(titles) and numbers != sorted(numbers)):
             warnings.warn(
@@ -130,26 +130,30 @@ class Columns:
                 stacklevel=2,
             )
 
-    def _name(self, j: int) -> str:
+    def name(self, j: int) -> str:
         """From the lowest heading that tells the columns apart; a row of units often does not."""
         rows = [[*header, *[""] * self.count] for header in reversed(self.headers)]
         distinct = [row for row in rows if len({row[i] for i in self.numeric} - {""}) == len(self.numeric)]
         worded = [row for row in distinct if not all(UNIT.match(row[i]) for i in self.numeric)]
         return next((row[j] for row in worded if row[j]), "")
 
-    def _title(self, j: int) -> str:
-        return f"column {j + 1}" + (f" ({self._name(j)})" if self._name(j) else "")
+    def title(self, j: int) -> str:
+        return f"column {j + 1}" + (f" ({self.name(j)})" if self.name(j) else "")
+
+    def headings(self, j: int) -> list[str]:
+        """What stands right above the column: its name, and perhaps a unit under that."""
+        return [header[j] for header in self.headers[-2:] if j < len(header) and header[j]]
 
     def _is_clock(self, j: int) -> bool:
-        return any(CLOCK.fullmatch(_bare(header[j])) for header in self.headers[-2:] if j < len(header))
+        return any(CLOCK.fullmatch(bare(heading)) for heading in self.headings(j))
 
 
-def _bare(name: str) -> str:
+def bare(name: str) -> str:
     return UNIT.sub("", name).casefold()
 
 
-def _mentions(title: str, name: str) -> bool:
-    return bool(name and re.search(rf"(?<![^\W_]){re.escape(name.casefold())}(?![^\W_])", _bare(title)))
+def mentions(title: str, name: str) -> bool:
+    return bool(name and re.search(rf"(?<![^\W_]){re.escape(name.casefold())}(?![^\W_])", bare(title)))
 
 
 def _counts(values: Array, *, alone: bool) -> bool:

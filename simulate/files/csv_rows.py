@@ -3,11 +3,14 @@
 import csv
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 from simulate.files.csv_numbers import is_number, tidy
 from simulate.files.schema import FileReference
+from simulate.files.stamps import stamp
+from simulate.files.time_names import time_name
 from tightening import InputError
 from tightening.common import limits
 
@@ -19,26 +22,47 @@ COMMENT = re.compile(rf'\s*(?!{MISSING})(?:#|%|//|"?sep=)', re.IGNORECASE)
 class Row(NamedTuple):
     line: int
     cells: list[str]
+    blanks: int = 0  # cells that were trimmed from the end
+
+    def cell(self, j: int) -> str:
+        return self.cells[j] if j < len(self.cells) else ""
 
 
-class Sheet(NamedTuple):
-    """The rows that hold anything, and the comments by their line."""
+@dataclass(frozen=True)
+class Sheet:
+    """The rows that hold anything, and the comments by their line.
+
+    `blank_lines` says of each other line whether it has cells, as ",," has. `unsaved` gives, by column, a cell whose
+    formula has no saved value. If the sheet `is_turned`, its rows and lines are the file's columns.
+    """
 
     rows: list[Row]
     delimiter: str
     comments: dict[int, str]
+    blank_lines: dict[int, bool] = field(default_factory=dict)
+    unsaved: dict[int, str] = field(default_factory=dict)
+    is_turned: bool = False
+
+    def check_formulas(self, path: Path, columns: list[int] | None = None) -> None:
+        if cells := [cell for j, cell in self.unsaved.items() if columns is None or j in columns]:
+            raise InputError(
+                f"{path}, cell {cells[0]} has a formula with no saved value. Open the workbook in a spreadsheet "
+                "program and save it, or write the numbers in place of the formulas."
+            )
 
 
 def csv_sheet(text: str, path: Path, options: FileReference, width: int | None) -> Sheet:
     """`width` is the number of columns that a log should have."""
-    lines = list(enumerate(text.split("\n"), start=1))[max(options.skip_rows, 0) :]
+    lines = list(enumerate(text.removesuffix("\n").split("\n"), start=1))[max(options.skip_rows, 0) :]
     comments = {i: text for i, text in lines if COMMENT.match(text)}
-    lines = [(i, text) for i, text in lines if text.strip(' \t,;|"\xa0') and i not in comments]
+    blank = {i: bool(text.strip(" \xa0")) for i, text in lines if not text.strip(' \t,;|"\xa0')}
+    lines = [(i, text) for i, text in lines if i not in blank and i not in comments]
     check_length(path, len(lines))
     surveyed = lines[max(len(lines) - SURVEYED, 0) // 2 :][:SURVEYED]  # past any preamble
-    delimiter = _delimiter(path, [text for _, text in surveyed], options, width)
+    is_timed = bool(options.time) or any(_heads_a_time(text) for _, text in lines[:SURVEYED])
+    delimiter = _delimiter(path, [text for _, text in surveyed], options, width, is_timed=is_timed)
     rows = (trimmed(i, [tidy(cell) for cell in raw]) for i, raw in _records(path, lines, delimiter))
-    return Sheet([row for row in rows if row.cells], delimiter, comments)
+    return Sheet([row for row in rows if row.cells], delimiter, comments, blank)
 
 
 def check_length(path: Path, rows: int) -> None:
@@ -47,9 +71,10 @@ def check_length(path: Path, rows: int) -> None:
 
 
 def trimmed(line: int, cells: list[str]) -> Row:
+    count = len(cells)
     while cells and not cells[-1]:
         cells.pop()
-    return Row(line, cells)
+    return Row(line, cells, count - len(cells))
 
 
 def _records(path: Path, lines: list[tuple[int, str]], delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -69,7 +94,21 @@ def _records(path: Path, lines: list[tuple[int, str]], delimiter: str) -> Iterat
         ) from None
 
 
-def _delimiter(path: Path, lines: list[str], options: FileReference, width: int | None) -> str:
+def _heads_a_time(line: str) -> bool:
+    """Whether the line is like "step,load", under which 4,5 is two numbers."""
+    cells = [cell.strip('" ') for cell in line.split(",")]
+    return len(cells) == 2 and any(map(time_name, cells)) and not any(map(is_number, cells))
+
+
+def _is_spaced(line: str) -> bool:
+    """Whether spaces part the line into numbers, perhaps after a time."""
+    first, *rest = map(tidy, line.split())
+    return bool(re.search(r"[^,\s]\s+[^,\s]", line) and (is_number(first) or stamp(first))) and all(
+        map(is_number, rest)
+    )
+
+
+def _delimiter(path: Path, lines: list[str], options: FileReference, width: int | None, *, is_timed: bool) -> str:
     """A semicolon also stands for "none": a single column, perhaps with decimal commas."""
     body = [re.sub(r'"[^"]*"', "0", line).strip() for line in lines if re.search(r"(?<![^\W\d])\d", line)]
     body = (
@@ -80,13 +119,13 @@ def _delimiter(path: Path, lines: list[str], options: FileReference, width: int 
     for delimiter in (";", "\t", "|"):
         if 2 * sum(delimiter in line for line in body) > len(body):
             return delimiter
-    if body and all(
-        re.search(r"[^,\s]\s+[^,\s]", line) and all(map(is_number, map(tidy, line.split()))) for line in body
-    ):
+    if body and all(map(_is_spaced, body)):
         return " "
     if not any("," in line for line in body):
         return ";"
     if options.decimal == "." or not all(re.fullmatch(r"[-+−]?\d+(,\d+([eE][-+]?\d+)?)?", line) for line in body):
+        return ","
+    if is_timed and options.decimal is None:
         return ","
     # Every line is like 1,5: one decimal number, or two whole ones.
     if options.decimal == "," or any("," not in line or re.search(r",0\d|^-0,", line) for line in body):

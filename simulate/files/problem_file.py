@@ -2,6 +2,7 @@
 
 import tomllib
 import warnings
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,15 @@ from pydantic import BaseModel, ValidationError
 
 from simulate.files.columns import Expected
 from simulate.files.matrices import resolve
+from simulate.files.resampling import Sampling
+from simulate.files.schedules import Schedules
 from simulate.files.schema import Matrix, ProblemFile, Simulation, explained
+from simulate.files.signals import Signals
+from simulate.files.time_units import check_time_unit
 from simulate.files.toml_hints import toml_hint
 from smpc.timetable import checked_rows
 from tightening import InputError, Noise, Polytope, Sensor, System
-from tightening.common.arrays import matrix, numbers, signal_names, vector
+from tightening.common.arrays import Array, matrix, numbers, signal_names, vector
 from tightening.common.storage import read_text
 from tightening.model.linear import plant_matrices
 from tightening.noise import checked_kind, noise_from_dict
@@ -32,21 +37,28 @@ def read_problem(path: Path) -> dict[str, Any]:
     n = len(plant_matrices(plant["A"], plant["B"])[0])
     names = signal_names("state_names", plant.get("state_names"), n, "x")
 
+    time_unit = plant.pop("time_unit", None)
+    check_time_unit(time_unit, plant.get("dt"))
+
     readings: list[str] = []
     if document.sensor is not None:
         plant["sensor"] = _sensor(_values(document.sensor, "sensor", folder), folder, n, readings)
     risks, own_rows = _risks(limits), np.size(numbers("H", limits["H"])) // n if "H" in limits else 0
-    states = _states(limits, n)
+    box = _box(limits, n)
+    states = _states(limits, box)
     arguments = plant | limits | {key: mpc[key] for key in mpc.keys() & {"Q", "R"}}
     arguments |= {"states": states, "noise": _noise(document.noise, "noise", folder, names, readings)}
     if arguments.pop("continuous"):
         system = System.from_continuous(dt=arguments.pop("dt", None), **arguments)
     else:
         system = System(**arguments)
-    simulation = _simulation(document.simulation, folder, system, readings)
+    own = slice(len(states.h) - own_rows, len(states.h))
+    tables = _tables(system, box, own, mpc)
+    schedules = Schedules(folder, Sampling(system.dt, time_unit), readings)
+    simulation = _simulation(document.simulation, system, tables, schedules)
     if "h" in simulation and 0 < own_rows < len(system.states.h):
-        simulation["h"] = _all_facets(simulation["h"], system, slice(len(states.h) - own_rows, len(states.h)))
-    return {"system": system, "_readings": tuple(readings)} | risks | tube | mpc | simulation
+        simulation["h"] = _all_facets(simulation["h"], system, own)
+    return {"system": system, "time_unit": time_unit, "_readings": tuple(readings)} | risks | tube | mpc | simulation
 
 
 def _document(path: Path) -> ProblemFile:
@@ -67,13 +79,13 @@ def _document(path: Path) -> ProblemFile:
         raise explained(error, ProblemFile) from None
 
 
-def _values(table: BaseModel, name: str, folder: Path, **tables: Expected) -> dict[str, Any]:
-    """The keys that were given, with their matrices read. `tables` describes those that have a row per step."""
+def _values(table: BaseModel, name: str, folder: Path, skipped: Container[str] = ()) -> dict[str, Any]:
+    """The keys that were given, with their matrices read."""
     fields = type(table).model_fields
     return {
-        key: resolve(value, f"{name}.{key}", folder, tables.get(key)) if fields[key].annotation is Matrix else value
+        key: resolve(value, f"{name}.{key}", folder) if fields[key].annotation is Matrix else value
         for key, value in table
-        if value is not None
+        if value is not None and key not in skipped
     }
 
 
@@ -87,14 +99,19 @@ def _risks(limits: dict[str, Any]) -> dict[str, Any]:
     return {"risk": None} | given
 
 
-def _states(limits: dict[str, Any], n: int) -> Polytope:
-    """X from the keys that describe it, which are removed from `limits`."""
+def _box(limits: dict[str, Any], n: int) -> dict[str, Array]:
+    """x_min and x_max, which are removed from `limits`."""
+    sides = {"x_min": -np.inf, "x_max": np.inf}
+    return {key: vector(key, limits.pop(key, far), n, infinite=True) for key, far in sides.items()}
+
+
+def _states(limits: dict[str, Any], box: dict[str, Array]) -> Polytope:
+    """X from the box and from H and h, which are removed from `limits`."""
     H, h = limits.pop("H", None), limits.pop("h", None)
     if (H is None) != (h is None):
         raise InputError("constraints.H and constraints.h belong together. Give both, or neither.")
-    sides = {"x_min": -np.inf, "x_max": np.inf}
-    box = Polytope.box(*(vector(key, limits.pop(key, far), n, infinite=True) for key, far in sides.items()))
-    return box if H is None else box & Polytope(matrix("H", H, columns=n), h)
+    states = Polytope.box(box["x_min"], box["x_max"])
+    return states if H is None else states & Polytope(matrix("H", H, columns=len(box["x_min"])), h)
 
 
 def _sensor(values: dict[str, Any], folder: Path, n: int, readings: list[str]) -> Sensor:
@@ -104,13 +121,26 @@ def _sensor(values: dict[str, Any], folder: Path, n: int, readings: list[str]) -
     return Sensor(**values)
 
 
-def _simulation(table: Simulation, folder: Path, system: System, readings: list[str]) -> dict[str, Any]:
-    names, disturbances = system.state_names, system.E.shape[1]
-    if table.d is not None and not disturbances:
+def _tables(system: System, box: dict[str, Array], own: slice, mpc: dict[str, Any]) -> dict[str, Signals]:
+    """The keys of [simulation] that have a row per step. `own` are the facets that constraints.H gave."""
+    states, h = system.state_names, system.states.h
+    return {
+        "x_ref": Signals.named(states, vector("x_ref", mpc.get("x_ref", system.x_op), system.n)),
+        "d": Signals(system.E.shape[1]),
+        "x_min": Signals.named(states, box["x_min"], is_limit=True),
+        "x_max": Signals.named(states, box["x_max"], is_limit=True),
+        "h": Signals(None, fallbacks=(h, h[own]) if len(h[own]) else (h,), is_limit=True),
+    }
+
+
+def _simulation(table: Simulation, system: System, tables: dict[str, Signals], schedules: Schedules) -> dict[str, Any]:
+    if table.d is not None and not system.E.size:
         raise InputError("simulation.d enters the plant as E d, but plant.E is missing. Add it.")
-    tables = dict.fromkeys(("x_ref", "x_min", "x_max"), Expected(len(names), names, noise=False))
-    tables |= {"d": Expected(disturbances, (), noise=False), "h": Expected(None, (), noise=False)}
-    values = _values(table, "simulation", folder, **tables)
+    folder, names, readings = schedules.folder, system.state_names, schedules.readings
+    values = _values(table, "simulation", folder, skipped=tables)
+    for key, signals in tables.items():
+        if (value := getattr(table, key)) is not None:
+            values[key] = schedules.read(value, f"simulation.{key}", signals)
     if "x_ref" in values:
         values["reference"] = values.pop("x_ref")
     if "noise" in values:

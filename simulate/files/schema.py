@@ -2,6 +2,7 @@
 
 import re
 from decimal import Decimal
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
@@ -30,6 +31,12 @@ def _share(value: Any) -> Any:
     return float(Decimal(percent[1]) / 100) if percent else _number(value)
 
 
+def _time_column(value: Any) -> Any:
+    if value is False or (type(value) is str and value) or (type(value) is int and value > 0):
+        return value
+    raise ValueError("should be a column's name, its number from 1, or false")
+
+
 Whole = Annotated[int, BeforeValidator(_whole)]
 # Keys that people reach for, and that a similar or moved key would give another meaning.
 NOT_KEYS = {
@@ -55,6 +62,7 @@ class Plant(_Table):
     u_op: Matrix = None
     continuous: bool = False
     dt: Annotated[float | None, BeforeValidator(_number)] = None
+    time_unit: str | None = None
     state_names: list[str] | None = None
     input_names: list[str] | None = None
 
@@ -136,6 +144,19 @@ class FileReference(_Table):
     columns: list[str | int] | None = None
     skip_rows: int = 0
     decimal: Literal[".", ","] | None = None
+    time: Annotated[Any, BeforeValidator(_time_column)] = None
+    time_unit: Literal["ns", "us", "ms", "s", "min", "h", "d", "step"] | None = None
+    time_zone: str | None = None
+    date_order: Literal["dmy", "mdy"] | None = None
+    between: Literal["hold", "linear"] | None = None
+
+    def path(self, folder: Path) -> Path:
+        return folder / self.file.replace("\\", "/")
+
+    def time_options(self) -> list[str]:
+        """The options that were given and that only a table with times can use."""
+        names = ("time", "time_unit", "time_zone", "date_order", "between")
+        return [name for name in names if getattr(self, name) is not None]
 
 
 TABLES: dict[str, type[_Table]] = {
@@ -164,4 +185,5 @@ def explained(error: ValidationError, model: type[_Table], prefix: str = "") -> 
     if first["type"] == "missing":
         return InputError(f"{where} is missing. Add it; `smpc example gaussian` prints a complete file.")
     wanted = "Input should be a table" if first["type"] in ("model_type", "dict_type") else first["msg"]
+    wanted = wanted.removeprefix("Value error, ")
     return InputError(f"{where} {wanted.removeprefix('Input ')}, not {first['input']!r}.")
