@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -139,6 +139,11 @@ class Columns:
 
     def title(self, j: int) -> str:
         return f"column {j + 1}" + (f" ({self.name(j)})" if self.name(j) else "")
+
+    def headed_by(self, names: list[str]) -> "Columns":
+        """Without a last row of units, if it is the row above that mentions the `names`."""
+        found = [any(mentions(cell, name) for cell in header for name in names) for header in self.headers[-2:]]
+        return replace(self, headers=self.headers[:-1]) if found == [True, False] else self
 
     def headings(self, j: int) -> list[str]:
         """What stands right above the column: its name, and perhaps a unit under that."""

@@ -95,17 +95,19 @@ def _records(path: Path, lines: list[tuple[int, str]], delimiter: str) -> Iterat
 
 
 def _heads_a_time(line: str) -> bool:
-    """Whether the line is like "step,load", under which 4,5 is two numbers."""
+    """Whether the line is like "step,load", under which 4,5 is two numbers. Under "T, °C" it is one."""
     cells = [cell.strip('" ') for cell in line.split(",")]
-    return len(cells) == 2 and any(map(time_name, cells)) and not any(map(is_number, cells))
+    if len(cells) != 2 or any(map(is_number, cells)):
+        return False
+    return bool(re.match(r"[tk],\w", line)) or any(name and name.is_sure for name in map(time_name, cells))
 
 
 def _is_spaced(line: str) -> bool:
     """Whether spaces part the line into numbers, perhaps after a time."""
+    if not re.search(r"[^,\s]\s+[^,\s]", line):
+        return False
     first, *rest = map(tidy, line.split())
-    return bool(re.search(r"[^,\s]\s+[^,\s]", line) and (is_number(first) or stamp(first))) and all(
-        map(is_number, rest)
-    )
+    return (is_number(first) or stamp(first) is not None) and all(map(is_number, rest))
 
 
 def _delimiter(path: Path, lines: list[str], options: FileReference, width: int | None, *, is_timed: bool) -> str:

@@ -67,6 +67,12 @@ def with_blank_rows(grid: TextGrid, *, keep: bool) -> TextGrid:
     blank = [line for line, has_cells in sheet.blank_lines.items() if has_cells or is_narrow]
     inner = [line for line in blank if headed[0] < line < lines[-1]]
     trailing = [line for line in blank if line > lines[-1]]
+    if keep and headed == lines and any(line < lines[0] for line in blank):
+        warnings.warn(
+            f"{path} begins with blank {word}s, which were left out, so {word} {lines[0]} is step 0. "
+            "Remove them, or put a heading before them if they are steps.",
+            stacklevel=2,
+        )
     if not inner:
         if keep and len(trailing) > 1:
             warnings.warn(

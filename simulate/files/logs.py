@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from simulate.files.columns import bare
 from simulate.files.csv_rows import Sheet
 from simulate.files.grid import Grid, Missing, TextGrid, counts_rows
 from simulate.files.layouts import upright, with_blank_rows
@@ -44,11 +45,12 @@ def read_log(
     grid = _grid(reference, folder, key, signals)
     asked = [grid.columns.position(column) for column in reference.columns or []]
     names = {name.casefold() for name in signals.names} if signals else set()
-    named = [j for j in grid.columns.numeric if grid.columns.name(j).casefold() in names]
+    columns = grid.columns.headed_by([*names, *(one for one in reference.columns or [] if isinstance(one, str))])
+    named = [j for j in columns.numeric if bare(columns.name(j)) in names]
     times, clocks = find_times(grid, reference, asked + named)
     if times is None and isinstance(grid, TextGrid):
         grid = with_blank_rows(grid, keep=missing != "none")
-    columns = replace(grid.columns, numeric=[j for j in grid.columns.numeric if j not in clocks])
+    columns = replace(columns, numeric=[j for j in columns.numeric if j not in clocks])
     if not (asked or columns.numeric):
         raise InputError(f"{columns.path} has times, but no column of values. Add one, or set columns.")
     chosen = asked or (signals.columns_for(columns, key) if signals else columns.numeric)
@@ -65,7 +67,7 @@ def read_log(
 def _warn_of_hidden_time(grid: Grid, j: int, signal_names: set[str], *, is_asked: bool) -> None:
     """The first column that was read may be named as a time, or have no name and count the rows."""
     heading = grid.columns.name(j)
-    name = None if heading.casefold() in signal_names else time_name(heading)
+    name = None if bare(heading) in signal_names else time_name(heading)
     is_anonymous = not (heading or is_asked) and grid.columns.count > 1
     if (name and name.is_sure) or (is_anonymous and counts_rows(grid, j)):
         warnings.warn(

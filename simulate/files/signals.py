@@ -49,45 +49,27 @@ class Signals:
 
     def columns_for(self, columns: Columns, key: str) -> list[int]:
         """The columns to read if the user chose none: one for each signal in order, or fewer that are named."""
-        role, count = key.rpartition(".")[2].rpartition("_")[2], len(self.names)
-        meant = {j: self._meant_for(columns.name(j), role) for j in columns.numeric}
-        claims = [[j for j in meant if meant[j] == i] for i in range(count)]
-        # Where "air" and "air_min" both stand, x_min means the second.
-        claims = [
-            [j for j in rivals if _words(columns.name(j)) & ROLES.get(role, set())] or rivals for rivals in claims
-        ]
-        if rivals := next((rivals for rivals in claims if len(rivals) > 1), None):
-            raise InputError(
-                f"In {columns.path}, {' and '.join(map(columns.title, rivals))} are named for the same signal. "
-                f'Choose one: {{ file = "...", columns = [{rivals[0] + 1}] }}.'
-            )
-        named = [rivals[0] for rivals in claims if rivals]
-        if named and len(named) == count:
-            return named
-        others = [j for j in columns.numeric if j not in named]
-        foreign = [j for j in others if self._is_for_another(columns.name(j), role)]
-        rest = replace(columns, numeric=[j for j in columns.numeric if j not in foreign])
+        role = key.rpartition(".")[2].rpartition("_")[2]
+        named = self._named_columns(columns, role)
+        if named and len(named) == len(self.names):
+            return list(named)
+        foreign = [j for j in columns.numeric if j not in named and self._is_for_another(columns.name(j), role)]
         if not named:
             chosen = columns.chosen(None, self.expected)
             if mistaken := [j for j in chosen if j in foreign]:
-                warnings.warn(
-                    f"In {columns.path}, {columns.title(mistaken[0])} was read as {key}, although its name suggests "
-                    "another table. Set columns to say which are meant.",
-                    stacklevel=2,
-                )
+                _warn(columns, mistaken[0], f"was read as {key}, although its name suggests another table")
             return chosen
-        if (everyone := rest.named(self.names)) and not set(everyone) & set(foreign):
+        rest = [j for j in columns.numeric if j not in foreign]
+        everyone = replace(columns, numeric=rest).named(self.names)
+        if everyone and not set(everyone) & set(foreign):
             return everyone
-        if foreign or len(rest.numeric) != count or any(rest.numeric.index(j) != meant[j] for j in named):
-            return named
-        unnamed = next(j for j in rest.numeric if j not in named)
-        warnings.warn(
-            f"In {columns.path}, {columns.title(unnamed)} was read as {self.names[rest.numeric.index(unnamed)]} "
-            "because of its place, although only other columns are named for a signal. Set columns to say which "
-            "are meant.",
-            stacklevel=2,
-        )
-        return rest.numeric
+        unnamed = [j for j in rest if j not in named]
+        if not foreign and len(rest) == len(self.names) and all(rest[i] == j for j, i in named.items()):
+            _warn(columns, unnamed[0], f"was read as {self.names[rest.index(unnamed[0])]} because of its place")
+            return rest
+        if similar := [j for j in unnamed if self.named_in(columns.name(j)) not in (None, *named.values())]:
+            _warn(columns, similar[0], f"was not read for {key}, although it mentions a signal")
+        return list(named)
 
     def targets(self, headings: list[str]) -> list[int] | None:
         """The signal that each column is for: by their order if there are enough of them, else by their names."""
@@ -95,6 +77,22 @@ class Signals:
             return list(range(len(headings)))
         found = [i for i in map(self.named_in, headings) if i is not None]
         return found if len(set(found)) == len(headings) else None
+
+    def _named_columns(self, columns: Columns, role: str) -> dict[int, int]:
+        """The signal of each column that is named for one. A column of text counts, so that it is refused."""
+        meant = [self._meant_for(columns.name(j), role) for j in range(columns.count)]
+        found: dict[int, int] = {}
+        for i in range(len(self.names)):
+            rivals = [j for j in range(columns.count) if meant[j] == i]
+            # Where "air" and "air_min" both stand, x_min means the second.
+            rivals = [j for j in rivals if _words(columns.name(j)) & ROLES.get(role, set())] or rivals
+            if len(rivals) > 1:
+                raise InputError(
+                    f"In {columns.path}, {' and '.join(map(columns.title, rivals))} are named for the same signal. "
+                    "Rename one, or set columns to say which are meant."
+                )
+            found |= dict.fromkeys(rivals, i)
+        return found
 
     def _meant_for(self, heading: str, role: str) -> int | None:
         """The signal whose name is all that the heading says, beside the table's role."""
@@ -104,6 +102,10 @@ class Signals:
 
     def _is_for_another(self, heading: str, role: str) -> bool:
         return any(self._meant_for(heading, other) is not None for other in ROLES if other != role)
+
+
+def _warn(columns: Columns, j: int, doubt: str) -> None:
+    warnings.warn(f"In {columns.path}, {columns.title(j)} {doubt}. Set columns to say which are meant.", stacklevel=3)
 
 
 def _words(heading: str) -> set[str]:

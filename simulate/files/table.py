@@ -12,6 +12,7 @@ from simulate.files.csv_rows import MISSING, SURVEYED, Row, Sheet
 from simulate.files.grid import TextGrid, counts_rows
 from simulate.files.schema import FileReference
 from simulate.files.stamps import stamp
+from simulate.files.time_names import time_name
 from tightening import InputError
 from tightening.common.arrays import Array
 
@@ -120,10 +121,11 @@ def _start(path: Path, rows: list[Row], numeric: list[int], is_log: bool, has_bl
     usual = {None, *labels, *(one for one, count in Counter(map(label, rows[:SURVEYED])).items() if count > 2)}
     stamped = _stamped_columns(rows) if is_log else []
     top = _preamble(rows, numeric, stamped) if is_log else 0
+    is_timed = top > 0 and bool(stamped or any(time_name(cell) for row in rows[:top][-2:] for cell in row.cells))
 
     def is_sample(row: Row) -> bool:
         is_sparse = has_blanks and any(map(is_number, row.cells)) and (top > 0 or label(row) is None)
-        if has_blanks and any(stamp(row.cell(j)) or (is_sparse and top > 0) for j in stamped):
+        if (is_sparse and is_timed) or (has_blanks and any(stamp(row.cell(j)) for j in stamped)):
             return True  # even if its values are blank or its time is damaged
         return (has_numbers(row) or is_sparse) and not (is_regular and label(row) not in usual)
 

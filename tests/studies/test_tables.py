@@ -187,6 +187,7 @@ def test_times_as_people_write_them(heading, stamps, options, read):
         "time,00:00,00:30,01:30\nload,1,2,3\n",
         "step,0,2,6\nload,1,2,3\n",
         "1,1,2,2,2,2,3\n",
+        "T, °C\n" + "".join(f"{value},0\n" for value in HELD),
         "load;1;1;2;2;2;2;3\n",
         "\n\n".join(["load", *map(str, HELD)]),
     ],
@@ -229,6 +230,7 @@ def test_a_refusal_has_a_remedy_that_works(content, message, remedy, right, read
         (numbered(["1926-01-01", "2026-01-01"]), "", "limit is 1,000,000"),
         (numbered(["dawn", "08:00", "09:00", "10:00"]), "", "line 2, column 1"),
         ("time,load\n00:00,\n00:15,2\n", "", "line 2, column 2 is blank"),
+        (numbered(["about 0", 1, 2, 3], "hour"), "", "line 2, column 1"),
         ("step,load\n0,\n1,2\n", "", "line 2, column 2 is blank"),
         ("load\n1\n2\n", 'between = "linear"', "no time column"),
         (numbered([0, 900]), "time = true", "time should be a column's name"),
@@ -346,6 +348,8 @@ def test_tables_that_start_apart_are_pointed_out(room, tmp_path):
         ("x_max", "step,air_max,air_min\n0,25,17\n1,24,18\n", [25, 24]),
         ("x_min", "air setpoint,air_min\n21,17\n22,18\n", [17, 18]),
         ("x_min", "air_min,air\n17,21\n18,22\n", [17, 18]),
+        ("x_min", "hour,air_min\nh,°C\n0,17\n0.25,18\n", [17, 18]),
+        ("x_min", "time,air_min,wall_min\n0:00,17,\n0:15,18,\n", [17, 18]),
         ("x_min", "air_min,17,,18,\n", [17, 16, 18, 16]),
     ],
 )
@@ -353,9 +357,25 @@ def test_limits_may_be_blank_infinite_or_for_one_state(key, content, right, read
     assert read(content, key=key) == [[air, np.inf if key == "x_max" else -np.inf] for air in right]
 
 
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("air_min,wall_min\n17 °C,10\n18 °C,11\n", '"17 °C" is not a number'),
+        ("air_min,air low\n17,10\n18,11\n", "named for the same signal"),
+        ("air_min\n17\n#N/A\n", "line 3, column 1"),
+    ],
+)
+def test_a_damaged_limit_does_not_pass_for_a_missing_one(content, message, read):
+    with pytest.raises(InputError, match=message):
+        read(content, key="x_min")
+
+
 def test_blank_lines_in_one_column_of_limits_keep_their_steps(read):
     with pytest.warns(UserWarning, match="read as steps with blank cells"):
         assert [row[0] for row in read("air_min\n\n\n20\n20\n\n", key="x_min")] == [16, 16, 20, 20, 16]
+    for content, end in (("\n\n20\n21\n", "begins with"), ("20\n21\n\n\n", "ends in")):
+        with pytest.warns(UserWarning, match=f"{end} blank lines, which were left out"):
+            assert [row[0] for row in read(content, key="x_min")] == [20, 21]
 
 
 def test_a_blank_h_leaves_its_own_limit(room, tmp_path):
