@@ -59,8 +59,8 @@ def csv_sheet(text: str, path: Path, options: FileReference, width: int | None) 
     lines = [(i, text) for i, text in lines if i not in blank and i not in comments]
     check_length(path, len(lines))
     surveyed = lines[max(len(lines) - SURVEYED, 0) // 2 :][:SURVEYED]  # past any preamble
-    is_timed = bool(options.time) or any(_heads_a_time(text) for _, text in lines[:SURVEYED])
-    delimiter = _delimiter(path, [text for _, text in surveyed], options, width, is_timed=is_timed)
+    is_pair = bool(options.time) or any(_heads_two_columns(text, options) for _, text in lines[:SURVEYED])
+    delimiter = _delimiter(path, [text for _, text in surveyed], options, width, is_pair=is_pair)
     rows = (trimmed(i, [tidy(cell) for cell in raw]) for i, raw in _records(path, lines, delimiter))
     return Sheet([row for row in rows if row.cells], delimiter, comments, blank)
 
@@ -94,12 +94,13 @@ def _records(path: Path, lines: list[tuple[int, str]], delimiter: str) -> Iterat
         ) from None
 
 
-def _heads_a_time(line: str) -> bool:
+def _heads_two_columns(line: str, options: FileReference) -> bool:
     """Whether the line is like "step,load", under which 4,5 is two numbers. Under "T, °C" it is one."""
     cells = [cell.strip('" ') for cell in line.split(",")]
     if len(cells) != 2 or any(map(is_number, cells)):
         return False
-    return bool(re.match(r"[tk],\w", line)) or any(name and name.is_sure for name in map(time_name, cells))
+    is_timed = re.match(r"[tk],\w", line) or any(name and name.is_sure for name in map(time_name, cells))
+    return bool(is_timed) or cells[1] in (options.columns or [])
 
 
 def _is_spaced(line: str) -> bool:
@@ -110,7 +111,7 @@ def _is_spaced(line: str) -> bool:
     return (is_number(first) or stamp(first) is not None) and all(map(is_number, rest))
 
 
-def _delimiter(path: Path, lines: list[str], options: FileReference, width: int | None, *, is_timed: bool) -> str:
+def _delimiter(path: Path, lines: list[str], options: FileReference, width: int | None, *, is_pair: bool) -> str:
     """A semicolon also stands for "none": a single column, perhaps with decimal commas."""
     body = [re.sub(r'"[^"]*"', "0", line).strip() for line in lines if re.search(r"(?<![^\W\d])\d", line)]
     body = (
@@ -127,7 +128,7 @@ def _delimiter(path: Path, lines: list[str], options: FileReference, width: int 
         return ";"
     if options.decimal == "." or not all(re.fullmatch(r"[-+−]?\d+(,\d+([eE][-+]?\d+)?)?", line) for line in body):
         return ","
-    if is_timed and options.decimal is None:
+    if is_pair and options.decimal is None:
         return ","
     # Every line is like 1,5: one decimal number, or two whole ones.
     if options.decimal == "," or any("," not in line or re.search(r",0\d|^-0,", line) for line in body):

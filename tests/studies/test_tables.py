@@ -373,7 +373,7 @@ def test_a_damaged_limit_does_not_pass_for_a_missing_one(content, message, read)
 def test_blank_lines_in_one_column_of_limits_keep_their_steps(read):
     with pytest.warns(UserWarning, match="read as steps with blank cells"):
         assert [row[0] for row in read("air_min\n\n\n20\n20\n\n", key="x_min")] == [16, 16, 20, 20, 16]
-    for content, end in (("\n\n20\n21\n", "begins with"), ("20\n21\n\n\n", "ends in")):
+    for content, end in ((",\n20,-inf\n21,-inf\n", "begins with"), ("air_min\n20\n21\n\n\n", "ends in")):
         with pytest.warns(UserWarning, match=f"{end} blank lines, which were left out"):
             assert [row[0] for row in read(content, key="x_min")] == [20, 21]
 
