@@ -17,6 +17,7 @@ from scipy.linalg import solve_discrete_are
 
 from simulate import Problem, closed_loop
 from smpc import Controller
+from smpc.timetable import Outlook, Timetable
 from tightening import Tube
 
 ROUNDS = 20
@@ -82,7 +83,10 @@ def step_times(controller: Controller | Peer, tube: Tube, x: np.ndarray, steps: 
 
 def bare_daqp(controller: Controller) -> Callable[[list], list[float]]:
     """A warm-started model on the same QPs, with only the matrix products that feed it."""
-    qp, model = controller._loop.planner.posed(0, None).qp, daqp.Model()
+    qp, model = (
+        controller.loop.wisher.posed(0, Outlook(Timetable.constant(controller.tube.system, controller.x_ref), 0)).qp,
+        daqp.Model(),
+    )
     rows, size = qp.G.shape
     model.setup(np.eye(size), np.zeros(size), qp.G, np.ones(rows), np.full(rows, -1e30), np.zeros(rows, dtype=np.intc))
     model.settings = {"primal_tol": 1e-9}

@@ -16,7 +16,7 @@ from simulate.study.targets import holding_inputs
 from smpc import Controller
 from smpc.qp.size import check_size
 from smpc.settings import CheckedSettings, Settings, as_arguments, checked_last_input, checked_settings
-from smpc.timetable import Timetable
+from smpc.timetable import Outlook, Timetable
 from tightening import Noise, System, Tube
 from tightening.common.arrays import vector
 from tightening.designing.catalogue import AUTO
@@ -63,7 +63,7 @@ class Problem(Settings):
     seed: int = 0
     true_noise: Noise | None = None
     time_unit: str | None = None
-    _readings: tuple[str, ...] = ()  # what was read from each log
+    readings: tuple[str, ...] = ()  # what was read from each log
 
     def __post_init__(self) -> None:
         """A mistake in the last table should not wait for a long design to be found."""
@@ -88,13 +88,17 @@ class Problem(Settings):
 
     def design(self, *, jobs: int = 1) -> Tube:
         from simulate.study.designing import suggest_auto, tube_for_task  # imported on use, like the methods
+        from tightening.auto import Task
         from tightening.designing.one_method import proved_tube
 
         system, options = self.system, self.design_options(jobs)
         if options.method == AUTO:
+            check_size(system, self.checked_settings())
             short = replace(self, steps=min(self.step_count, TRIAL_STEPS), runs=TRIAL_RUNS, seed=0, true_noise=None)
             inputs = holding_inputs(system, self.checked_settings().R, self.timetable(), short.step_count)
-            return warned(tube_for_task(system, options, self.step_count, inputs, short._trial))
+            return warned(
+                tube_for_task(system, options, Task(self.step_count, inputs, borrow=self.borrow), short._trial)
+            )
         if not self.names_method:
             suggest_auto(system, options)
         return warned(proved_tube(system, options))
@@ -102,7 +106,9 @@ class Problem(Settings):
     def controller(self, tube: Tube) -> Controller:
         ours, theirs = self.system.states, tube.system.states if isinstance(tube, Tube) else self.system.states
         if UNKNOWN in theirs.origins and np.array_equal(ours.H, theirs.H) and np.array_equal(ours.h, theirs.h):
-            tube = replace(tube, system=tube.system.revised(states=ours))  # this problem knows what an old file does not
+            tube = replace(
+                tube, system=tube.system.revised(states=ours)
+            )  # this problem knows what an old file does not
         return Controller(tube, x0=self.start, u0=self.u0, **as_arguments(self))
 
     def simulate(self, controller: Controller, *, trajectories: bool = True, jobs: int = 1) -> Result:
@@ -110,8 +116,12 @@ class Problem(Settings):
         options |= {"steps": self.step_count, "noise": self.true_noise, "x_ref": self.reference}
         return closed_loop(controller, self.start, trajectories=trajectories, jobs=jobs, **options)
 
-    def _trial(self, tube: Tube) -> Result:
-        return self.simulate(self.controller(tube), trajectories=False)
+    def _trial(self, tube: Tube) -> Result | None:
+        """The start is checked first, since to say why it fails would take longer than the trial."""
+        controller, start = self.controller(tube), vector("x0", self.start, self.system.n)
+        if not (self.soft or controller.loop.can_start(start, controller.u0, Outlook(self.timetable(), 0))):
+            return None
+        return self.simulate(controller, trajectories=False)
 
     def design_options(self, jobs: int = 1) -> Options:
         names = ("risk", "facet_risks", "method", "degree", "stages", "mission", "rates", "solver", "shape")

@@ -43,6 +43,12 @@ class Controller:
     `auto` chose that reserve. `x0` and `u0` are as in `reset`. `shortcut=False` sends every step to OSQP.
     """
 
+    _timetable: Timetable
+    _outlook: Outlook | None  # kept for as long as no table changes
+    _last: _Taken | None
+    _waited: int  # steps that were skipped before the first measurement
+    _is_intact: bool  # whether the premises that stay broken until the next reset have all held
+
     @with_settings_in_signature
     def __init__(
         self,
@@ -197,7 +203,13 @@ class Controller:
         from smpc.export import export
 
         timetable = replace(Timetable.constant(self._tube.system, self.x_ref), h=self._timetable.h)
-        export(self.loop, self.loop.start(self._x0, self.u0), timetable.revised(0, x_ref=x_ref, d=d), Path(folder), unverified)
+        export(
+            self.loop,
+            self.loop.start(self._x0, self.u0),
+            timetable.revised(0, x_ref=x_ref, d=d),
+            Path(folder),
+            unverified,
+        )
 
     def __repr__(self) -> str:
         return f"Controller({self._tube.method} tube, horizon {self.loop.settings.horizon}, at step {self.k})"
@@ -210,8 +222,7 @@ class Controller:
         self._x0, self.u0, self._timetable = x0, u0, Timetable.constant(system, setpoint)
         self._fallbacks = self._waited = 0
         self._is_intact = self._is_inside = True
-        self._outlook: Outlook | None = None  # kept for as long as no table changes
-        self._last: _Taken | None = None
+        self._outlook = self._last = None
         if self.watchdog:
             self.watchdog.reset()
 

@@ -13,7 +13,7 @@ from smpc.solving.batch import solve_many
 from smpc.solving.planner import Planner, Solution
 from smpc.timetable import Outlook
 from tightening import InfeasibleError
-from tightening.common.arrays import Array
+from tightening.common.arrays import Array, Mask
 
 LOAD_GAIN = 0.1  # the share of each innovation that enters the estimate of their mean
 SAME, NEARLY_SAME = 1e-9, 1e-3  # of an input's range, between the wished and the guard's first input
@@ -49,10 +49,19 @@ class Step(NamedTuple):
 
 class Loop:
     def __init__(self, nominal: Nominal) -> None:
-        self.nominal, self.tube, self.system, self.settings = nominal, nominal.tube, nominal.tube.system, nominal.settings
+        self.nominal, self.tube, self.system, self.settings = (
+            nominal,
+            nominal.tube,
+            nominal.tube.system,
+            nominal.settings,
+        )
         self._A, self._B, self._K = (np.array(one.T) for one in (self.system.A, self.system.B, self.system.K))
-        self.ranges = Ranges(self.system.actuator, bool(self.settings.borrow))
-        self._sensor, self._remembers, self._estimates_load = self.system.sensor, nominal.extra > 0, nominal.offsets.size > 0
+        self.ranges = Ranges(self.system.actuator, self.settings.borrow)
+        self._sensor, self._remembers, self._estimates_load = (
+            self.system.sensor,
+            nominal.extra > 0,
+            nominal.offsets.size > 0,
+        )
         self.set_up_planners()
 
     def set_up_planners(self) -> None:
@@ -95,7 +104,9 @@ class Loop:
             return self.keeper.can_start(outlook, self._tracking_head(last, x0, last.error, last.load))
         least, greatest = self.ranges.admissible(0 * u0, u0, u0)
         centre = self._first_centre(x0, outlook)
-        return self.guard.can_start(outlook, (*self._chi(last, x0), least, greatest, clipped(u0, least, greatest), centre))
+        return self.guard.can_start(
+            outlook, (*self._chi(last, x0), least, greatest, clipped(u0, least, greatest), centre)
+        )
 
     def step(self, last: Memory, measured: Array | None, outlook: Outlook, wanted: Array | None = None) -> Step:
         """`measured` is None if it was lost. `wanted` is an input from outside, in place of the controller's own."""
@@ -130,7 +141,7 @@ class Loop:
 
     def exactly_guarded(
         self, last: Memory, z: Array, allowed: tuple[Array, Array], wished: Array, outlook: Outlook, near: Array | None
-    ) -> tuple[Solution, Array]:
+    ) -> tuple[Solution, Mask]:
         """The guard's plan, and where its first input is the wished one.
 
         Its pull towards the decisions `near` leaves a slight bias, which solving again about the answer removes.

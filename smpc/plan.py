@@ -34,14 +34,18 @@ def plan_of(loop: Loop, before: Memory, step: Step, outlook: Outlook, *, is_filt
     if loop.settings.borrow and not is_filtered:
         tables, end = outlook.timetable, outlook.k + horizon
         x_ref = tables.x_ref.window(end if loop.settings.preview else outlook.k, 1)[0]
-        steady = settling(loop.nominal, x_ref, tables.d.window(end, 1)[0], tables.limits(end, 1)[0], step.memory.load)[1]
+        steady = settling(loop.nominal, x_ref, tables.d.window(end, 1)[0], tables.limits(end, 1)[0], step.memory.load)[
+            1
+        ]
         solution = _nearest_to_the_wish(loop, before, step, outlook, steady) or solution
     qp, point = solution.qp, np.append(solution.decisions, solution.parameters)
     z_s, v_s = (qp.steady_state @ point, qp.steady_input @ point) if steady is None else np.split(steady, [len(step.z)])
     return Plan(qp.states[: horizon + 1] @ point, qp.inputs[:horizon] @ point, z_s, v_s, step.memory.solution.status)
 
 
-def _nearest_to_the_wish(loop: Loop, before: Memory, step: Step, outlook: Outlook, steady: Array | None) -> Solution | None:
+def _nearest_to_the_wish(
+    loop: Loop, before: Memory, step: Step, outlook: Outlook, steady: Array | None
+) -> Solution | None:
     """The guard keeps any admissible continuation, since that spares it most solves. This one is worth looking at."""
     memory, guarded = step.memory, step.memory.solution
     assert guarded is not None

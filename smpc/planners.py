@@ -20,7 +20,7 @@ def planners(nominal: Nominal) -> tuple[Planner, Planner]:
     system, settings = nominal.tube.system, nominal.settings
     check_size(system, settings)
     _check_possible(nominal)
-    tail = Tail.with_terminal_set(nominal, is_timed=not nominal.is_steady, for_guard=bool(settings.borrow))
+    tail = Tail.with_terminal_set(nominal, for_guard=settings.borrow)
     if not settings.borrow:
         only = Planner(tail, TrackingQp, settings.horizon)
         return only, only
@@ -35,7 +35,9 @@ def guard_planner(tail: Tail, horizon: int) -> Planner:
 def _check_possible(nominal: Nominal) -> None:
     mission, settings = nominal.tube.mission, nominal.settings
     if not nominal.tube.tightened().has_interior():
-        raise InfeasibleError("This tube leaves Z_inf empty, so no controller can keep its promise. Design a smaller one.")
+        raise InfeasibleError(
+            "This tube leaves Z_inf empty, so no controller can keep its promise. Design a smaller one."
+        )
     if nominal.must_end and not settings.soft and (mission is None or mission > settings.horizon):
         task = "set a mission no longer than the horizon" if mission is None else f"use a horizon of {mission}"
         raise InfeasibleError(

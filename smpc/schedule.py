@@ -24,7 +24,7 @@ class Link(NamedTuple):
 
 
 def links(system: System, key: str) -> list[Link]:
-    """The first facet that each entry of the key stated. Failing that, the first on the same side of the same signal."""
+    """The first facet that each entry of the key stated; failing that, the first on the same side of its signal."""
     H, origins, found = system.states.H, system.states.origins, []
     for j, direction in enumerate(SIGNS[key] * np.eye(system.n)):
         factors = H @ direction

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from simulate import Problem
+from smpc.timetable import Outlook, Timetable
 from tightening import Gaussian, Polytope, System, design
 
 ROOT = Path(__file__).parent.parent
@@ -87,6 +88,14 @@ def gentle_tube():
 @cache
 def scalar_tube():
     return design(scalar_system(), 0.2)
+
+
+def outlook_of(controller):
+    return Outlook(Timetable.constant(controller.tube.system, controller.x_ref), 0)
+
+
+def posed_qp(controller):
+    return controller.loop.keeper.posed(0, outlook_of(controller)).qp
 
 
 def command(*arguments, cwd=None):

@@ -17,7 +17,7 @@ from simulate.files.schema import Matrix, ProblemFile, Simulation, explained
 from simulate.files.signals import Signals
 from simulate.files.time_units import check_time_unit
 from simulate.files.toml_hints import toml_hint
-from smpc.timetable import checked_rows
+from smpc.tables import checked_rows
 from tightening import InputError, Noise, Polytope, Sensor, System
 from tightening.common.arrays import Array, matrix, numbers, signal_names, vector
 from tightening.common.storage import read_text
@@ -58,7 +58,7 @@ def read_problem(path: Path) -> dict[str, Any]:
     simulation = _simulation(document.simulation, system, tables, schedules)
     if "h" in simulation and 0 < own_rows < len(system.states.h):
         simulation["h"] = _all_facets(simulation["h"], system, own)
-    return {"system": system, "time_unit": time_unit, "_readings": tuple(readings)} | risks | tube | mpc | simulation
+    return {"system": system, "time_unit": time_unit, "readings": tuple(readings)} | risks | tube | mpc | simulation
 
 
 def _document(path: Path) -> ProblemFile:

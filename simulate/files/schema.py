@@ -1,13 +1,16 @@
 """The tables and keys of a problem file."""
 
 import re
+from dataclasses import Field, fields
 from decimal import Decimal
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
+from numpy.typing import ArrayLike
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, create_model
 
 from simulate.files.text_matrix import from_text
+from smpc.settings import Settings
 from tightening.errors import InputError, nearest
 
 Matrix = Any  # a number, a list, MATLAB-style text or a file; see matrices.py
@@ -100,17 +103,19 @@ class TubeOptions(_Table):
     stages: Whole | None = None
     mission: Whole | None = None
     rates: Matrix = None
+    shape: Matrix = None
 
 
-class Mpc(_Table):
-    horizon: Whole | None = None
-    Q: Matrix = None
-    R: Matrix = None
-    S: Matrix = None
-    x_ref: Matrix = None
-    cost: Literal["mean", "nominal"] | None = None
-    preview: bool | None = None
-    soft: bool | None = None
+def _key_of(setting: Field[Any]) -> tuple[Any, None]:
+    """The type of a controller's setting in a file, and the default that says that it was left out."""
+    if setting.type in (ArrayLike, ArrayLike | None):
+        return Matrix, None
+    kind: Any = Whole if setting.type is int else setting.type
+    return kind | None, None
+
+
+_SETTINGS: dict[str, Any] = {one.name: _key_of(one) for one in fields(Settings)}
+Mpc: Any = create_model("Mpc", __base__=_Table, **_SETTINGS)
 
 
 class Simulation(_Table):

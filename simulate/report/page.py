@@ -99,7 +99,7 @@ def _facts(problem: Problem) -> dict[str, str]:
         "operating point": f"x = {_numbers(system.x_op)}, u = {_numbers(system.u_op)}",
         "noise": _noise(system.noise),
         "sensor": "the whole state is measured exactly",
-        "read from logs": " ".join(problem._readings),
+        "read from files": " ".join(problem.readings),
         "allowed risk ε": f"{percent(problem.risk)} at each step"
         if problem.risk
         else f"{_numbers(problem.facet_risks)}, by limit",

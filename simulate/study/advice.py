@@ -38,7 +38,9 @@ def _held_back(problem: Problem, nominal: Nominal, result: Result) -> str | None
     causes = _causes(nominal, tally, result.runs, result.h[-1])
     is_moving = np.abs(end - before) > np.maximum(0.02 * gaps, SAMPLING / np.sqrt(result.runs) * system.scales.errors)
     verb = "ends" if is_moving[short].any() else "settles"
-    where = "; ".join(f"{system.state_names[i]} {verb} at {end[i]:.4g}, not at its setpoint {x_ref[i]:.4g}" for i in short)
+    where = "; ".join(
+        f"{system.state_names[i]} {verb} at {end[i]:.4g}, not at its setpoint {x_ref[i]:.4g}" for i in short
+    )
     if causes:
         return f"{where}: it is held back by {' and '.join(causes)}."
     if not _is_steady(nominal, x_ref, problem.timetable().d.rows[-1]):
@@ -53,7 +55,9 @@ def _causes(nominal: Nominal, tally: Tally, runs: int, h: Array) -> list[str]:
         risk, limit = tube.risk if tube.facet_risks is None else tube.facet_risks[i], system.facets.describe(i, h[i])
         causes.append(f"the limit {limit}, tightened by {tube.delta[-1, i]:.3g} for a risk of {percent(risk)}")
     keys = ("u_max", "u_min") if nominal.settings.borrow else ("v_max", "v_min")
-    for key, counts in zip(keys, tally.late_inputs[:2] if nominal.settings.borrow else tally.late_inputs[2:], strict=True):
+    for key, counts in zip(
+        keys, tally.late_inputs[:2] if nominal.settings.borrow else tally.late_inputs[2:], strict=True
+    ):
         for j in np.flatnonzero(counts > often).tolist():
             own, actuator = getattr(system, key)[j], getattr(system, key.replace("v", "u"))[j]
             reserve = "" if own == actuator else f" ({key}, which keeps a reserve inside the actuator's {actuator:g})"

@@ -2,12 +2,12 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 
 from simulate.study.result import Result
 from tightening import SmpcError, System, Tube
 from tightening.auto import Score, Task, automatic_tube, promise
-from tightening.common.arrays import Array
-from tightening.common.display import is_watched, notice
+from tightening.common.display import is_watched, notice, progress
 from tightening.designing.one_method import request_for
 from tightening.designing.options import Options
 from tightening.methods.cascade import likely_size
@@ -15,8 +15,8 @@ from tightening.methods.cascade import likely_size
 MUCH_BETTER = 1.4
 
 
-def tube_for_task(system: System, options: Options, steps: int, inputs: Array, trial: Callable[[Tube], Result]) -> Tube:
-    """The task lasts `steps` and holds its setpoints with `inputs`; `trial` simulates it briefly."""
+def tube_for_task(system: System, options: Options, task: Task, trial: Callable[[Tube], Result | None]) -> Tube:
+    """`trial` simulates the task briefly, or gives None if it cannot start."""
 
     def score(tube: Tube) -> Score | None:
         try:
@@ -25,15 +25,18 @@ def tube_for_task(system: System, options: Options, steps: int, inputs: Array, t
                 result = trial(tube)
         except SmpcError:
             return None
-        return Score(result.uncovered, result.mean_cost)
+        if result is None or result.tally is None:
+            return None
+        return Score(result.uncovered, result.mean_cost, result.tally.pressed / (result.runs * (result.steps + 1)))
 
-    return automatic_tube(system, options, Task(steps, inputs, score))
+    return automatic_tube(system, options, replace(task, score=score))
 
 
 def suggest_auto(system: System, options: Options) -> None:
     """Before the cascade runs by default."""
     if not (is_watched() and len(system.states.h)):
         return
+    progress("estimating what auto could gain")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the design itself is about to give them
         likely = likely_size(request_for(system, options))

@@ -102,8 +102,8 @@ def simulated_runs(scenario: Scenario, runs: int, jobs: int) -> Result:
             progress("simulated %d of %d runs", done, runs)
     if tally.diverged:
         alarms["diverged"] = (
-            f"{tally.diverged:,} of the {runs:,} runs diverge: the feedback saturates, and the state runs away from its "
-            "plan. Keep a larger reserve (auto searches one), start nearer, or use a stronger actuator."
+            f"{tally.diverged:,} of the {runs:,} runs diverge: the feedback saturates, and the state runs away from "
+            "its plan. Keep a larger reserve (auto searches one), start nearer, or use a stronger actuator."
         )
     return Result(
         tube=loop.tube,

@@ -97,7 +97,10 @@ class Result(Summarised):
 
     def facts(self) -> dict[str, Any]:
         names = ("runs", "steps", "max_violation", "max_violation_interval", "mean_cost", "cost_interval")
-        return {name: getattr(self, name) for name in (*names, "saturation", "fallbacks", "osqp_solves", "uncovered", "diverged")}
+        return {
+            name: getattr(self, name)
+            for name in (*names, "saturation", "fallbacks", "osqp_solves", "uncovered", "diverged")
+        }
 
     def violation_text(self) -> str:
         low, high = self.max_violation_interval

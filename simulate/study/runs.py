@@ -86,8 +86,10 @@ class _Runs:
             self._count(k, x)
             x = self._step(k, x)
         self._count(scenario.steps, x)
+        assert self._memory.z is not None
         if not is_schur(system.A):
-            self._tally.diverged += np.count_nonzero((np.abs(x - self._memory.z) > LOST * system.scales.errors).any(axis=1))
+            is_lost = (np.abs(x - self._memory.z) > LOST * system.scales.errors).any(axis=1)
+            self._tally.diverged = int(is_lost.sum())
         return Chunk(self._tally, self._costs / scenario.steps, self._paths, self._alarms)
 
     def _count(self, k: int, x: Array) -> None:
@@ -121,7 +123,7 @@ class _Runs:
             self._costs += np.einsum("ij,ij->i", offset @ weight, offset) if weight.any() else 0
         self._tally.record_input(k, u, v, v + e @ system.K.T - before, solution.status)
         if wanted is not None:
-            self._tally.intervened += np.count_nonzero(self._loop.differs(u, wanted))
+            self._tally.intervened += int(self._loop.differs(u, wanted).sum())
         if self._watchdog and (alarm := self._watchdog.observe(step.surprise[:WATCHED], u[:WATCHED], v[:WATCHED])):
             self._alarms["noise"] = alarm
         x = x @ system.A.T + u @ system.B.T + (system.dynamics.drift + system.E @ d)

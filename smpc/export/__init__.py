@@ -3,6 +3,7 @@
 import re
 import tempfile
 import textwrap
+from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
 
@@ -11,10 +12,9 @@ import numpy as np
 
 from smpc.export.data import arrays, c_array, sizes
 from smpc.loop import Loop, Memory
+from smpc.qp.nominal import Nominal
 from smpc.solving.osqp_solver import Osqp
 from smpc.timetable import Outlook, Timetable
-from smpc.qp.nominal import Nominal
-from dataclasses import replace
 from tightening import InputError, VerificationError
 from tightening.common.storage import Content, write_files
 

@@ -1,7 +1,7 @@
 """A terminal set for plants whose invariant set is too large: a box about the steady state, of a radius that is free.
 
-The box is not invariant. But from inside it the terminal feedback keeps every limit for ever, so the last plan, shifted,
-is still admissible whenever the QP has no solution.
+The box is not invariant. But from inside it the terminal feedback keeps every limit for ever, so the last plan,
+shifted, is still admissible whenever the QP has no solution.
 """
 
 import numpy as np
@@ -17,12 +17,12 @@ FOLLOWED = 300  # steps; the later ones are bounded mode by mode
 WIDEST = 1e4  # in natural units, along an axis that moves no limit
 
 
-def terminal_box(nominal: Nominal) -> tuple[Array, Terminal]:
+def terminal_box(nominal: Nominal, Q: Array, R: Array, S: Array) -> tuple[Array, Terminal]:
     """The gain that allows the largest box, and that box."""
     boxes = []
     for factor in GENTLER:
         try:
-            gain = nominal.terminal_controller(factor * nominal.Q)[0]
+            gain = nominal.terminal_controller(factor * Q, R, S)[0]
         except InputError:  # too gentle for the Riccati solvers
             break
         boxes.append((gain, *_box(nominal, gain)))

@@ -80,9 +80,13 @@ class CondensedQp(ABC):
     def input_rows(self, signals: Prediction) -> InputRows:
         """v and its moves in their nominal ranges."""
         bounds, last = self.bounds, self.nominal.last
-        rows = [bounds.F @ v + bounds.F_last @ last @ chi for v, chi in zip(signals.inputs, signals.states, strict=False)]
+        rows = [
+            bounds.F @ v + bounds.F_last @ last @ chi for v, chi in zip(signals.inputs, signals.states, strict=False)
+        ]
         stages = np.repeat(np.arange(self.horizon), len(bounds.f))
-        return InputRows(np.vstack(rows), np.tile(bounds.f, self.horizon), stages, BACK_OFF * (1 + stages / self.horizon))
+        return InputRows(
+            np.vstack(rows), np.tile(bounds.f, self.horizon), stages, BACK_OFF * (1 + stages / self.horizon)
+        )
 
     def all_sides(self, k: int, h: Array | None = None) -> Array:
         """The right-hand side of every row at step k, not backed off. `h` has the limits at steps k … k + N."""
@@ -108,7 +112,7 @@ class CondensedQp(ABC):
         return np.concatenate([decisions[..., m:end], 0 * decisions[..., :m], decisions[..., end:]], axis=-1)
 
     def decisions_for(self, inputs: Array, rest: Array, parameters: Array) -> Array:
-        """With these first inputs (a row each), the terminal feedback after them, and `rest` as θ and the auxiliaries."""
+        """With these first inputs (a row each), then the terminal feedback. `rest` is θ and the auxiliaries."""
         inputs, decisions = inputs[: self.horizon], np.pad(rest, (self.size - len(rest), 0))
         maps = np.vstack(list(self.inputs[: len(inputs)]))
         decisions[: inputs.size] = np.linalg.solve(
@@ -122,7 +126,9 @@ class CondensedQp(ABC):
 
     def _terminal_rows(self, signals: Prediction) -> Array:
         rows = self._terminal.on_deviation @ signals.final_deviation + self._on_steady @ signals.steady
-        return rows if self._terminal.on_radius is None else rows + np.outer(self._terminal.on_radius, signals.auxiliaries)
+        return (
+            rows if self._terminal.on_radius is None else rows + np.outer(self._terminal.on_radius, signals.auxiliaries)
+        )
 
     def _label_rows(self, inputs: InputRows) -> None:
         """The step of each row (an input counts with the state that it leads to), its facet or −1, and its back-off."""

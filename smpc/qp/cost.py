@@ -34,7 +34,9 @@ def cost_residuals(nominal: Nominal, signals: Prediction, means: Means, *, pull:
     With `own_targets`, each step is drawn to its own reference instead, and to the input that would best hold that.
     """
     n = nominal.tube.system.n
-    Q, R, S, P, T = (square_root(one).T for one in (nominal.Q, nominal.R, nominal.S, nominal.P, nominal.setpoint_weight))
+    Q, R, S, P, T = (
+        square_root(one).T for one in (nominal.Q, nominal.R, nominal.S, nominal.P, nominal.setpoint_weight)
+    )
 
     def off_target(steady: Array, x_ref: Array) -> Array:
         return np.vstack([pull**0.5 * T @ (steady[:n] - x_ref), nominal.spare_root @ (steady[n:] - means.u_ref)])

@@ -16,7 +16,9 @@ def must_escape(system: System, z: Array, outlook: Outlook, least: Array, greate
     from scipy.optimize import linprog
 
     units, sizes = system.scales.natural_units[0], system.scales.input_ranges
-    triangle, basis, count = schur((system.A * units / units[:, None]).T, sort=lambda *value: np.hypot(*value) > UNSTABLE)
+    triangle, basis, count = schur(
+        (system.A * units / units[:, None]).T, sort=lambda real, imaginary: np.hypot(real, imaginary) > UNSTABLE
+    )
     if not count:
         return False
     backwards, modes = np.linalg.inv(triangle[:count, :count].T), basis[:, :count].T / units

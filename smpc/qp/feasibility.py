@@ -1,7 +1,5 @@
 """Whether a plan exists, and if not, which plan comes nearest."""
 
-from bisect import bisect_left
-
 import numpy as np
 
 from smpc.qp.bounds import BACK_OFF

@@ -1,5 +1,7 @@
 """The guard: the admissible plan whose first input is nearest to a wished one. It alone carries the guarantee."""
 
+from typing import Any
+
 import numpy as np
 
 from smpc.qp.condensed import CondensedQp, InputRows, Kind
@@ -45,4 +47,7 @@ class GuardQp(CondensedQp):
             np.zeros(2 * m),  # the loop clips v₀ to this range itself
         )
         usual = super().input_rows(signals)
-        return InputRows(*(np.concatenate([one, rest[usual.stages > 0]]) for one, rest in zip(first, usual, strict=True)))
+        joined: list[Any] = [
+            np.concatenate([one, rest[usual.stages > 0]]) for one, rest in zip(first, usual, strict=True)
+        ]
+        return InputRows(*joined)

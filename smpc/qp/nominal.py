@@ -31,7 +31,7 @@ class Nominal:
 
         self.offsets = no_offsets(system, self.size)
         self.Q, self.R, self.S = balanced(system, settings)
-        self.gain, self.P = self.terminal_controller(self.Q)
+        self.gain, self.P = self.terminal_controller(self.Q, self.R, self.S)
         family = SteadyStates.of(system)
         admissible = family.inside(bounds.on_steady, bounds.final(system.states.h) - bounds.steady_margin)
         self.steady, self.can_settle = admissible or family, admissible is not None
@@ -44,16 +44,15 @@ class Nominal:
         n, units = len(self.Q), self.tube.system.scales.natural_units[0]
         return (z - self.steady.point[:n]) / units @ np.linalg.pinv(self.steady.directions[:n] / units[:, None], 1e-9).T
 
-    def terminal_controller(self, Q: Array) -> tuple[Array, Array]:
-        """The LQR for the stage cost. With v = held · v_last + the rest, the weight on moves leaves no cross term."""
-        if not self.S.any():
-            gain, P = lqr(self.tube.system.A, self.tube.system.B, Q, self.R)
+    def terminal_controller(self, Q: Array, R: Array, S: Array) -> tuple[Array, Array]:
+        """The LQR for a stage cost. With v = held · v_last + the rest, the weight on moves leaves no cross term."""
+        if not S.any():
+            gain, P = lqr(self.tube.system.A, self.tube.system.B, Q, R)
             return gain @ self.state, self.state.T @ P @ self.state
-        both = self.R + self.S
-        held = pseudo_inverse(both) @ self.S
-        on_last = self.S @ (np.eye(len(held)) - held)
+        held = pseudo_inverse(R + S) @ S
+        on_last = S @ (np.eye(len(held)) - held)
         weight = self.state.T @ Q @ self.state + self.last.T @ (on_last + on_last.T) / 2 @ self.last
-        gain, P = lqr(self.A + self.B @ held @ self.last, self.B, weight, both)
+        gain, P = lqr(self.A + self.B @ held @ self.last, self.B, weight, R + S)
         return gain + held @ self.last, P
 
     def _steady_weights(self) -> tuple[Array, Array]:

@@ -4,6 +4,8 @@ import numpy as np
 
 from smpc.qp.nominal import Nominal
 from smpc.qp.terminal import Terminal, terminal_set
+from smpc.qp.weights import by_limits
+from tightening.common.arrays import Array
 from tightening.model.linear import spectral_radius
 
 MOST_STATES = 60  # for the invariant set, which takes linear programs in that many variables
@@ -11,7 +13,10 @@ GUARD_ENTRIES = 5e5  # in the rows that the invariant set would need, past which
 
 
 class Tail:
-    """The cost's own LQR with its invariant set; or where that is too large, a box with a gain of its own."""
+    """An LQR with its invariant set; or where that is too large, a box with a gain of its own.
+
+    It is the cost's own LQR, except for a guard. That has no cost, and takes the one with which most is admissible.
+    """
 
     def __init__(self, nominal: Nominal) -> None:
         self.nominal, self.gain = nominal, nominal.gain
@@ -22,20 +27,23 @@ class Tail:
         self._shrinks = bool((settled[nominal.settings.horizon :] > settled[-1]).any())
 
     @classmethod
-    def with_terminal_set(cls, nominal: Nominal, *, is_timed: bool, for_guard: bool) -> "Tail":
-        tail = cls(nominal)
+    def with_terminal_set(cls, nominal: Nominal, *, for_guard: bool) -> "Tail":
+        tail, weights = cls(nominal), (nominal.Q, nominal.R, nominal.S)
+        if for_guard:
+            weights = by_limits(nominal.tube.system)
+            tail.gain = nominal.terminal_controller(*weights)[0]
         is_hopeless = nominal.size > MOST_STATES or (for_guard and tail._likely_entries() > GUARD_ENTRIES)
-        any_limits = is_timed or tail._shrinks
-        if not is_hopeless and (found := terminal_set(nominal, any_limits=any_limits)) is not None:
+        any_limits = tail._shrinks or not nominal.is_steady
+        if not is_hopeless and (found := terminal_set(nominal, tail.gain, any_limits=any_limits)) is not None:
             tail._sets[any_limits] = found
         else:
             from smpc.qp.box import terminal_box
 
-            tail.gain, tail._box = terminal_box(nominal)
+            tail.gain, tail._box = terminal_box(nominal, *weights)
         return tail
 
     @property
-    def loop(self) -> np.ndarray:
+    def loop(self) -> Array:
         return self.nominal.A + self.nominal.B @ self.gain
 
     @property
@@ -52,7 +60,7 @@ class Tail:
             return self._box
         any_limits = is_timed or self._shrinks
         if any_limits not in self._sets:
-            found = terminal_set(self.nominal, any_limits=any_limits)
+            found = terminal_set(self.nominal, self.gain, any_limits=any_limits)
             assert found is not None  # the set for fixed limits came first, and the other is sampled if it is large
             self._sets[any_limits] = found
         return self._sets[any_limits]

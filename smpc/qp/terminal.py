@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from smpc.qp.nominal import Nominal
-from tightening import InputError, SmpcError
+from tightening import SmpcError
 from tightening.common.arrays import Array, Indices, Mask
 from tightening.model.polytope import maximise
 
 MOST_ROWS = 20_000
 THINNED_FROM = 1500  # rows; when the limits may change, no plan is promised anyway, and later steps are only sampled
 PRUNED_UP_TO = 300  # pruning takes one LP per row, and only saves time online
-CORNERS = 30  # of the set, remembered from earlier programs
+EXACT = 1e-12  # what rounding leaves of a combination of rows
 LP_ENTRIES = 1e7  # in all linear programs together; past that, only a cheap test finds rows redundant
 FAR = 1e4  # in natural units
 OUT_OF_REACH = 1e6  # in a limit's size: only the steady state is held to such a limit, which would spoil the programs
@@ -42,29 +42,34 @@ class _Programs:
     def __init__(self, nominal: Nominal, any_limits: bool) -> None:
         self.slopes, self.room, (rows, self._sides) = _steady_values(nominal, any_limits)
         self._region = np.pad(rows, ((0, 0), (nominal.size, 0)))
-        self._budget, self._corners = LP_ENTRIES, np.zeros((0, self._region.shape[1]))
+        self._budget = LP_ENTRIES
 
     def largest(self, row: Array, among: Terminal) -> float:
         rows, sides = self._inequalities(among)
         self._budget -= rows.size
         with suppress(SmpcError):  # a failure proves nothing, so the row stays
-            value, corner = maximise(row, rows, sides)
-            if np.isfinite(value):
-                self._corners = np.vstack([self._corners[-CORNERS:], corner])
+            if np.isfinite(value := maximise(row, rows, sides)[0]):
                 return value
         return np.inf
 
     def imply(self, among: Terminal, on_deviation: Array, limit: int, margin: float = 0) -> bool:
-        """False also if that cannot be afforded."""
+        """By Farkas' lemma, the row is then a non-negative combination of the others. False if that costs too much."""
+        from scipy.optimize import nnls
+
+        rows, sides = self._inequalities(among)
+        self._budget -= rows.size
         if self._budget <= 0:
             return False
-        row, side = np.append(on_deviation, self.slopes[limit]), self.room[limit] - margin + 1e-9
-        rows, sides = self._inequalities(among)
-        if (sides > 0).all():  # an earlier program's answer, drawn in towards the origin, often settles it
-            stretch = np.maximum((self._corners @ rows.T / sides).max(axis=1, initial=0), 1e-9)
-            if (self._corners @ row / stretch > side).any():
-                return False
-        return self.largest(row, among) <= side
+        target = np.concatenate([on_deviation, self.slopes[limit], [self.room[limit] - margin + 1e-9]])
+        columns = np.vstack([np.column_stack([rows, sides]), np.eye(1, len(target), len(target) - 1)]).T
+        units = np.maximum(np.abs(columns).max(axis=1), np.abs(target))
+        units[units == 0], units[-1] = 1, 1
+        columns, target = columns / units[:, None], target / units
+        with suppress(RuntimeError):  # out of iterations
+            return bool(
+                nnls(columns / np.linalg.norm(columns, axis=0).clip(1e-300), target)[1] <= EXACT * np.abs(target).max()
+            )
+        return False
 
     def _inequalities(self, among: Terminal) -> tuple[Array, Array]:
         rows = np.vstack([np.hstack([among.on_deviation, self.slopes[among.limit]]), self._region])
@@ -77,12 +82,12 @@ def limit_rows(nominal: Nominal, gain: Array) -> Array:
     return np.vstack([bounds.H @ nominal.state, bounds.F @ gain + bounds.F_last @ nominal.last])
 
 
-def terminal_set(nominal: Nominal, *, any_limits: bool) -> Terminal | None:
+def terminal_set(nominal: Nominal, gain: Array, *, any_limits: bool) -> Terminal | None:
     """None if it is too large. With `any_limits` it stays invariant for any state limits and disturbance."""
     bounds, size, programs = nominal.bounds, nominal.size, _Programs(nominal, any_limits)
     (movable,), is_near = np.nonzero(bounds.on_steady.any(axis=1)), programs.room < OUT_OF_REACH
     steady = Terminal(np.zeros((len(movable), size)), movable, bounds.steady_margin[movable])
-    limits, loop = limit_rows(nominal, nominal.gain), nominal.A + nominal.B @ nominal.gain
+    limits, loop = limit_rows(nominal, gain), nominal.A + nominal.B @ gain
     # The box makes the recursion finite when X leaves some direction unlimited.
     box = np.kron([[1], [-1]], np.diag(1 / (FAR * _far_units(nominal))))
     newest, limit = np.vstack([limits, box]), np.minimum(np.arange(len(limits) + len(box)), len(limits))

@@ -7,6 +7,7 @@ from tightening import System
 from tightening.common.arrays import Array, Mask
 
 NEGLIGIBLE = 1e-8  # a signal's cost at its limit, against the dearest signal's cost at the size of its error
+FARTHEST = 10  # natural units: a limit that is further away would only make a terminal feedback slow
 UNLIMITED = 1e3  # error scales: the size of a signal that has no limit
 
 
@@ -30,6 +31,17 @@ def balanced(system: System, settings: CheckedSettings) -> tuple[Array, Array, A
             factors[light] *= NEGLIGIBLE / np.minimum(costs[light].max(), 1e3 * costs[light])
     states, inputs = (np.outer(root, root) for root in np.split(np.sqrt(factors), [n]))
     return Q * states, R * inputs, S * inputs
+
+
+def by_limits(system: System) -> tuple[Array, Array, Array]:
+    """Q, R and S that cost one at each limit (Bryson's rule), so that their LQR meets all limits at about one time."""
+    states, inputs = system.scales.natural_units
+    moves = np.minimum(system.dv_max, -system.dv_min)
+    return (
+        np.diag(np.maximum(system.scales.nearness, 1 / (FARTHEST * states)) ** 2),
+        np.diag(inputs**-2),
+        np.diag(moves**-2),
+    )
 
 
 def _independent_parts(system: System, Q: Array, R: Array) -> list[Mask]:

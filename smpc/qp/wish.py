@@ -34,4 +34,6 @@ class WishQp(CondensedQp):
             level, move = u + means.lasting_feedback, u - self.nominal.last @ chi
             rows.append((np.vstack([level, -level, move, -move]) / sizes[:, None])[limited])
         stages = np.repeat(np.arange(self.horizon), limited.sum())
-        return InputRows(np.vstack(rows), np.tile((outer / sizes)[limited], self.horizon), stages, np.zeros(len(stages)))
+        return InputRows(
+            np.vstack(rows), np.tile((outer / sizes)[limited], self.horizon), stages, np.zeros(len(stages))
+        )

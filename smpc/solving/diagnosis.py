@@ -38,7 +38,9 @@ def infeasibility(failed: Posing, longer: Iterable[Posing], k: int, outlook: Out
 def _escape(failed: Posing, z: Array, outlook: Outlook) -> str | None:
     qp = failed.problem.qp
     system = qp.tube.system
-    if (failed.room[qp.steps == 0] < -ROUNDING).any() or not must_escape(system, z, outlook, system.v_min, system.v_max):
+    if (failed.room[qp.steps == 0] < -ROUNDING).any() or not must_escape(
+        system, z, outlook, system.v_min, system.v_max
+    ):
         return None
     if must_escape(system, z, outlook, system.u_min, system.u_max):
         return (
@@ -60,7 +62,9 @@ def _obstacle(failed: Posing, longer: Iterable[Posing], k: int) -> str:
             return f"{unreached}. Use a longer horizon ({qp.horizon} is enough), or start nearer to a steady state."
         if missed := _missed_limit(one, k):
             return missed
-    return f"{unreached}, and none up to {qp.horizon} is enough. Start nearer to a steady state, or widen v_min and v_max."
+    return (
+        f"{unreached}, and none up to {qp.horizon} is enough. Start nearer to a steady state, or widen v_min and v_max."
+    )
 
 
 def _missed_limit(one: Posing, k: int) -> str | None:

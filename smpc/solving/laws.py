@@ -11,7 +11,7 @@ PATIENCE = 5  # active sets that serve too few runs, before the rest are solved 
 
 
 def shortest_steps(solver: Daqp, slack: Array, pending: Indices) -> tuple[Array, Mask, Mask]:
-    """The step from ξ* for the `pending` rows of `slack`; where a checked one was found, and where DAQP says none is."""
+    """The step from ξ* for the `pending` rows of `slack`; where a checked one was found; where DAQP sees none."""
     steps, solved = np.zeros((len(slack), solver.rows.shape[1])), np.zeros(len(slack), dtype=bool)
     infeasible = solved.copy()
     # Runs with the same worst row and a similar slack there tend to share their active set, so they go in turn.

@@ -103,10 +103,16 @@ class Planner:
         head, tried = parameters[: -len(data)], []
         for problem in self._problems(k, outlook):
             tried.append(one := self._posing(problem, k, outlook, head))
+            if (plan := problem.attempt(one.parameters, one.room)) is not None:
+                return Answer(_as_decisions(plan, one, qp, parameters), "affine", lasting=problem is posed)
+            if not problem.is_refuted:
+                break
+        for problem in self._problems(k, outlook):  # DAQP's word is not enough to give up on
+            tried.append(one := self._posing(problem, k, outlook, head))
             safe = plan_within(problem.qp, one.room, problem.qp.movable if soft else True)
             if safe is not None:
-                found = self._best(one, one.room[problem.qp.movable], safe, qp, parameters)
-                return Answer(*found, lasting=problem is posed)
+                plan, status = problem.careful(problem.qp.optimum @ one.parameters, one.room[problem.qp.movable], safe)
+                return Answer(_as_decisions(plan, one, qp, parameters), status, lasting=problem is posed)
         if not soft:
             longer = (self._projection(qp.kind, horizon) for horizon in self._longer_horizons(limits.HORIZON))
             raise infeasibility(tried[-1], (self._posing(one, k, outlook, head) for one in longer), k, outlook)
@@ -116,16 +122,8 @@ class Planner:
         if nearest is None:  # the linear program failed; any input in range will do
             return Answer(qp.to_decisions @ optimum if last is None else qp.shifted(last.decisions), "fallback", False)
         room = np.maximum(one.room[one.problem.qp.movable], one.problem.G @ nearest) + BACK_OFF / 4
-        return Answer(*self._best(one, room, nearest, qp, parameters), lasting=False)
-
-    def _best(self, one: Posing, room: Array, safe: Array, into: CondensedQp, parameters: Array) -> tuple[Array, Status]:
-        qp = one.problem.qp
-        plan, status = one.problem.careful(qp.optimum @ one.parameters, room, safe)
-        decisions = qp.to_decisions @ plan
-        if qp.horizon != into.horizon:
-            inputs, rest = qp.inputs @ np.append(decisions, one.parameters), decisions[qp.inputs[..., 0].size :]
-            decisions = into.decisions_for(inputs, rest, parameters)
-        return decisions, status
+        plan, status = one.problem.careful(one.problem.qp.optimum @ one.parameters, room, nearest)
+        return Answer(_as_decisions(plan, one, qp, parameters), status, lasting=False)
 
     def _problems(self, k: int, outlook: Outlook) -> Iterator[Projection]:
         """The usual problem, and then what may serve if that has no plan.
@@ -170,3 +168,13 @@ class Planner:
                 self._built[kind, horizon] = self._statement(self.tail, kind, horizon)
             self._projections[kind, horizon] = Projection(self._built[kind, horizon])
         return self._projections[kind, horizon]
+
+
+def _as_decisions(plan: Array, solved: Posing, into: CondensedQp, parameters: Array) -> Array:
+    """From ξ of one QP to the decisions of another, whose horizon may be shorter."""
+    qp = solved.problem.qp
+    decisions = qp.to_decisions @ plan
+    if qp.horizon == into.horizon:
+        return decisions
+    inputs = qp.inputs @ np.append(decisions, solved.parameters)
+    return into.decisions_for(inputs, decisions[inputs.size :], parameters)

@@ -21,7 +21,7 @@ REMEMBERED = 2**20  # numbers, in the offsets of early steps
 
 
 class Projection:
-    """A step works on one vector, so that it takes few calls: the slack in DAQP's rows, the decisions, v₀ and z⁺ − B v₀.
+    """A step works on one vector, to take few calls: the slack in DAQP's rows, the decisions, v₀ and z⁺ − B v₀.
 
     At ξ* that vector is `fused` · p + `offsets`, and a step away from ξ* takes `moved` · step off it.
     """
@@ -78,8 +78,21 @@ class Projection:
         """Put a plan from elsewhere into the vector."""
         vector[self.decisions], vector[self.input] = decisions, self.qp.inputs[0] @ np.append(decisions, parameters)
 
+    def attempt(self, parameters: Array, room: Array) -> Array | None:
+        """The optimal ξ for the room in all rows, if DAQP finds it."""
+        if self.daqp is None or (room[self._fixed] < -ROUNDING).any():
+            return None
+        optimum, room = self.qp.optimum @ parameters, room[self.qp.movable]
+        step = self.daqp.solve(self._arranged(room - self.G @ optimum))
+        return optimum + step if step is not None and self._meets(optimum + step, room) else None
+
+    @property
+    def is_refuted(self) -> bool:
+        """Whether DAQP's last solve found that there is no plan."""
+        return self.daqp is not None and self.daqp.found_infeasible
+
     def careful(self, optimum: Array, room: Array, safe: Array, *, is_feasible: bool = True) -> tuple[Array, Status]:
-        """The best ξ that can be found, or else `safe`. Unless the problem `is_feasible`, OSQP is spared a vain search."""
+        """The best ξ that can be found, or else `safe`. Unless it `is_feasible`, OSQP is spared a vain search."""
         outside = (self.G @ optimum - room).max(initial=0)
         target = optimum if outside <= FARTHEST else safe + (optimum - safe) * (FARTHEST / 2 / outside)
         if not self.rows:
@@ -106,7 +119,7 @@ class Projection:
         return plan_within(self.qp, room) is not None
 
     def _seems_infeasible(self, room: Array) -> bool:
-        if self.daqp is not None and self.daqp.found_infeasible:
+        if self.is_refuted:
             return True
         in_all_rows = np.zeros(len(self.qp.movable))
         in_all_rows[self.qp.movable] = room

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from scipy import linalg, optimize
-from support import A, B, K, paper_system, problem, scalar_system, tube
+from support import A, B, K, outlook_of, paper_system, posed_qp, problem, scalar_system, tube
 
 from simulate import closed_loop
 from smpc import Controller
@@ -40,13 +40,9 @@ def drive(controller, x, steps, noise=1.0, seed=0, each=lambda k: None):
     return np.array(inputs)
 
 
-def posed(controller):
-    return controller._loop.planner.posed(0, None).qp
-
-
 def plain_statement(controller, z0, e, k, Q, R, horizon):
     """The QP as the docs state it, with the terminal set written out as 150 more steps of the LQR."""
-    found, qp = controller.tube, controller._loop.planner.nominal
+    found, qp = controller.tube, controller.loop.nominal
     H, h = found.system.states.H, found.system.states.h
     P = linalg.solve_discrete_are(A, B, Q, R)
     gain = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
@@ -113,7 +109,7 @@ def test_the_shortcut_changes_no_input(name):
 def test_a_failing_solver_falls_back_on_a_safe_plan(name, first_failure, claims_success, monkeypatch):
     study = problem(name)
     controller = Controller(tube(name), x_ref=study.x_ref, shortcut=False)
-    nonsense = np.full(posed(controller).size, 1e3)
+    nonsense = np.full(posed_qp(controller).size, 1e3)
 
     def sabotage(k):
         if k == first_failure:
@@ -136,8 +132,8 @@ def test_osqp_takes_over_when_daqp_fails_or_answers_wrongly(answer, monkeypatch)
 
 
 def test_the_terminal_set_is_invariant_and_admissible():
-    nominal = posed(Controller(tube("reserve"))).nominal
-    found, steady, bounds = terminal_set(nominal, any_limits=False), nominal.steady, nominal.bounds
+    nominal = posed_qp(Controller(tube("reserve"))).nominal
+    found, steady, bounds = terminal_set(nominal, nominal.gain, any_limits=False), nominal.steady, nominal.bounds
     on_steady = np.pad(bounds.on_steady, ((0, 1), (0, 0)))[found.limit]
     rows = np.hstack([found.on_deviation, on_steady @ steady.directions])
     sides = np.append(bounds.final(np.full(4, 10)), 1)[found.limit] - found.margin - on_steady @ steady.point
@@ -223,13 +219,13 @@ def test_an_infeasible_start_names_the_constraint_and_the_amount():
 @pytest.mark.parametrize(("name", "horizon", "reach"), [("pendulum", 5, 0.8), ("gaussian", 12, 10.2)])
 def test_feasible_starts_agree_with_a_linear_program(name, horizon, reach):
     controller, verdicts = Controller(tube(name), horizon), []
-    qp = posed(controller)
+    qp = posed_qp(controller)
     for x in np.random.default_rng(0).choice([-1, 1], (60, 2)) * reach * np.random.default_rng(1).beta(3, 1, (60, 2)):
         room = qp.all_sides(0) - qp.all_rows[:, qp.size :] @ [*x, 0, 0, 1, 0, 0]
         verdicts.append(
             optimize.linprog(np.zeros(qp.size), qp.all_rows[:, : qp.size], room, bounds=(None, None)).success
         )
-        assert controller._loop.planner.can_start(np.array([*x, 0, 0, 1, 0, 0])) == verdicts[-1]
+        assert controller.loop.can_start(x, np.zeros(1), outlook_of(controller)) == verdicts[-1]
         controller.reset()
         if verdicts[-1]:
             drive(controller, x, 1)

@@ -94,7 +94,7 @@ def test_a_cold_start_is_steered_back_at_full_effort_and_counted():
 def plain_plan(controller, z0, k, h, excess=None):
     """The timed problem for the paper's plant, stated plainly, with its terminal set as a fixed steady state's tail."""
     tube, plan, N = controller.tube, controller.plan, len(controller.plan.v)
-    H, nominal = tube.system.states.H, controller._loop.planner.nominal
+    H, nominal = tube.system.states.H, controller.loop.nominal
     z, v, s = cp.Variable((N + 1, 2)), cp.Variable((N, 1)), cp.Variable((N, 4), nonneg=True)
     rows = tube.delta[np.minimum(k + np.arange(N), len(tube.delta) - 1)]
     constraints = [z[0] == z0, z[1:] == z[:-1] @ A.T + v @ B.T, cp.abs(v) <= 0.5, z[:-1] @ H.T <= h[:N] - rows + s]

@@ -45,7 +45,7 @@ def case(name, **changes):
 def test_a_log_is_read_rightly_and_described(name):
     found = case(name)
     np.testing.assert_allclose(np.sqrt(np.diag(found.system.noise.covariance)), [0.5, 0.01], rtol=1e-3)
-    assert all(text in found._readings[0] for text in ("24 rows", "as x1", "mean", "deviation 0.5"))
+    assert all(text in found.readings[0] for text in ("24 rows", "as x1", "mean", "deviation 0.5"))
 
 
 @pytest.mark.parametrize("name", ["time_in_mat", "repeated_time"])

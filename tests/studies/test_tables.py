@@ -130,7 +130,7 @@ def test_tables_without_times_are_a_row_per_step():
         np.loadtxt(EXAMPLES / "office.csv", delimiter=",", skiprows=1),
     )
     np.testing.assert_array_equal(np.hstack([office.d, office.x_min]), table)
-    assert "no time column" in office._readings[0]
+    assert "no time column" in office.readings[0]
 
 
 def test_the_manual_shows_what_is_printed(room, tmp_path, caplog):
@@ -140,7 +140,7 @@ def test_the_manual_shows_what_is_printed(room, tmp_path, caplog):
     with caplog.at_level(logging.INFO, "sos_smpc"):
         found = room('x_min = "comfort.csv"')
     assert steps(found.x_min, 96) == WORKING_DAY
-    assert caplog.messages == list(found._readings) == [" ".join(printed.split())]
+    assert caplog.messages == list(found.readings) == [" ".join(printed.split())]
 
 
 @pytest.mark.parametrize(

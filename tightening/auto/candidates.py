@@ -1,6 +1,6 @@
 """Stage 2. For one mission, make a tube for each reserve and try it on the task. Rank them by how well they did."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,10 +14,15 @@ from tightening.methods.polynomial import size
 from tightening.model.steady import can_settle
 from tightening.tube.tube import Tube
 
-CASCADE_SHARES = (0.0, 0.2, 0.5, 0.7)  # each takes seconds
+HALF = 0.5
+CASCADE_SHARES = {
+    False: (0.0, 0.2, 0.5, 0.7),
+    True: (0.5, 0.2, 0.0, 0.7),
+}  # without and with borrowing; each takes seconds
 RESERVE_PRICE = 0.25  # in ρ, for all of the room
 TIE = 1.01  # costs this close are equal
 CLEARLY_WORSE = 1.1
+SAME_COVER = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +36,7 @@ class Candidate:
 
 def candidates(search: Search, mission: Mission) -> list[Candidate]:
     """The best first."""
-    found = _by_split(search, mission)
+    found = _around_half(search, mission) if search.borrows and search.task.score else _from_none(search, mission)
     least = min((one.setting.share for one in found if one.score), default=np.inf)
     # A given K may saturate too often for the split at any modest reserve.
     if mission in (None, search.shortest_mission) and ("K" not in search.system.left_out or np.isinf(least)):
@@ -39,11 +44,20 @@ def candidates(search: Search, mission: Mission) -> list[Candidate]:
     return ranked(found)
 
 
+def does_as_well(one: Candidate, other: Candidate, factor: float = TIE) -> bool:
+    """Whether it is as often covered, and costs at most `factor` times as much."""
+    if one.score is None or other.score is None:
+        return False
+    margin = (factor - 1) * abs(other.score.cost)  # prices can make a cost negative
+    return one.score.uncovered <= other.score.uncovered + SAME_COVER and one.score.cost <= other.score.cost + margin
+
+
 def ranked(found: list[Candidate]) -> list[Candidate]:
     """First the fewest uncovered steps, then the least cost, then the price of ρ and the reserve."""
     scores = [one.score for one in found if one.score]
-    fewest = min((score.uncovered for score in scores), default=0) + 1e-3
-    cheapest = TIE * min((score.cost for score in scores if score.uncovered <= fewest), default=0)
+    fewest = min((score.uncovered for score in scores), default=0) + SAME_COVER
+    cheapest = min((score.cost for score in scores if score.uncovered <= fewest), default=0)
+    cheapest += (TIE - 1) * abs(cheapest)
 
     def rank(one: Candidate) -> tuple[float, float, float]:
         price = one.tube.rho + RESERVE_PRICE * one.setting.share
@@ -54,45 +68,74 @@ def ranked(found: list[Candidate]) -> list[Candidate]:
     return sorted(found, key=rank)
 
 
-def _by_split(search: Search, mission: Mission) -> list[Candidate]:
+def _from_none(search: Search, mission: Mission) -> list[Candidate]:
+    """Ever larger reserves, for as long as they buy something."""
     found: list[Candidate] = []
     for share in search.shares:
-        progress("trying a reserve of %.0f %%", 100 * share)
-        setting = search.tuner.best(share, mission)
-        if not found or setting.rho < 0.98 * found[-1].tube.rho - 1e-4:  # or the reserve would buy nothing
-            setting = search.tuner.trimmed(setting)
-            found += _tried(search, setting, search.unproved_split(setting))
+        if not found or search.tuner.rho(share, mission) < 0.98 * found[-1].setting.rho - 1e-4:
+            found += by_split(search, share, mission)
         if _is_past_the_best(found):
             break
     return found
+
+
+def _around_half(search: Search, mission: Mission) -> list[Candidate]:
+    """A reserve that can be borrowed is nearly free, so start at half, and go up or else down while that is better."""
+    found: list[Candidate] = []
+    upwards = [share for share in search.shares if share >= HALF]
+    for shares in (upwards, [share for share in reversed(search.shares) if share < HALF]):
+        for share in shares:
+            found += (new := _reused(search, found, share) or by_split(search, share, mission))
+            best = ranked(found)[0] if found else None
+            if best and (best.score or shares is upwards) and (best not in new or not best.score):
+                break
+        if best and best.score and best.setting.share > HALF:
+            break
+    return found
+
+
+def _reused(search: Search, found: list[Candidate], share: float) -> list[Candidate]:
+    """If a larger share was trimmed to less than this one, tuning again would only find the same."""
+    for one in (one for one in found if one.setting.share > share):
+        if (one.setting.model.actuator.reserves <= share * search.room)[search.room > 0].all():
+            return [replace(one, setting=replace(one.setting, share=share))]
+    return []
+
+
+def by_split(search: Search, share: float, mission: Mission) -> list[Candidate]:
+    progress("trying a reserve of %.0f %%", 100 * share)
+    setting = search.tuner.trimmed(search.tuner.best(share, mission))
+    return tried(search, setting, search.unproved_split(setting))
 
 
 def _by_cascade(search: Search, mission: Mission, below: float) -> list[Candidate]:
-    """For reserves `below` the least that served the split. Only the first program may be a slow one."""
+    """For reserves `below` the least that served the split. With borrowing, the largest that serves is enough."""
     found: list[Candidate] = []
     affordable = cascades.TOLERABLE if below < np.inf else size.AUTOMATIC_ENTRIES
-    for share in (share for share in CASCADE_SHARES if share in search.shares and share < below):
+    for share in (share for share in CASCADE_SHARES[search.borrows] if share in search.shares and share < below):
         setting, degree = search.tuner.best(share, mission), cascades.degrees(search)[0]
-        tube = cascades.cascade_tube(search, setting, degree, size.QUICK_ENTRIES if found else affordable)
-        found += _tried(search, setting, tube)
-        if _is_past_the_best(found):
+        found += tried(
+            search, setting, cascades.cascade_tube(search, setting, degree, size.QUICK_ENTRIES if found else affordable)
+        )
+        if _is_past_the_best(found) or (search.borrows and (below < np.inf or (found and found[-1].score))):
             break
     return found
 
 
-def _tried(search: Search, setting: Setting, tube: Tube | None) -> list[Candidate]:
+def tried(search: Search, setting: Setting, tube: Tube | None) -> list[Candidate]:
+    """The candidate, if the tube fits in X."""
     if tube is None:
         return []
     search.smallest = min(search.smallest, tube.rho)
     if not tube.tightened().has_interior():
         return []
-    if search.task.score is not None and (len(search.shares) > 1 or search.options.mission is None):
-        return [Candidate(setting, tube, search.task.score(tube))]
+    if search.task.score is not None:
+        return [Candidate(setting, tube, search.score(tube))]
     settles = tube.system.E.size or can_settle(tube.system, tube.delta[-1])
-    return [Candidate(setting, tube, Score(0, 0) if settles else None)]
+    return [Candidate(setting, tube, Score() if settles else None)]
 
 
 def _is_past_the_best(found: list[Candidate]) -> bool:
     """Whether the last reserve tried is clearly too large, so that larger ones need no trial."""
     costs = [one.score.cost if one.score else np.inf for one in found]
-    return len(costs) > 1 and costs[-1] > CLEARLY_WORSE * min(costs)
+    return len(costs) > 1 and costs[-1] - min(costs) > (CLEARLY_WORSE - 1) * abs(min(costs))

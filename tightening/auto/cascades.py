@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtr
@@ -10,10 +11,11 @@ from tightening.auto.search import Search
 from tightening.auto.tuning import Setting
 from tightening.errors import NoTubeError, TooLargeError
 from tightening.methods.polynomial import size
+from tightening.methods.split.noises import WITH_SERIES
 from tightening.model.linear import covariance_after, deviations, is_schur
 from tightening.tube.tube import Tube
 
-NEARLY_EXACT = 1.1  # times the ρ of Gaussian noise without saturation: the cascade's moments cannot get below that
+NEARLY_EXACT = 1.1  # times the ρ without saturation: the cascade's moments cannot get below that
 REGION_WORK = 5  # a mission's cascade also searches its region,
 LONGEST_REGIONAL = 10_000  # and past this many steps its solver's accuracy runs out
 TOLERABLE = 2e6  # the size of a cascade's program, in Hessian entries, that takes under a minute
@@ -30,15 +32,27 @@ def degrees(search: Search) -> list[int]:
 
 
 def cascade_tube(search: Search, setting: Setting, degree: int, affordable: float = TOLERABLE) -> Tube | None:
-    model, request = setting.model, search.request
+    model = setting.model
     is_regional = setting.mission is not None and (model.reserve.any() or not is_schur(model.A))
     work = size.hessian_entries(model, "sector", degree, search.options.stages) * (REGION_WORK if is_regional else 1)
     if model.actuator.limits_rate or work > affordable or (is_regional and (setting.mission or 0) > LONGEST_REGIONAL):
         return None
-    spreads = deviations(model.H, covariance_after(model.loop, model.W, setting.mission)) / request.shape
-    if ndtr(-setting.rho / NEARLY_EXACT / np.maximum(spreads, 1e-100)).sum() >= request.risk:
+    if _is_nearly_exact(search, setting):
         return None
     with suppress(NoTubeError, TooLargeError), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return search.proved(setting, "cascade", degree)
     return None
+
+
+def _is_nearly_exact(search: Search, setting: Setting) -> bool:
+    """Against Gaussian noise of the same covariance, or against the noise itself where a series gives its tails."""
+    model, request = setting.model, search.request
+    spreads = deviations(model.H, covariance_after(model.loop, model.W, setting.mission)) / request.shape
+    if ndtr(-setting.rho / NEARLY_EXACT / np.maximum(spreads, 1e-100)).sum() >= request.risk:
+        return True
+    if np.isinf(setting.rho) or any(source.noise.kind not in WITH_SERIES for source in model.floats.sources):
+        return False
+    unlimited = model.actuator._replace(u_min=np.full(model.m, -np.inf), u_max=np.full(model.m, np.inf))
+    floor = search.tuner.rated(replace(model, actuator=unlimited), setting.mission, setting.share)
+    return setting.rho <= NEARLY_EXACT * floor.rho

@@ -6,19 +6,22 @@ from functools import partial
 import numpy as np
 
 from tightening.auto.candidates import Candidate, candidates
-from tightening.auto.finishing import finished
+from tightening.auto.finishing import proved
+from tightening.auto.lengthening import lengthened
 from tightening.auto.missions import Mission, worthwhile_missions
 from tightening.auto.reserves import room_for_reserve
 from tightening.auto.search import Search
+from tightening.auto.sharing import with_shared_risk
 from tightening.auto.task import Task
+from tightening.auto.unlimited import tube_without_limits
 from tightening.common.display import progress
 from tightening.common.parallel import one_blas_thread
-from tightening.designing.one_method import proved_tube
 from tightening.designing.options import Options
 from tightening.errors import NoTubeError
+from tightening.model.actuator import NOMINAL_KEYS
 from tightening.model.linear import VERY_SLOW, is_schur, spectral_radius
 from tightening.model.system import System
-from tightening.tube.choices import Choices
+from tightening.tube.choices import Trial
 from tightening.tube.tube import Tube
 
 BARE_STEPS = 100
@@ -28,11 +31,12 @@ RATING_SHARES = (0.3, 0.7, 0.9)  # missions are compared at the first of these r
 def automatic_tube(system: System, options: Options, task: Task | None = None) -> Tube:
     """Raises NoTubeError if no choice gives a tube that fits in X."""
     task = task or Task(BARE_STEPS, system.u_op[None])
-    if not len(system.states.h):
-        return proved_tube(system, replace(options, method="split")).with_choices(Choices(("method",)))
+    options = replace(options, borrow=task.borrow is not False and set(NOMINAL_KEYS) <= system.left_out)
+    # The inputs that hold the setpoint may lie in the reserve if they can be borrowed for ever.
+    is_free = (options.borrow or task.borrow) and is_schur(system.A) and not system.actuator.limits_moves
     with one_blas_thread():
-        search = Search(system, options, task, room_for_reserve(system, task.inputs))
-        tube = _searched(search)
+        search = Search(system, options, task, room_for_reserve(system, None if is_free else task.inputs))
+        tube = _searched(search) if len(system.states.h) else tube_without_limits(search)
         wider = room_for_reserve(system, None)
         if tube is None and (wider > search.room).any():  # a tube matters more than reaching the setpoint
             search = Search(system, options, task, wider)
@@ -56,9 +60,24 @@ def _searched(search: Search) -> Tube | None:
     for mission in _missions(search):
         ranked = candidates(search, mission)
         fallback = fallback or ranked
-        if ranked and ranked[0].score and (tube := finished(search, ranked)):
+        if ranked and ranked[0].score and (tube := _finished(search, ranked)):
             return tube
-    return finished(search, fallback)
+    return _finished(search, fallback)
+
+
+def _finished(search: Search, ranked: list[Candidate]) -> Tube | None:
+    """From the first candidate that can be proved."""
+    for candidate in ranked:
+        shaped, chosen = with_shared_risk(search, candidate)
+        if tube := proved(shaped, lengthened(shaped, chosen), is_tailored=shaped is not search):
+            trials = sorted((_trial(one, one is candidate) for one in ranked), key=lambda trial: trial.share)
+            return tube.with_choices(search.choices(tube.method, tuple(trials), chose_shape=shaped is not search))
+    return None
+
+
+def _trial(candidate: Candidate, chosen: bool) -> Trial:
+    cost = (candidate.score and candidate.score.cost) or None
+    return Trial(candidate.setting.share, candidate.tube.rho, cost, chosen)
 
 
 def _missions(search: Search) -> list[Mission]:

@@ -1,4 +1,4 @@
-"""Stage 3. Prove the best candidate by the split and, where it might win, by the cascade. Keep the smaller tube."""
+"""Stage 5. Prove the best candidate by the split and, where it might win, by the cascade. Keep the smaller tube."""
 
 from contextlib import suppress
 
@@ -8,32 +8,24 @@ from tightening.auto import cascades
 from tightening.auto.candidates import TIE, Candidate
 from tightening.auto.search import Search
 from tightening.errors import NoTubeError
-from tightening.tube.choices import Trial
 from tightening.tube.tube import Tube
 
-
-def finished(search: Search, ranked: list[Candidate]) -> Tube | None:
-    """From the first candidate that can be proved."""
-    for chosen in ranked:
-        if tubes := _proved(search, chosen):
-            tube = min(tubes, key=lambda tube: tube.rho)
-            trials = sorted((_trial(one, one is chosen) for one in ranked), key=lambda trial: trial.share)
-            return tube.with_choices(search.choices(tube.method, tuple(trials)))
-    return None
+WITHIN_REACH = 1.25  # times the smallest tube: a higher degree gains less than this
 
 
-def _proved(search: Search, chosen: Candidate) -> list[Tube]:
+def proved(search: Search, chosen: Candidate, *, is_tailored: bool) -> Tube | None:
+    """A shape that `is_tailored` to the task by trials of the split says nothing about a cascade of that shape."""
     setting, tubes = chosen.setting, [chosen.tube] if chosen.tube.method == "cascade" else []
-    degrees = cascades.degrees(search)[len(tubes) :]
+    degrees = [] if is_tailored else cascades.degrees(search)[len(tubes) :]
     if search.options.mission is None and setting.mission is not None:
         lasting = search.tuner.rated(setting.model, None, setting.share)
-        setting = lasting if lasting.rho <= TIE * chosen.tube.rho else setting
+        setting = lasting if lasting.rho <= TIE * search.size(chosen.tube) else setting
     if setting.rho < np.inf:
         with suppress(NoTubeError):
             tubes.append(search.proved(setting, "split"))
-    return tubes + list(filter(None, (cascades.cascade_tube(search, setting, degree) for degree in degrees)))
-
-
-def _trial(candidate: Candidate, chosen: bool) -> Trial:
-    cost = (candidate.score and candidate.score.cost) or None
-    return Trial(candidate.setting.share, candidate.tube.rho, cost, chosen)
+    for degree in degrees:
+        if (cascade := cascades.cascade_tube(search, setting, degree)) is not None:
+            tubes.append(cascade)
+            if search.size(cascade) > WITHIN_REACH * min(map(search.size, tubes)):
+                break
+    return min(tubes, key=search.size, default=None)

@@ -30,14 +30,14 @@ def feedback_deviations(model: ErrorModel) -> tuple[Array, Array]:
     return np.array([deviations(model.K, covariance), change]), covariance
 
 
-def gain_for(system: System, budgets: Array, risk: float) -> Array | None:
+def gain_for(system: System, budgets: Array, risk: float, shape: Array) -> Array | None:
     """An LQR gain for weights on the facets and the inputs that are moved until `feedback_deviations` meet `budgets`.
 
     An input without a budget gets no feedback. None if the others cannot stabilise the plant.
     """
     used, units, inputs = budgets.min(axis=0) > 0, system.scales.errors, system.scales.inputs
     A, B = system.A * units / units[:, None], (system.B * inputs / units[:, None])[:, used]
-    H = system.states.H * units / system.scales.margins[:, None]
+    H = system.states.H * units / shape[:, None]
     if not used.any():
         return np.zeros_like(system.K) if is_schur(A) else None
     start = stabilising(A, B, np.eye(len(A)), np.eye(B.shape[1]))
@@ -54,7 +54,7 @@ def gain_for(system: System, budgets: Array, risk: float) -> Array | None:
     for _ in range(ROUNDS):
         model = with_gain(system.error_model, in_full(gain))
         feedback, covariance = feedback_deviations(model)
-        spreads = np.maximum(deviations(model.H, covariance) / system.scales.margins, 1e-100)
+        spreads = np.maximum(deviations(model.H, covariance) / shape, 1e-100)
         scores = np.minimum(score * spreads.max() / spreads, 30)
         wanted = scores * np.exp(-(scores**2) / 2)  # how the risk answers to each facet's variance
         shares = 0.7 * shares + 0.3 * wanted / wanted.sum()

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tightening.auto.task import Task
+from tightening.auto.task import Score, Task
 from tightening.auto.tuning import Setting, Tuner
 from tightening.common import limits
 from tightening.common.arrays import Array
@@ -24,30 +24,47 @@ class Search:
 
     def __init__(self, system: System, options: Options, task: Task, room: Array) -> None:
         self.system, self.options, self.task, self.room = system, options, task, room
+        self.borrows = options.borrow or bool(task.borrow)
         self.request = request_for(system, replace(options, method="split"))
         self.tuner, self.smallest = Tuner(system, self.request, room), np.inf
+        self._scores: dict[bytes, Score | None] = {}
         self.shares = SHARES if room.any() else (0.0,)
         self.shortest_mission = options.mission or min(task.steps, limits.MISSION)
+
+    def with_shape(self, shape: Array) -> "Search":
+        return Search(self.system, replace(self.options, shape=shape), self.task, self.room)
+
+    def score(self, tube: Tube) -> Score | None:
+        """Different shares often end as the same tube, once their reserves are trimmed."""
+        assert self.task.score is not None
+        key = b"".join(one.tobytes() for one in (tube.delta, tube.system.K, *tube.system.actuator))
+        if key not in self._scores:
+            self._scores[key] = self.task.score(tube)
+        return self._scores[key]
+
+    def size(self, tube: Tube) -> float:
+        """What the methods minimise: ρ, unless a shape was asked for."""
+        return float((tube.delta[-1] / self.request.shape).max(initial=0))
 
     def unproved_split(self, setting: Setting) -> Tube | None:
         """Most candidates are only simulated, so they need no proof."""
         if np.isinf(setting.rho):
             return None
         found = split(replace(self.request, model=setting.model, mission=setting.mission))
-        return (
-            None if found is None else as_tube(self._completed(setting), replace(self.options, method="split"), found)
-        )
+        return None if found is None else as_tube(self.completed(setting), replace(self.options, method="split"), found)
 
     def proved(self, setting: Setting, method: str, degree: int | None = None) -> Tube:
         options = replace(self.options, method=method, mission=setting.mission, degree=degree)
-        return proved_tube(self._completed(setting), options)
+        return proved_tube(self.completed(setting), options)
 
-    def choices(self, method: str, trials: tuple[Trial, ...]) -> Choices:
+    def choices(self, method: str, trials: tuple[Trial, ...], *, chose_shape: bool = False) -> Choices:
         keys = [key for key in ("K", *NOMINAL_KEYS) if key in self.system.left_out] + ["method"]
         keys += ["degree"] if method == "cascade" and self.options.degree is None else []
         keys += ["mission"] if self.options.mission is None else []
+        keys += ["shape"] if chose_shape else []
+        keys += ["borrow"] if self.options.borrow and self.task.borrow is None else []
         return Choices(tuple(keys), trials)
 
-    def _completed(self, setting: Setting) -> System:
+    def completed(self, setting: Setting) -> System:
         ranges = {key: getattr(setting.model.actuator, key) for key in NOMINAL_KEYS}
         return self.system.revised(K=setting.model.plant[2], **ranges)

@@ -22,7 +22,7 @@ ENOUGH = (3, 3.5, 4, 4.5, 5, 5.5, 6, 6.5, 7, 8, 10, 12, 16, 24, 50, 200, 1e4)  #
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """Everything but the method. `rho` is that of the split certificate: inf if there is none."""
+    """Everything but the method. `rho` is the split tube's size against the shape asked for: inf if there is none."""
 
     model: ErrorModel
     mission: int | None
@@ -101,5 +101,5 @@ class Tuner:
 
     def _gain(self, budgets: Array) -> Array | None:
         if budgets.tobytes() not in self._gains:
-            self._gains[budgets.tobytes()] = gain_for(self._system, budgets, self._request.risk)
+            self._gains[budgets.tobytes()] = gain_for(self._system, budgets, self._request.risk, self._request.shape)
         return self._gains[budgets.tobytes()]

@@ -21,6 +21,7 @@ METHODS = {
     "split": Method(None, frozenset({"mission", "sensor", "rate limit"})),
 }
 AUTO = "auto"  # no method of its own: it completes the problem and picks one of the above
+PLAIN = "plain"  # no tube at all: a baseline for `compare`, with a back-off that is tuned by trial
 COMPARED = ("cascade", "alternating", "ellipsoid", "linear")  # by default
 NAMES = (*METHODS, AUTO)
 

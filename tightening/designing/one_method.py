@@ -8,6 +8,7 @@ from importlib import import_module
 import numpy as np
 
 from tightening.common import limits
+from tightening.common.arrays import Array
 from tightening.common.display import progress
 from tightening.common.parallel import one_blas_thread
 from tightening.designing.catalogue import METHODS
@@ -46,7 +47,7 @@ def request_for(system: System, options: Options) -> Request:
         stages=options.stages,
         mission=mission,
         rates=options.rates,
-        shape=system.scales.margins if options.shape is None else options.shape,
+        shape=_shape(system, options),
         solver=solver_named(options.solver),
         margins=MARGINS if memory <= LONG_MEMORY or not method.domain else (1e-9, 1e-8, *MARGINS),
         jobs=jobs,
@@ -120,6 +121,12 @@ def first_proved(attempt: Callable[[Request], Tube | None], request: Request, *,
             return tube
         unverified = unverified or tube
     return unverified if keep_unverified else None
+
+
+def _shape(system: System, options: Options) -> Array:
+    """Scaled so that a tube of that very shape has ρ = 1."""
+    margins = system.scales.margins
+    return margins if options.shape is None else options.shape / (options.shape / margins).max()
 
 
 def _variants(system: System, options: Options, request: Request, too_wide: list[Tube]) -> Iterator[Request]:

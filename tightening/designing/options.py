@@ -59,7 +59,9 @@ def checked_options(
     )
     proportions = None if shape is None else vector("shape", shape, len(system.states.h))
     if proportions is not None and (proportions <= 0).any():
-        raise InputError("Every entry of shape must be positive. Give the proportions of the tightenings, one per facet.")
+        raise InputError(
+            "Every entry of shape must be positive. Give the proportions of the tightenings, one per facet."
+        )
     return Options(joint, each, method, degree, stages, mission, grid, solver, checked_jobs(jobs), proportions)
 
 

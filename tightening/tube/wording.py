@@ -3,16 +3,16 @@
 from decimal import ROUND_CEILING, Context, Decimal
 from typing import Any
 
-import numpy as np
-
 from tightening.common.display import Summary
-from tightening.designing.catalogue import METHODS
+from tightening.designing.catalogue import METHODS, PLAIN
 from tightening.tube.record import TubeRecord
 
 
 def guarantee(tube: TubeRecord) -> str:
     """What the tube promises, in plain words."""
     system = tube.system
+    if tube.method == PLAIN:
+        return "NOT VERIFIED: this is plain MPC with a back-off tuned on the simulated noise, so it guarantees nothing."
     if not tube.verified:
         ignored = "saturation and the rate limit" if system.actuator.limits_rate else "saturation"
         reason = "failed the exact check" if tube.certificates else f"ignores {ignored} and assumes Gaussian noise"
@@ -23,11 +23,15 @@ def guarantee(tube: TubeRecord) -> str:
     steps = "At every step" if tube.mission is None else f"At every step from 0 to {tube.mission}"
     state = "the state" if system.sensor is None else "the true state"
     risk, safety = _percents(tube.risk)
-    promise = f"there is at most a {risk} % chance that {state} is outside its limits while the nominal state z is inside"
+    promise = (
+        f"there is at most a {risk} % chance that {state} is outside its limits while the nominal state z is inside"
+    )
     conclusion = f"{state} is within its limits with probability at least {safety} %"
     if tube.facet_risks is not None:
         promise = f"each limit has its own risk that {state} breaks it while the nominal state z is inside"
-        each = ", ".join(f"{system.facets.describe(i)}: {_percents(one)[1]} %" for i, one in enumerate(tube.facet_risks))
+        each = ", ".join(
+            f"{system.facets.describe(i)}: {_percents(one)[1]} %" for i, one in enumerate(tube.facet_risks)
+        )
         conclusion = f"{state} meets each limit with at least its own probability ({each})"
     model = "plant and noise" if system.sensor is None else "plant, sensor, noise and uncertainty of the start"
     noises = {"noise": system.noise} | ({} if system.sensor is None else {"sensor noise": system.sensor.noise})
@@ -44,7 +48,11 @@ def guarantee(tube: TubeRecord) -> str:
 
 
 def label(tube: TubeRecord) -> str:
-    own = f"{tube.method}:{tube.degree}" if "degree" in METHODS[tube.method].takes else tube.method
+    own = (
+        f"{tube.method}:{tube.degree}"
+        if tube.method in METHODS and "degree" in METHODS[tube.method].takes
+        else tube.method
+    )
     return f"auto ({own})" if tube.choices else own
 
 
@@ -86,12 +94,14 @@ def summary(tube: TubeRecord) -> Summary:
     degree = f", degree {tube.degree}" if tube.method != "split" else ""
     title = f"Tube ({tube.method}{degree}): rho = {tube.rho:.4f}, risk = {tube.risk:.4g}"
     lines = tube.choices.lines(facts(tube)) if tube.choices else ""
-    advice = "auto chose these. To keep them, paste each line under its table:"
+    advice = (
+        'auto chose these. To keep them, remove method = "auto" from the file, and paste each line under its table:'
+    )
     return Summary(title, [("guarantee", guarantee(tube)), *tightenings], advice if lines else "", lines)
 
 
 def _percents(risk: float) -> tuple[str, str]:
-    """The risk rounded up to three digits, and what that leaves, so that a sentence never promises more than is proved."""
+    """The risk rounded up to three digits, and what that leaves, so that no sentence promises too much."""
     stated = Context(prec=3, rounding=ROUND_CEILING).create_decimal(f"{100 * risk:.12g}")
     stated = max(stated, Decimal("1e-6")).normalize()
     return f"{stated:f}", f"{(100 - stated).normalize():f}"

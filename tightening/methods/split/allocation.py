@@ -74,6 +74,10 @@ class Allocation:
         found = [self._final(saturation) for saturation in self._saturations()]
         return min(filter(None, found), key=lambda final: final.size, default=None)
 
+    @property
+    def final_tightenings(self) -> Array | None:
+        return None if self.final is None else self.final.bounds * self._unit
+
     def tube(self) -> UncheckedTube | None:
         if (final := self.final) is None:
             return None
