@@ -13,10 +13,12 @@ import typer
 
 from simulate import Outcome, Problem
 from simulate.study import comparison
+from simulate.study.reverse import certified_for
 from simulate.study.saved import check_tube
 from simulate.terminal import BAD_INPUT, NO_RESULT, Commands, fail, reporting, show
-from tightening import InfeasibleError, InputError, NoTubeError, SmpcError, Tube, certify
-from tightening.common.display import notice
+from smpc.qp.size import check_size
+from tightening import InfeasibleError, InputError, NoTubeError, SmpcError, Tube
+from tightening.common.display import notice, progress
 from tightening.common.parallel import checked_jobs
 from tightening.common.storage import check_writable
 from tightening.designing.catalogue import AUTO, NAMES
@@ -102,6 +104,7 @@ def design(
 def verify(tube: Annotated[Path, typer.Argument(help="A saved tube.")], as_json: Json = False) -> None:
     """Prove a saved tube again from its file alone, with no solver."""
     with reporting(as_json):
+        progress("checking the proof")
         loaded = Tube.load(tube)
         loaded.verify()
     show(as_json, tube_facts(loaded), "Verified.", loaded)
@@ -112,6 +115,7 @@ def risk(
     file: File,
     delta: Annotated[str, typer.Option(help="The tightening: one number, or one per facet with commas between.")],
     out: TubeOut = None,
+    tube: Annotated[Path | None, typer.Option(help="Take K, the reserve and the mission from this saved tube.")] = None,
     degree: Degree = None,
     solver: Solver = None,
     as_json: Json = False,
@@ -123,10 +127,9 @@ def risk(
             bounds = [float(entry) for entry in delta.split(",")]
         except ValueError:
             raise InputError(f"--delta must be numbers with commas between, such as 3,3,4,4, not {delta!r}.") from None
-        options: dict[str, Any] = {name: getattr(problem, name) for name in ("degree", "stages", "mission", "solver")}
-        tube = certify(problem.system, bounds if len(bounds) > 1 else bounds[0], **options)
-        where = _save(tube, out)
-    show(as_json, tube_facts(tube), tube, where)
+        certified, account = certified_for(problem, bounds if len(bounds) > 1 else bounds[0], tube)
+        where = _save(certified, out)
+    show(as_json, tube_facts(certified), certified, account, where)
 
 
 @app.command()
@@ -134,7 +137,7 @@ def compare(
     file: File,
     out: Folder = Path("out"),
     method: Annotated[
-        list[str] | None, typer.Option(help="A method, or method:degree. Repeat it or use commas.")
+        list[str] | None, typer.Option(help="A method, method:degree, or plain for plain MPC. Repeat it or use commas.")
     ] = None,
     degree: Degree = None,
     solver: Solver = None,
@@ -170,9 +173,11 @@ def export(
         from smpc.export import check_exportable
 
         problem = _problem(file, out / "smpc.c", method=method, degree=degree, solver=solver)
+        check_size(problem.system, problem.checked_settings())
         check_exportable(problem.soft, problem.timetable())
         found = _outcome(problem, tube, 1, method, degree, solver).tube
         assert found is not None
+        progress("writing the C sources")
         problem.controller(found).export(out, x_ref=problem.reference, d=problem.d, unverified=unverified)
     show(as_json, tube_facts(found), found, f"Wrote {out / 'smpc.h'} and its sources. Build them with: make -C {out}")
 
@@ -226,6 +231,7 @@ def _outcome(problem: Problem, saved: Path | None, jobs: int, *overrides: object
         return replace(designed, method=designed.tube.method)
     if any(override is not None for override in overrides):
         raise InputError("--tube reuses a design, so --method, --degree and --solver cannot apply. Drop one side.")
+    progress("checking the proof of the saved tube")
     check_tube(problem, tube := Tube.load(saved))
     return Outcome(tube.method, tube)
 

@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Iterator
@@ -27,10 +28,14 @@ class _Progress(logging.Handler):
     def __init__(self, stack: ExitStack) -> None:
         super().__init__()
         console, self._stage = Console(stderr=True), "working"
-        self._started = self._shown = time.monotonic()
+        self._started, self._last_shown, self._done = time.monotonic(), self._stage, threading.Event()
         self._spins = console.is_terminal
         if self._spins:
             stack.enter_context(console.status(self))
+        else:
+            (ticker := threading.Thread(target=self._keep_showing, daemon=True)).start()
+            stack.callback(ticker.join)
+            stack.callback(self._done.set)
 
     def __rich__(self) -> Text:
         return Text(f"[{time.monotonic() - self._started:.0f} s] {self._stage}")
@@ -40,9 +45,18 @@ class _Progress(logging.Handler):
             print(record.getMessage(), file=sys.stderr)
             return
         is_first, self._stage = self._stage == "working", record.getMessage()
-        if not self._spins and (is_first or time.monotonic() - self._shown >= QUIET_SECONDS):
-            self._shown = time.monotonic()
-            print(self.__rich__().plain, file=sys.stderr)
+        if is_first and not self._spins:
+            self._show()
+
+    def _show(self) -> None:
+        self._last_shown = self._stage
+        print(self.__rich__().plain, file=sys.stderr)
+
+    def _keep_showing(self) -> None:
+        """By the clock, since a stage that begins soon after a line may then run for long."""
+        while not self._done.wait(QUIET_SECONDS):
+            if self._stage != self._last_shown:
+                self._show()
 
 
 class Commands(TyperGroup):

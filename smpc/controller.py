@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -43,6 +43,7 @@ class Controller:
     `auto` chose that reserve. `x0` and `u0` are as in `reset`. `shortcut=False` sends every step to OSQP.
     """
 
+    law: ClassVar[type[Loop]] = Loop
     _timetable: Timetable
     _outlook: Outlook | None  # kept for as long as no table changes
     _last: _Taken | None
@@ -67,7 +68,7 @@ class Controller:
             raise InputError("The first argument must be a Tube. Get one from design(...) or Tube.load(path).")
         system = tube.system
         checked = checked_settings(Settings(horizon=horizon, Q=Q, R=R, **settings), system, borrow=tube.borrow)
-        self.loop = Loop(Nominal(tube, checked, bool(shortcut)))
+        self.loop = self.law(Nominal(tube, checked, bool(shortcut)))
         self.watchdog = Watchdog(system) if watchdog else None
         self._tube, self._coverage = tube, Coverage(self.loop.nominal)
         self._shape = (system.n if system.sensor is None else len(system.sensor.C),)

@@ -48,6 +48,8 @@ class Step(NamedTuple):
 
 
 class Loop:
+    promises = True  # a baseline may replace the planners, and then z means nothing
+
     def __init__(self, nominal: Nominal) -> None:
         self.nominal, self.tube, self.system, self.settings = (
             nominal,
@@ -62,24 +64,26 @@ class Loop:
             nominal.extra > 0,
             nominal.offsets.size > 0,
         )
+        self._guard: Planner | None = None
         self.set_up_planners()
 
     def set_up_planners(self) -> None:
         """`wisher` has the cost, and `keeper` carries the guarantee."""
         self.wisher, self.keeper = planners(self.nominal)
-        self._guard = None if self.wisher is self.keeper else self.keeper
 
     def with_fresh_solvers(self) -> Self:
         """A copy whose results cannot depend on what this one has solved."""
         fresh = copy(self)
         fresh.wisher = copy(self.wisher)
         fresh.keeper = fresh.wisher if self.wisher is self.keeper else copy(self.keeper)
-        fresh._guard = None if self.wisher is self.keeper else fresh.keeper
+        fresh._guard = copy(self._guard)
         return fresh
 
     @property
     def guard(self) -> Planner:
         """A controller that does not borrow needs one only for inputs from outside."""
+        if self.wisher is not self.keeper:
+            return self.keeper
         if self._guard is None:
             self._guard = guard_planner(self.keeper.tail, self.keeper.horizon)
         return self._guard

@@ -4,12 +4,12 @@ import numpy as np
 from scipy import ndimage
 
 
-def hostile_share(tube, steps, runs=4000, seed=0, delta=None):
+def hostile_share(tube, steps, runs=4000, seed=0, delta=None, borrow=False):
     """The largest simulated share of errors outside the tube, over steps and over a set of hostile nominal inputs."""
-    return hostile_shares(tube, steps, runs, seed, delta)[0]
+    return hostile_shares(tube, steps, runs, seed, delta, borrow)[0]
 
 
-def hostile_shares(tube, steps, runs=4000, seed=0, delta=None):
+def hostile_shares(tube, steps, runs=4000, seed=0, delta=None, borrow=False):
     """That share, and the same for each facet apart. The plant, its nominal copy and its filter run side by side."""
     system, sensor, H = tube.system, tube.system.sensor, tube.system.states.H
     delta = tube.delta if delta is None else delta
@@ -20,6 +20,18 @@ def hostile_shares(tube, steps, runs=4000, seed=0, delta=None):
     def applied(v, e, u_last):
         wanted = np.clip(v + e @ K.T, u_last + system.du_min, u_last + system.du_max)
         return np.clip(wanted, system.u_min, system.u_max)
+
+    def ends_for(e, u_last, v_last):
+        """The least and the greatest v. One that borrows may be any whose applied input is within the limits."""
+        y, may = e @ K.T, borrow & (system.u_min - system.v_max <= e @ K.T) & (e @ K.T <= system.u_max - system.v_min)
+        least = np.where(may, np.minimum(low, np.maximum(system.u_min, -1e6) - y), low)
+        greatest = np.where(may, np.maximum(high, np.minimum(system.u_max, 1e6) - y), high)
+        down, up = v_last + system.dv_min, v_last + system.dv_max
+        if borrow:
+            down, up = np.minimum(down, u_last + system.du_min - y), np.maximum(up, u_last + system.du_max - y)
+            # The next v must be able to be a nominal one.
+            least, greatest = np.maximum(least, low - system.dv_max), np.minimum(greatest, high - system.dv_min)
+        return np.maximum(least, down), np.minimum(greatest, up)
 
     def greedy(e, ends, u_last):
         options = np.array([np.where(pattern, *ends) for pattern in np.ndindex((2,) * system.m)])
@@ -45,7 +57,7 @@ def hostile_shares(tube, steps, runs=4000, seed=0, delta=None):
             if sensor:
                 y = error @ sensor.C.T + sensor.noise.sample(rng, runs) - sensor.noise.mean
                 seen = prior + (y - prior @ sensor.C.T) @ sensor.L.T
-            v = policy(seen, (np.maximum(low, v + system.dv_min), np.minimum(high, v + system.dv_max)), u)
+            v = policy(seen, ends_for(seen, u, v), u)
             u = applied(v, seen, u)
             prior = seen @ A.T + (u - v) @ B.T
             error = error @ A.T + (u - v) @ B.T + system.noise.sample(rng, runs) - system.noise.mean

@@ -10,6 +10,7 @@ from simulate.report.pictures import pictures
 from simulate.study.outcome import Outcome
 from tightening.common.display import progress
 from tightening.common.storage import Content, write_files
+from tightening.designing.catalogue import PLAIN
 from tightening.tube.file import encode
 
 
@@ -24,7 +25,7 @@ def write_run(folder: Path, problem: Problem, outcome: Outcome) -> None:
 def write_comparison(folder: Path, problem: Problem, outcomes: Sequence[Outcome]) -> None:
     files: dict[str, Content] = {"comparison.csv": table.as_csv(outcomes).encode()}
     for outcome in outcomes:
-        if outcome.tube is not None:
+        if outcome.tube is not None and outcome.method != PLAIN:
             files[f"tube-{outcome.label.split()[0].replace(':', '-')}.json"] = encode(outcome.tube)
     _write(folder, problem, outcomes, files)
 

@@ -22,6 +22,7 @@ METHODS = {
     "split": "the tails of the error without saturation, plus a bound on what saturation can add.",
     "alternating": "the single polynomial of Karam, Fiacchini and Tacchi-Bénard. The number is its degree.",
     "ellipsoid": "the best ellipsoid that holds under saturation.",
+    "plain": "MPC from the measured state, with soft limits and a back-off tuned on this noise. It guarantees nothing.",
     "linear": "the usual Gaussian tube. It ignores saturation, so it guarantees nothing.",
 }
 

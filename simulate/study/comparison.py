@@ -9,13 +9,14 @@ from pathlib import Path
 
 from simulate.problem import Problem
 from simulate.report import table
+from simulate.study import plain
 from simulate.study.advice import advice
 from simulate.study.outcome import Outcome
 from simulate.study.sizes import feasible_share, tightened_share
 from tightening import InputError, SmpcError
 from tightening.common.display import progress
 from tightening.common.parallel import checked_jobs, in_parallel, one_blas_thread
-from tightening.designing.catalogue import AUTO, COMPARED, NAMES
+from tightening.designing.catalogue import AUTO, COMPARED, NAMES, PLAIN
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,6 +45,7 @@ def compare(
     """Design and simulate with each method. "cascade:6" picks a degree; otherwise the problem's is used.
 
     By default these are cascade, alternating, ellipsoid and linear, and auto too if that is the problem's method.
+    "plain" adds plain MPC, with the least back-off that meets the risk on this very noise.
 
     A method that fails, or does not apply, keeps its Outcome, with the reason in `error`.
     """
@@ -53,9 +55,9 @@ def compare(
         methods = (AUTO, *COMPARED) if problem.method == AUTO else COMPARED
     variants = [_variant(problem, one) for one in ([methods] if isinstance(methods, str) else methods)]
     if not variants:
-        raise InputError(f"There is nothing to compare. Name some of {', '.join(NAMES)}.")
+        raise InputError(f"There is nothing to compare. Name some of {', '.join((*NAMES, PLAIN))}.")
     problem.check_simulation(trajectories, copies=len(variants))
-    tasks = [partial(_outcome_or_reason, variant, trajectories) for variant in variants]
+    tasks = [partial(_outcome_or_reason, *variant, trajectories) for variant in variants]
     outcomes: list[Outcome] = []
     progress("comparing %d methods", len(tasks))
     for outcome in in_parallel(tasks, checked_jobs(jobs)):
@@ -87,16 +89,28 @@ def simulated(problem: Problem, designed: Outcome, trajectories: bool, jobs: int
         )
 
 
-def _variant(problem: Problem, choice: str) -> Problem:
+def _variant(problem: Problem, choice: str) -> tuple[str, Problem]:
     method, colon, degree = str(choice).strip().partition(":")
     if colon and not degree.isdecimal():
         raise InputError(f"{choice!r} has no whole number after the colon. Write a degree, as in {method}:4.")
-    return replace(problem, method=method, degree=int(degree) if colon else problem.degree)
+    if method == PLAIN:
+        return method, problem
+    return method, replace(problem, method=method, degree=int(degree) if colon else problem.degree)
 
 
-def _outcome_or_reason(problem: Problem, trajectories: bool) -> Outcome:
-    outcome = Outcome(problem.method)
+def _plain(problem: Problem, trajectories: bool) -> Outcome:
+    """Its limits are soft, so it can start anywhere."""
+    started = time.perf_counter()
+    controller = plain.tuned(problem)
+    seconds, result = time.perf_counter() - started, problem.simulate(controller, trajectories=trajectories)
+    return Outcome(PLAIN, controller.tube, result, tightened_share(controller.tube), design_seconds=seconds)
+
+
+def _outcome_or_reason(method: str, problem: Problem, trajectories: bool) -> Outcome:
+    outcome = Outcome(method)
     try:
+        if method == PLAIN:
+            return _plain(problem, trajectories)
         outcome = timed_design(problem)
         return simulated(problem, outcome, trajectories)
     except SmpcError as error:

@@ -95,7 +95,7 @@ class _Runs:
     def _count(self, k: int, x: Array) -> None:
         coverage, tally, z, (h,) = self._coverage, self._tally, self._memory.z, self._scenario.timetable.limits(k, 1)
         assert z is not None
-        inside = coverage.is_inside(z, k, h)
+        inside = coverage.is_inside(z, k, h) | (not self._loop.promises)
         tally.violations[k] = np.count_nonzero(self._scenario.limits.broken(x, k))
         tally.uncovered[k] = self._runs - np.count_nonzero(inside & self._is_intact)
         if k and not inside.all() and not self._loop.settings.soft and coverage.is_in_mission(k):

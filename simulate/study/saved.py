@@ -8,8 +8,8 @@ from simulate.problem import Problem
 from tightening import InputError, Tube
 
 
-def check_tube(problem: Problem, tube: Tube) -> None:
-    """Refuse a saved tube whose guarantee is about some other problem."""
+def check_tube(problem: Problem, tube: Tube, *, risk: bool = True) -> None:
+    """Refuse a saved tube whose guarantee is about some other problem, or unless told otherwise another `risk`."""
     from tightening.tube.file import problem_data
 
     system, chosen = problem.system, set(tube.choices.keys if tube.choices else ())
@@ -30,7 +30,7 @@ def check_tube(problem: Problem, tube: Tube) -> None:
     options = problem.design_options()
     proved = tube.risk if options.facet_risks is None or tube.facet_risks is None else tube.facet_risks
     different += ["risk"] * bool(
-        np.any(proved > (options.risk if options.facet_risks is None else options.facet_risks))
+        risk and np.any(proved > (options.risk if options.facet_risks is None else options.facet_risks))
     )
     needed = problem.mission or (problem.step_count if "mission" in chosen else np.inf)
     different += ["mission"] * ((tube.mission or np.inf) < needed)

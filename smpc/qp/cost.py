@@ -18,8 +18,8 @@ class Means:
         error, load = np.split(signals.own, [nominal.size])
         lasting = nominal.offsets.error @ load
         error = (error - lasting) * (nominal.settings.cost == "mean")
-        self.lasting, self.lasting_feedback = lasting, nominal.K @ lasting
-        self.references = [x_ref - nominal.offsets.state @ load for x_ref in signals.references]
+        self.offset, self.lasting_feedback = nominal.offsets.state @ load, nominal.K @ lasting
+        self.references = [x_ref - self.offset for x_ref in signals.references]
         self.u_ref = signals.constant(nominal.tube.system.u_op) - self.lasting_feedback
         self.states, self.inputs = [signals.start + error], list[Array]()
         for v, chi in zip(signals.inputs, signals.states[1:], strict=True):

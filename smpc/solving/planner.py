@@ -103,8 +103,8 @@ class Planner:
         head, tried = parameters[: -len(data)], []
         for problem in self._problems(k, outlook):
             tried.append(one := self._posing(problem, k, outlook, head))
-            if (plan := problem.attempt(one.parameters, one.room)) is not None:
-                return Answer(_as_decisions(plan, one, qp, parameters), "affine", lasting=problem is posed)
+            if (found := problem.attempt(one.parameters, one.room)) is not None:
+                return Answer(_as_decisions(found, one, qp, parameters), "affine", lasting=problem is posed)
             if not problem.is_refuted:
                 break
         for problem in self._problems(k, outlook):  # DAQP's word is not enough to give up on

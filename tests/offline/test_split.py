@@ -217,7 +217,7 @@ def check_random_plants(seeds, runs):
             tube = design(system, risk, method="split", mission=mission)
         except NoTubeError:
             continue
-        share = hostile_share(tube, 24, runs, seed)
+        share = hostile_share(tube, 24, runs, seed, borrow=seed % 3 == 1)
         assert tube.verified and share <= allowed_share(risk, runs), seed
         used.append(share / risk)
     return used

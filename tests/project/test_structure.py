@@ -1,16 +1,25 @@
 """The import directions, and what the light paths may load."""
 
 import ast
+import re
 import subprocess
 import sys
+from dataclasses import fields
 from graphlib import CycleError, TopologicalSorter
+from inspect import signature
 
 import pytest
 from support import ROOT, scalar_tube
 
 import tightening
+from simulate import Problem
+from simulate.files.schema import Mpc
+from smpc import Controller
+from smpc.settings import Settings
 
 HEAVY = {"cvxpy", "sympy", "shapely", "matplotlib", "control", "dask", "joblib", "clarabel", "scipy.stats"}
+PACKAGES = ("tightening", "smpc", "simulate")
+NAMED_TUPLE_API = {"_fields", "_replace", "_asdict"}
 SHARED = ("common", "errors", "model")
 ALLOWED = {
     "tightening": ["tightening."],
@@ -20,6 +29,10 @@ ALLOWED = {
         *(f"tightening.{name}" for name in (*SHARED, *tightening.__all__) if name not in ("design", "certify")),
     ],
 }
+
+
+def sources():
+    return [path for package in PACKAGES for path in (ROOT / package).rglob("*.py")]
 
 
 def imported(path):
@@ -51,7 +64,7 @@ def import_order(root, packages):
 
 
 def test_no_import_runs_in_a_circle(tmp_path):
-    assert len(import_order(ROOT, ("tightening", "smpc", "simulate"))) > 100
+    assert len(import_order(ROOT, PACKAGES)) > 100
     (tmp_path / "own").mkdir()
     (tmp_path / "own" / "a.py").write_text("from own.b import f")
     (tmp_path / "own" / "b.py").write_text("def f():\n    from own import a")
@@ -66,8 +79,7 @@ def test_methods_and_the_verifier_see_only_the_error_model():
 
 @pytest.mark.parametrize("solver", ["clarabel", "cvxpy", "osqp", "daqp"])
 def test_a_solver_is_imported_only_by_its_adaptor(solver):
-    sources = [path for package in ("tightening", "smpc", "simulate") for path in (ROOT / package).rglob("*.py")]
-    assert [path.stem for path in sources if solver in {name.split(".")[0] for name in imported(path)}] == [
+    assert [path.stem for path in sources() if solver in {name.split(".")[0] for name in imported(path)}] == [
         f"{solver}_solver"
     ]
 
@@ -85,3 +97,32 @@ def test_light_paths_load_no_heavy_module_and_no_sdp_solver(script, tmp_path):
     code = f"{script}; import sys; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True)
     assert HEAVY & set(loaded.stdout.splitlines()[-1].split()) == set()
+
+
+def private_reaches(source):
+    """Underscore names that a module uses but does not define, and calls of `vars` that are written to."""
+    tree = ast.parse(source)
+    nodes = list(ast.walk(tree))
+    own = {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+    own |= {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+    own |= {node.attr for node in nodes if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)}
+    used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+    used |= {alias.name for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names}
+    foreign = {name for name in used - own - NAMED_TUPLE_API if name.startswith("_") and not name.endswith("__")}
+    return foreign | set(re.findall(r"vars\(\w+\)(?:\.update|\[[^]]*\] =)|__dict__", source))
+
+
+def test_an_underscore_means_private_to_its_module_and_only_fill_writes_through_vars():
+    found = {path.name: private_reaches(path.read_text("utf-8")) for path in sources()}
+    assert {name: names for name, names in found.items() if names} == {"arrays.py": {"vars(instance).update"}}
+    assert private_reaches("from a import _b\nc._d\nself._e = vars(x)['f'] = self._e") == {"_b", "_d", "vars(x)['f'] ="}
+    templates = [
+        path for package in PACKAGES for kind in ("html", "jinja") for path in (ROOT / package).rglob(f"*.{kind}")
+    ]
+    assert [path.name for path in templates if re.search(r"{[{%][^}]*\w\._\w", path.read_text("utf-8"))] == []
+
+
+def test_a_setting_reaches_the_controller_the_problem_and_the_file():
+    names = {one.name for one in fields(Settings)}
+    assert names <= set(signature(Controller).parameters) & set(signature(Problem).parameters)
+    assert names == set(Mpc.model_fields)
