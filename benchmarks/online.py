@@ -84,7 +84,7 @@ def step_times(controller: Controller | Peer, tube: Tube, x: np.ndarray, steps: 
 def bare_daqp(controller: Controller) -> Callable[[list], list[float]]:
     """A warm-started model on the same QPs, with only the matrix products that feed it."""
     qp, model = (
-        controller.loop.wisher.posed(0, Outlook(Timetable.constant(controller.tube.system, controller.x_ref), 0)).qp,
+        controller.loop.wisher.posed(0, Outlook(controller.setpoints, 0)).qp,
         daqp.Model(),
     )
     rows, size = qp.G.shape

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import KW_ONLY, dataclass, replace
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,12 +14,15 @@ from simulate.files.time_units import check_time_unit
 from simulate.study.monte_carlo import checked_size, closed_loop
 from simulate.study.result import Result
 from simulate.study.targets import holding_inputs
+from simulate.study.true_plant import Function, checked_differences
 from smpc import Controller
+from smpc.tables import checked_rows
 from smpc.qp.size import check_size
-from smpc.settings import CheckedSettings, Settings, as_arguments, checked_last_input, checked_settings
+from smpc.settings import CheckedSettings, Settings, as_arguments, checked_settings
+from smpc.starts import checked_last_input, starting_state
 from smpc.timetable import Outlook, Timetable
 from tightening import Noise, System, Tube
-from tightening.common.arrays import vector
+from tightening.common.arrays import Array
 from tightening.designing.catalogue import AUTO
 from tightening.designing.design import warned
 from tightening.designing.options import Options, checked_options
@@ -26,6 +30,7 @@ from tightening.model.polytope import UNKNOWN
 from tightening.noise import sized_noise
 
 TRIAL_RUNS, TRIAL_STEPS = 48, 500  # of the simulations by which `auto` picks a reserve
+TRUTHS = ("noise", "plant", "load", "gain", "sensor_bias")  # how the simulated plant may differ from the stated one
 
 
 class _Default(str):
@@ -37,7 +42,8 @@ class Problem(Settings):
     """The contents of a problem file. The fields mean what they do in `design`, `Controller` and `closed_loop`.
 
     By default x0 is the operating point (the middle of X if that is outside), and `steps` is 100 or the mission.
-    `reference` is the `x_ref` of `closed_loop`, with a row per step.
+    `reference`, `y_reference` and `prices` are the tables `x_ref`, `y_ref` and `price` of `closed_loop`, and the fields
+    that begin with `true_` are its arguments of those names.
     """
 
     system: System
@@ -58,26 +64,32 @@ class Problem(Settings):
     x_min: ArrayLike | None = None
     x_max: ArrayLike | None = None
     h: ArrayLike | None = None
+    y_reference: ArrayLike | None = None
+    y_min: ArrayLike | None = None
+    y_max: ArrayLike | None = None
+    prices: ArrayLike | None = None
     steps: int | None = None
     runs: int = 500
     seed: int = 0
     true_noise: Noise | None = None
+    true_plant: Function | tuple[ArrayLike, ArrayLike] | None = None
+    true_load: ArrayLike | None = None
+    true_gain: ArrayLike | None = None
+    true_sensor_bias: ArrayLike | None = None
     time_unit: str | None = None
-    readings: tuple[str, ...] = ()  # what was read from each log
+    readings: tuple[str, ...] = ()  # what was read from each file
 
     def __post_init__(self) -> None:
         """A mistake in the last table should not wait for a long design to be found."""
         system = self.system
         self.design_options()
-        self.checked_settings()
         checked_size(system, self.step_count, self.runs, self.seed, trajectories=False)
-        checked_last_input(system, self.u0)
-        self.timetable()
         check_time_unit(self.time_unit, system.dt)
-        if self.x0 is not None:
-            vector("x0", self.x0, system.n)
+        self.timetable()
+        starting_state(system, self.x0, checked_last_input(system, self.u0))
+        checked_differences(system, self.true_load, self.true_gain, self.true_sensor_bias, self.true_plant)
         if self.true_noise is not None:
-            sized_noise(self.true_noise, system.n)
+            system.extension.noise(self.true_noise)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Problem:
@@ -94,11 +106,10 @@ class Problem(Settings):
         system, options = self.system, self.design_options(jobs)
         if options.method == AUTO:
             check_size(system, self.checked_settings())
-            short = replace(self, steps=min(self.step_count, TRIAL_STEPS), runs=TRIAL_RUNS, seed=0, true_noise=None)
-            inputs = holding_inputs(system, self.checked_settings().R, self.timetable(), short.step_count)
-            return warned(
-                tube_for_task(system, options, Task(self.step_count, inputs, borrow=self.borrow), short._trial)
-            )
+            as_stated: dict[str, Any] = {f"true_{name}": None for name in TRUTHS}
+            short = replace(self, steps=min(self.step_count, TRIAL_STEPS), runs=TRIAL_RUNS, seed=0, **as_stated)
+            inputs = holding_inputs(system, self.checked_settings(), self.timetable(), short.step_count)
+            return warned(tube_for_task(system, options, Task(self.step_count, inputs, borrow=self.borrow), short._trial))
         if not self.names_method:
             suggest_auto(system, options)
         return warned(proved_tube(system, options))
@@ -109,16 +120,30 @@ class Problem(Settings):
             tube = replace(
                 tube, system=tube.system.revised(states=ours)
             )  # this problem knows what an old file does not
-        return Controller(tube, x0=self.start, u0=self.u0, **as_arguments(self))
+        return Controller(tube, x0=self.x0, u0=self.u0, **self.controller_settings())
 
     def simulate(self, controller: Controller, *, trajectories: bool = True, jobs: int = 1) -> Result:
-        options = {name: getattr(self, name) for name in ("steps", "runs", "seed", "u0", "d", "x_min", "x_max", "h")}
-        options |= {"steps": self.step_count, "noise": self.true_noise, "x_ref": self.reference}
-        return closed_loop(controller, self.start, trajectories=trajectories, jobs=jobs, **options)
+        options = {name: getattr(self, f"true_{name}") for name in TRUTHS} | self.tables()
+        options |= {"steps": self.step_count, "runs": self.runs, "seed": self.seed, "u0": self.u0}
+        result = closed_loop(controller, self.x0, trajectories=trajectories, jobs=jobs, **options)
+        return replace(result, time_unit=self.time_unit)
+
+    def controller_settings(self) -> dict[str, Any]:
+        """A table of prices or of output setpoints implies a cost that has them, starting from its first row."""
+        settings = as_arguments(self)
+        if self.prices is not None and self.price is None:
+            settings["price"] = checked_rows("price", self.prices, self.system.m)[0]
+        if self.y_reference is not None and self.y_ref is None and self.system.outputs is not None:
+            settings["y_ref"] = checked_rows("y_ref", self.y_reference, len(self.system.outputs.names))[0]
+        return settings
+
+    def tables(self) -> dict[str, Any]:
+        named_alike = {name: getattr(self, name) for name in ("d", "x_min", "x_max", "h", "y_min", "y_max")}
+        return named_alike | {"x_ref": self.reference, "y_ref": self.y_reference, "price": self.prices}
 
     def _trial(self, tube: Tube) -> Result | None:
         """The start is checked first, since to say why it fails would take longer than the trial."""
-        controller, start = self.controller(tube), vector("x0", self.start, self.system.n)
+        controller, start = self.controller(tube), self.start
         if not (self.soft or controller.loop.can_start(start, controller.u0, Outlook(self.timetable(), 0))):
             return None
         return self.simulate(controller, trajectories=False)
@@ -128,11 +153,10 @@ class Problem(Settings):
         return checked_options(self.system, jobs=jobs, **{name: getattr(self, name) for name in names})
 
     def checked_settings(self) -> CheckedSettings:
-        return checked_settings(self, self.system)
+        return checked_settings(Settings(**self.controller_settings()), self.system)
 
     def timetable(self) -> Timetable:
-        timetable = Timetable.constant(self.system, self.checked_settings().x_ref)
-        return timetable.revised(0, x_ref=self.reference, d=self.d, x_min=self.x_min, x_max=self.x_max, h=self.h)
+        return Timetable.constant(self.system, self.checked_settings()).revised(0, **self.tables())
 
     @property
     def names_method(self) -> bool:
@@ -143,8 +167,8 @@ class Problem(Settings):
         return min(100, self.mission or 100) if self.steps is None else self.steps
 
     @property
-    def start(self) -> ArrayLike:
-        return self.system.scales.default_start if self.x0 is None else self.x0
+    def start(self) -> Array:
+        return starting_state(self.system, self.x0, checked_last_input(self.system, self.u0))
 
     def check_simulation(self, trajectories: bool, copies: int = 1) -> None:
         check_size(self.system, self.checked_settings())

@@ -12,7 +12,7 @@ LOST = "The controller is unchanged. If the sample is lost, call controller.skip
 
 
 def checked_measurement(value: ArrayLike, system: System) -> Array:
-    name, count, owner = "x", system.n, "plant has {} states"
+    name, count, owner = "x", system.extension.shown, "plant has {} states"
     if system.sensor is not None:
         name, count, owner = "y", len(system.sensor.C), "sensor has {} output(s)"
     try:

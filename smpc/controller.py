@@ -17,11 +17,12 @@ from smpc.coverage import Coverage
 from smpc.loop import Loop, Memory, Step
 from smpc.plan import Plan, plan_of
 from smpc.qp.nominal import Nominal
-from smpc.settings import Settings, checked_last_input, checked_settings, with_settings_in_signature
+from smpc.settings import Settings, checked_settings, with_settings_in_signature
+from smpc.starts import checked_last_input, starting_state
 from smpc.timetable import Outlook, Timetable
 from smpc.watchdog import Watchdog
 from tightening import GuaranteeWarning, InputError, Tube
-from tightening.common.arrays import LARGEST_NUMBER, Array, vector
+from tightening.common.arrays import LARGEST_NUMBER, Array, numbers, vector
 
 
 class _Taken(NamedTuple):
@@ -40,7 +41,9 @@ class Controller:
     the setpoint (default: the operating point). `cost` is "mean" to weigh the predicted mean of the state, which uses
     the measurement, or "nominal" to weigh z alone. `preview` looks ahead along a reference. `soft` steers back where
     no plan meets the limits. `borrow` lets v use the reserve that the feedback does not need; by default it does if
-    `auto` chose that reserve. `x0` and `u0` are as in `reset`. `shortcut=False` sends every step to OSQP.
+    `auto` chose that reserve. `offset_free` estimates a steady load and cancels it; by default it does if the system
+    has an uncertainty. `y_ref` and `Qy` are a setpoint and a weight for the outputs, `u_ref` is a target for the input,
+    and `price` adds price · u to the cost of each step. `x0` and `u0` are as in `reset`. `shortcut=False` sends every step to OSQP.
     """
 
     law: ClassVar[type[Loop]] = Loop
@@ -71,18 +74,19 @@ class Controller:
         self.loop = self.law(Nominal(tube, checked, bool(shortcut)))
         self.watchdog = Watchdog(system) if watchdog else None
         self._tube, self._coverage = tube, Coverage(self.loop.nominal)
-        self._shape = (system.n if system.sensor is None else len(system.sensor.C),)
-        self._x0, self.u0 = system.scales.default_start, checked_last_input(system, u0)
-        self._begin(checked.x_ref, x0, None)
+        self._shape = (system.extension.shown if system.sensor is None else len(system.sensor.C),)
+        self._x0: ArrayLike | None = None
+        self.u0 = checked_last_input(system, u0)
+        self._begin(Timetable.constant(system, checked), x0, None)
 
     def reset(self, *, x0: ArrayLike | None = None, u0: ArrayLike | None = None) -> None:
-        """Begin a new run, from which the guarantee counts. Tables are forgotten, but for the present setpoint.
+        """Begin a new run, from which the guarantee counts. Tables are forgotten, but for the present setpoints.
 
         z₀ is the next measurement, or with a sensor the stated start `x0`. `u0` is the input before step 0. Both
         default to those of the last run, and at first to the operating point.
         Never use this to pull z back to x within a run; that voids the guarantee.
         """
-        self._begin(self.x_ref, x0, u0)
+        self._begin(self.setpoints, x0, u0)
 
     def step(
         self,
@@ -93,15 +97,15 @@ class Controller:
         x_min: ArrayLike | None = None,
         x_max: ArrayLike | None = None,
         h: ArrayLike | None = None,
+        **tables: ArrayLike | None,
     ) -> Array:
         """The input for the measured state `x`, or the sensor's y. If this raises, the controller is as it was.
 
         The others are tables with a row per step from this one on: the reference, the known disturbance and the
-        limits. Each stays in force, holding its last row, until it is given again.
+        limits; and likewise `y_ref`, `y_min`, `y_max` and `price`. Each stays in force, holding its last row, until it is given again.
         """
-        tables = None
         if not (x_ref is None and d is None and x_min is None and x_max is None and h is None):
-            tables = {"x_ref": x_ref, "d": d, "x_min": x_min, "x_max": x_max, "h": h}
+            tables |= {"x_ref": x_ref, "d": d, "x_min": x_min, "x_max": x_max, "h": h}
         return self._advance(self._measurement(x), tables, None)
 
     def filter(self, x: ArrayLike, u: ArrayLike, **tables: ArrayLike | None) -> Array:
@@ -118,7 +122,7 @@ class Controller:
         if self._memory.z is not None:
             return self._advance(None, tables, wanted)
         # Nothing has been measured yet, so there is nothing to plan from: the run begins a step later.
-        self._timetable, self._outlook = self._timetable.revised(self.k, **tables), None
+        self._set(**tables)
         self._waited += 1
         self._is_intact &= self._coverage.survives_lost_samples
         return np.clip(self.u0, self._tube.system.u_min, self._tube.system.u_max)
@@ -126,12 +130,30 @@ class Controller:
     @property
     def x_ref(self) -> Array:
         """The setpoint for the next step. It may be changed between any two steps."""
-        return vector("x_ref", self._timetable.x_ref.window(self.k, 1)[0])
+        return vector("x_ref", self._shown(self._timetable.x_ref.window(self.k, 1)[0]))
 
     @x_ref.setter
     def x_ref(self, value: ArrayLike) -> None:
-        self._timetable = self._timetable.revised(self.k, x_ref=vector("x_ref", value, self._tube.system.n))
-        self._outlook = None
+        self._tube.system.extension.require_states("x_ref")
+        self._set(x_ref=vector("x_ref", value, self._tube.system.extension.shown))
+
+    @property
+    def y_ref(self) -> Array:
+        """The same for the outputs, if the cost weighs them."""
+        return self._timetable.y_ref.window(self.k, 1)[0]
+
+    @y_ref.setter
+    def y_ref(self, value: ArrayLike) -> None:
+        self._set(y_ref=vector("y_ref", value, len(self.y_ref) or None))
+
+    @property
+    def setpoints(self) -> Timetable:
+        return self._timetable.setpoints_at(self.k)
+
+    @property
+    def load(self) -> Array | None:
+        """With `offset_free`, the steady load that would explain the measurements: an entry for each column of G."""
+        return self.loop.nominal.offsets.load @ self._memory.load if self.loop.settings.offset_free else None
 
     @property
     def tube(self) -> Tube:
@@ -145,12 +167,12 @@ class Controller:
     @property
     def z(self) -> Array | None:
         """The nominal state for the next step; None before the first, unless there is a sensor."""
-        return None if self._memory.z is None else self._memory.z.copy()
+        return None if self._memory.z is None else self._shown(self._memory.z)
 
     @property
     def estimate(self) -> Array | None:
         """The filter's estimate of the state at the last step; None before the first, and without a sensor."""
-        return None if self._last is None or self._tube.system.sensor is None else self._last.step.estimate.copy()
+        return None if self._last is None or self._tube.system.sensor is None else self._shown(self._last.step.estimate)
 
     @property
     def covered(self) -> bool:
@@ -187,7 +209,7 @@ class Controller:
         """
         from smpc.iosystem import iosystem
 
-        return iosystem(self.loop, self.loop.start(self._x0, self.u0), self.x_ref, name, inputs, outputs)
+        return iosystem(self.loop, self._start, self.setpoints, name, inputs, outputs)
 
     def export(
         self,
@@ -215,17 +237,23 @@ class Controller:
     def __repr__(self) -> str:
         return f"Controller({self._tube.method} tube, horizon {self.loop.settings.horizon}, at step {self.k})"
 
-    def _begin(self, setpoint: Array, x0: ArrayLike | None, u0: ArrayLike | None) -> None:
-        system = self._tube.system
-        x0 = self._x0 if x0 is None else vector("x0", x0, system.n)
+    def _begin(self, setpoints: Timetable, x0: ArrayLike | None, u0: ArrayLike | None) -> None:
+        system, x0 = self._tube.system, self._x0 if x0 is None else numbers("x0", x0)
         u0 = checked_last_input(system, self.u0 if u0 is None else u0)
-        self._memory = self.loop.start(x0, u0)
-        self._x0, self.u0, self._timetable = x0, u0, Timetable.constant(system, setpoint)
+        self._memory = self._start = self.loop.start(starting_state(system, x0, u0), u0)
+        self._x0, self.u0, self._timetable = x0, u0, setpoints
         self._fallbacks = self._waited = 0
         self._is_intact = self._is_inside = True
         self._outlook = self._last = None
         if self.watchdog:
             self.watchdog.reset()
+
+    def _set(self, **tables: ArrayLike | None) -> None:
+        self._timetable, self._outlook = self._timetable.revised(self.k, **tables), None
+
+    def _shown(self, state: Array) -> Array:
+        """Without the added states; but a transfer function has no others."""
+        return state[: self._tube.system.extension.shown or None].copy()
 
     def _measurement(self, x: ArrayLike) -> Array:
         """The usual one is recognised without the full checks, which would cost more than the step."""

@@ -17,7 +17,7 @@ from tightening.common.arrays import Array, signal_names
 
 
 def iosystem(
-    loop: Loop, start: Memory, x_ref: Array, name: str, inputs: Sequence[str] | None, outputs: Sequence[str] | None
+    loop: Loop, start: Memory, tables: Timetable, name: str, inputs: Sequence[str] | None, outputs: Sequence[str] | None
 ) -> Any:
     """python-control evaluates a block several times per step, so all of the Memory is in its state."""
     try:
@@ -27,7 +27,6 @@ def iosystem(
 
     system, coverage, known = loop.system, Coverage(loop.nominal), loop.system.E.shape[1]
     inputs, outputs = _signals(system, name, inputs, outputs)
-    tables = Timetable.constant(system, x_ref)
     qp = loop.keeper.posed(0, Outlook(tables, 0)).qp
     widths = [1, system.n, system.m, system.m, system.n, len(start.load), qp.size, 1]
 
@@ -75,9 +74,8 @@ def _signals(
     system: System, block: str, inputs: Sequence[str] | None, outputs: Sequence[str] | None
 ) -> tuple[list[str], list[str]]:
     """The block takes the measurements and then the known disturbances."""
-    measured = (
-        system.provenance.measured_names or system.state_names if system.sensor is None else system.sensor.output_names
-    )
+    measured = system.provenance.measured_names or system.state_names[: system.extension.shown]
+    measured = measured if system.sensor is None else system.sensor.output_names
     taken = [*measured, *signal_names("d", None, system.E.shape[1], "d")]
     if inputs is None and not system.provenance.measured_names and system.sensor is None and measured[0] == "x[0]":
         warnings.warn(

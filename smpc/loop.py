@@ -11,6 +11,7 @@ from smpc.qp.nominal import Nominal
 from smpc.ranges import Ranges, clipped
 from smpc.solving.batch import solve_many
 from smpc.solving.planner import Planner, Solution
+from smpc.starts import starting_state
 from smpc.timetable import Outlook
 from tightening import InfeasibleError
 from tightening.common.arrays import Array, Mask
@@ -64,6 +65,7 @@ class Loop:
             nominal.extra > 0,
             nominal.offsets.size > 0,
         )
+        self._adds_states = self._sensor is None and self.system.extension.added > 0
         self._guard: Planner | None = None
         self.set_up_planners()
 
@@ -114,6 +116,8 @@ class Loop:
 
     def step(self, last: Memory, measured: Array | None, outlook: Outlook, wanted: Array | None = None) -> Step:
         """`measured` is None if it was lost. `wanted` is an input from outside, in place of the controller's own."""
+        if self._adds_states and measured is not None:
+            measured = self._with_added_states(last, measured)
         z = measured if last.z is None else last.z
         assert z is not None
         x, innovation, load = self._estimated(last, z, measured)
@@ -199,7 +203,7 @@ class Loop:
         sensor = self._sensor
         if sensor is None and measured is not None and not self._estimates_load:
             return measured, measured, last.load
-        prior = z + last.error.dot(self._A) + (last.u - last.v).dot(self._B)
+        prior = self._prior(last, z)
         if measured is None:
             innovation = last.load if self._estimates_load else np.zeros(len(z) if sensor is None else len(sensor.C))
         else:
@@ -208,6 +212,14 @@ class Loop:
         if sensor is None:
             return prior + innovation if measured is None else measured, innovation, load
         return prior + innovation.dot(sensor.L.T), innovation, load
+
+    def _prior(self, last: Memory, z: Array) -> Array:
+        return z + last.error.dot(self._A) + (last.u - last.v).dot(self._B)
+
+    def _with_added_states(self, last: Memory, measured: Array) -> Array:
+        """No noise reaches them, so they follow from the inputs that were applied, and the states that were measured."""
+        whole = starting_state(self.system, None, last.u) if last.z is None else self._prior(last, last.z)
+        return np.concatenate([measured, whole[..., measured.shape[-1] :]], axis=-1)
 
     def _chi(self, last: Memory, z: Array) -> tuple[Array, ...]:
         return (z, last.v) if self._remembers else (z,)

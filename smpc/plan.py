@@ -33,14 +33,16 @@ def plan_of(loop: Loop, before: Memory, step: Step, outlook: Outlook, *, is_filt
     solution, horizon, steady = step.memory.solution, loop.settings.horizon, None
     if loop.settings.borrow and not is_filtered:
         tables, end = outlook.timetable, outlook.k + horizon
-        x_ref = tables.x_ref.window(end if loop.settings.preview else outlook.k, 1)[0]
+        seen = end if loop.settings.preview else outlook.k
+        (x_ref,) = loop.nominal.targets.state_target(tables.x_ref.window(seen, 1), tables.y_ref.window(seen, 1))
         steady = settling(loop.nominal, x_ref, tables.d.window(end, 1)[0], tables.limits(end, 1)[0], step.memory.load)[
             1
         ]
         solution = _nearest_to_the_wish(loop, before, step, outlook, steady) or solution
     qp, point = solution.qp, np.append(solution.decisions, solution.parameters)
     z_s, v_s = (qp.steady_state @ point, qp.steady_input @ point) if steady is None else np.split(steady, [len(step.z)])
-    return Plan(qp.states[: horizon + 1] @ point, qp.inputs[:horizon] @ point, z_s, v_s, step.memory.solution.status)
+    z, shown = qp.states[: horizon + 1] @ point, loop.system.extension.shown or loop.system.n
+    return Plan(z[:, :shown], qp.inputs[:horizon] @ point, z_s[:shown], v_s, step.memory.solution.status)
 
 
 def _nearest_to_the_wish(

@@ -15,12 +15,19 @@ from tightening.common.arrays import Array, semidefinite, vector, whole_number
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+class _LeftOut(float):
+    """A default that depends on the other settings. Its type says that nobody chose it."""
+
+
+DEFAULT_Q = _LeftOut(1.0)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Settings:
     """As the user gives them. `Controller` says what they mean."""
 
     horizon: int = 20
-    Q: ArrayLike = 1.0
+    Q: ArrayLike = DEFAULT_Q
     R: ArrayLike = 1.0
     S: ArrayLike = 0.0
     x_ref: ArrayLike | None = None
@@ -28,17 +35,27 @@ class Settings:
     preview: bool = False
     soft: bool = False
     borrow: bool | None = None
+    offset_free: bool | None = None
+    y_ref: ArrayLike | None = None
+    Qy: ArrayLike | None = None
+    u_ref: ArrayLike | None = None
+    price: ArrayLike | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CheckedSettings(Settings):
-    """Sized for one plant, with nothing left out."""
+    """Sized for one plant, with nothing left out but `u_ref` and `price`. y_ref and Qy are empty without outputs."""
 
     Q: Array
     R: Array
     S: Array
     x_ref: Array
     borrow: bool
+    offset_free: bool
+    y_ref: Array
+    Qy: Array
+    u_ref: Array | None
+    price: Array | None
 
 
 def as_arguments(settings: Settings) -> dict[str, Any]:
@@ -58,29 +75,36 @@ def checked_settings(given: Settings, system: System, *, borrow: bool = False) -
     """`borrow` is the tube's default for that setting."""
     values = as_arguments(given)
     values["borrow"] = borrow if given.borrow is None else given.borrow
+    values["offset_free"] = system.uncertainty is not None if given.offset_free is None else given.offset_free
     for flag in (one.name for one in fields(CheckedSettings) if one.type is bool):
         if not isinstance(values[flag], bool | np.bool_):
             raise InputError(f"{flag} must be True or False, not {values[flag]!r}.")
         values[flag] = bool(values[flag])
     if given.cost not in ("mean", "nominal"):
         raise InputError(f'cost must be "mean" or "nominal", not {given.cost!r}.')
-    for weight, size in (("Q", system.n), ("R", system.m), ("S", system.m)):
-        values[weight] = semidefinite(weight, values[weight], size)
-    if not values["Q"].any():
-        raise InputError("Q is zero, so nothing draws the state to its setpoint. Weight at least one state.")
     values["horizon"] = whole_number("horizon", given.horizon, 1, limits.HORIZON)
-    values["x_ref"] = system.x_op if given.x_ref is None else vector("x_ref", given.x_ref, system.n)
+    for key in ("R", "S"):
+        values[key] = semidefinite(key, values[key], system.m)
+    for key in ("u_ref", "price"):
+        values[key] = None if values[key] is None else vector(key, values[key], system.m)
+    values["x_ref"] = system.x_op if given.x_ref is None else system.extension.state("x_ref", given.x_ref, system.x_op)
+    values |= _weights_and_output_setpoint(given, system)
+    if not (values["Q"].any() or values["Qy"].any()) and given.price is None and given.u_ref is None:
+        raise InputError("Q is zero, so nothing draws the state to its setpoint. Weight at least one state.")
+    if given.u_ref is not None and not values["R"].any():
+        raise InputError("u_ref is given, but R is zero, so nothing draws the input to it. Give R a positive weight.")
     return CheckedSettings(**values)
 
 
-def checked_last_input(system: System, u0: ArrayLike | None) -> Array:
-    """The input before step 0. Under a rate limit, the actuator must be able to hold it."""
-    last = system.u_op if u0 is None else vector("u0", u0, system.m)
-    outside = np.isfinite([system.dv_min, system.dv_max]).any(axis=0) & ((last < system.u_min) | (last > system.u_max))
-    if outside.any():
-        j = int(outside.argmax())
-        raise InputError(
-            f"u0, the input before step 0, is {last[j]:g} for {system.input_names[j]}, outside its limits "
-            f"[{system.u_min[j]:g}, {system.u_max[j]:g}]. Give a u0 inside them (the default is u_op)."
-        )
-    return last
+def _weights_and_output_setpoint(given: Settings, system: System) -> dict[str, Array]:
+    """Unless both are given, the cost weighs the outputs if a setting speaks of them, and otherwise the states."""
+    outputs = system.outputs
+    is_about_outputs = given.Qy is not None or given.y_ref is not None or not system.extension.shown
+    Q = system.extension.weight("Q", 0.0 if is_about_outputs and isinstance(given.Q, _LeftOut) else given.Q)
+    if not is_about_outputs:
+        return {"Q": Q, "Qy": np.zeros((0, 0)), "y_ref": np.zeros(0)}
+    if outputs is None:
+        raise InputError("y_ref and Qy are about outputs, but the plant has none. Give it C, or use x_ref and Q.")
+    count, resting = len(outputs.names), outputs.at(system.x_op, system.u_op)
+    y_ref = resting if given.y_ref is None else vector("y_ref", given.y_ref, count)
+    return {"Q": Q, "Qy": semidefinite("Qy", 1.0 if given.Qy is None else given.Qy, count), "y_ref": y_ref}

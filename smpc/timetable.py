@@ -1,4 +1,4 @@
-"""What is known about the coming steps: the reference, the disturbance and the state limits."""
+"""What is known about the coming steps: the references, the disturbance, the prices and the limits."""
 
 from __future__ import annotations
 
@@ -9,53 +9,74 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpc.schedule import SIGNS, scheduled
+from smpc.schedule import SIGNS, directions, scheduled
+from smpc.settings import CheckedSettings
 from smpc.tables import Table, checked_rows
 from tightening import InputError, System
 from tightening.common.arrays import Array
 
-TABLES = ("x_ref", "d", *SIGNS, "h")
+TABLES = ("x_ref", "y_ref", "d", "price", *SIGNS, "h")
+NEEDS = {
+    "y_ref": "y_ref sets the outputs, but the cost does not weigh them. Give the controller Qy or y_ref.",
+    "d": "d enters the plant as E d, but the system has no E. Give it one.",
+    "price": "The controller was built without prices. Give it a price, such as price=0.",
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Timetable:
-    """`given_limits` are the user's tables of limits by key, and `h` is what they make of every facet's side."""
+    """A table that the controller has no use for has no columns.
+
+    `given_limits` are the user's tables of limits by key, and `h` is what they make of every facet's side.
+    """
 
     system: System
     x_ref: Table
+    y_ref: Table
     d: Table
+    price: Table
     given_limits: Mapping[str, Table] = field(default_factory=dict)
     h: Table | None = None
 
     @classmethod
-    def constant(cls, system: System, x_ref: Array) -> Timetable:
-        return cls(system, Table(x_ref[None]), Table(np.zeros((1, system.E.shape[1]))))
+    def constant(cls, system: System, settings: CheckedSettings) -> Timetable:
+        price = np.zeros(0) if settings.price is None else settings.price
+        rows = (settings.x_ref, settings.y_ref, np.zeros(system.E.shape[1]), price)
+        return cls(system, *(Table(row[None]) for row in rows))  # type: ignore[arg-type]
 
     def revised(self, k: int, **tables: ArrayLike | None) -> Timetable:
         """With these tables from step k on. What is not given carries on as it was."""
-        system, found = self.system, self
         for key in tables.keys() - TABLES:
             raise TypeError(f"There is no table {key}. The tables are {', '.join(TABLES)}.")
-        given = {key: value for key, value in tables.items() if value is not None}
-        if "x_ref" in given:
-            found = replace(found, x_ref=Table(checked_rows("x_ref", given["x_ref"], system.n), k))
-        if "d" in given:
-            if not system.E.size:
-                raise InputError("d enters the plant as E d, but the system has no E. Give it one.")
-            found = replace(found, d=Table(checked_rows("d", given["d"], system.E.shape[1]), k))
-        widths = dict.fromkeys(SIGNS, system.n) | {"h": len(system.states.h)}
-        limits = {
-            key: Table(checked_rows(key, given[key], widths[key], infinite=True), k) for key in widths if key in given
-        }
+        given = {key: Table(self._checked(key, value), k) for key, value in tables.items() if value is not None}
+        limits = {key: given.pop(key) for key in (*SIGNS, "h") if key in given}
+        found = replace(self, **given)  # type: ignore[arg-type]
         if not limits:
             return found
         limits = limits if "h" in limits else {**self.given_limits, **limits}  # h states every facet anew
-        rows = scheduled(system, limits, k)
-        is_unchanged = self.h is None and (rows == system.states.h).all()
+        rows = scheduled(self.system, limits, k, self.limits(k, 1)[0])
+        is_unchanged = self.h is None and (rows == self.system.states.h).all()
         return replace(found, given_limits=limits, h=None if is_unchanged else Table(rows, k))
 
+    def setpoints_at(self, k: int) -> Timetable:
+        """The setpoints and prices of step k for ever, and no other table."""
+        held = {key: Table(getattr(self, key).window(k, 1)) for key in ("x_ref", "y_ref", "price")}
+        return Timetable(self.system, d=Table(0 * self.d.rows[:1]), **held)  # type: ignore[arg-type]
+
     def is_constant_from(self, k: int) -> bool:
-        return all(table is None or table.left(k) == 1 for table in (self.x_ref, self.d, self.h))
+        return all(table is None or table.left(k) == 1 for table in (self.x_ref, self.y_ref, self.d, self.price, self.h))
+
+    def _checked(self, key: str, value: ArrayLike) -> Array:
+        system, extension, is_limit = self.system, self.system.extension, key in (*SIGNS, "h")
+        if key.startswith("x_"):
+            extension.require_states(key)
+            rows = checked_rows(key, value, extension.shown, infinite=is_limit)
+            added = np.full(extension.added, SIGNS[key] * np.inf) if is_limit else system.x_op[extension.shown :]
+            return np.hstack([rows, np.tile(added, (len(rows), 1))])
+        if key in NEEDS and not getattr(self, key).rows.size:
+            raise InputError(NEEDS[key])
+        width = len(system.states.h) if key == "h" else len(directions(system, key)) if is_limit else None
+        return checked_rows(key, value, getattr(self, key).rows.shape[1] if width is None else width, infinite=is_limit)
 
     def limits(self, k: int, count: int) -> Array:
         """h at `count` steps from k."""
@@ -64,14 +85,20 @@ class Timetable:
 
 
 class Layout(NamedTuple):
-    """How far a QP looks, and how many rows of the reference it takes."""
+    """How far a QP looks, and how many rows it takes of x_ref, y_ref and the prices.
+
+    Where prices are all of the cost, only their ratios matter, and they are `scaled` to order one.
+    """
 
     horizon: int
-    references: int
+    x_refs: int = 0
+    y_refs: int = 0
+    prices: int = 0
+    scaled: bool = False
 
 
 class View(NamedTuple):
-    """`data` is (1, references, forecasts). `h` has a row per step, or is None for X's own limits."""
+    """`data` is (1, x_ref, forecasts, y_ref, prices). `h` has a row per step, or is None for X's own limits."""
 
     data: Array
     h: Array | None
@@ -87,8 +114,12 @@ class Outlook:
     def view(self, layout: Layout) -> View:
         if layout not in self._views:
             tables, k, count = self.timetable, self.k, layout.horizon + 1
-            data = [1], tables.x_ref.window(k, layout.references).ravel(), tables.d.window(k, count).ravel()
-            self._views[layout] = View(np.concatenate(data), None if tables.h is None else tables.h.window(k, count))
+            prices = tables.price.window(k, layout.prices)
+            if layout.scaled:
+                prices = prices / (np.abs(prices * tables.system.scales.input_ranges).max() or 1)
+            rows = tables.x_ref.window(k, layout.x_refs), tables.d.window(k, count), tables.y_ref.window(k, layout.y_refs)
+            data = np.concatenate([[1], *(one.ravel() for one in (*rows, prices))])
+            self._views[layout] = View(data, None if tables.h is None else tables.h.window(k, count))
         return self._views[layout]
 
     def limits(self, ahead: int) -> Array | None:

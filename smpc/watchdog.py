@@ -9,14 +9,15 @@ import numpy as np
 
 from tightening import Sensor, System
 from tightening.common.arrays import Array
-from tightening.model.sensor import fitted
+from tightening.model.sensor import FittedSensor, fitted
 
 FALSE_ALARMS = 1e-6  # per step, at most, for any independent noise with the model's mean and variance
 BLOCK = 10  # steps between tests
-WINDOWS = np.array([4, 12, 40])  # in blocks
+WINDOWS = np.array([4, 12, 40, 120, 400])  # in blocks
 RING = WINDOWS[-1] + 1
 RECOVERY = 3  # steps in which a filter makes up for a lost sample
 CLIP = 3.0  # deviations; clipping makes the tests hold however skewed or heavy the tails are
+LONGEST_MEMORY = 20_000  # steps of a filter
 QUIETEST = 0.01  # of a state's error scale: the deviation that a noiseless state is allowed
 
 
@@ -31,18 +32,21 @@ class Watchdog:
             system.state_names,
             0,
         )
+        allowance = np.abs(system.stated_pushes[0]) @ system.stated_pushes[1]
         if sensor is not None:
             # Another gain's innovations are correlated, so they are turned into Kalman's.
             best = fitted(Sensor(sensor.C, sensor.noise), system.A, covariance)
             self._filtered, self._towards = system.A - system.A @ best.L @ best.C, system.A @ (best.L - sensor.L)
             covariance = best.C @ best.initial_covariance @ best.C.T + best.noise.covariance
             scales, self._names = np.abs(best.C) @ scales + ~best.C.any(axis=1), sensor.output_names
+            allowance = _innovation_allowance(system, best)
             excess = sensor.initial_covariance - best.initial_covariance
             while (np.diag(best.C @ excess @ best.C.T) > 0.02 * np.diag(covariance)).any() and self._waiting < 10_000:
                 excess, self._waiting = self._filtered @ excess @ self._filtered.T, self._waiting + 1
         # After a lost sample, the next surprises hold its noise too.
         self._blinded = 1 if sensor is None else RECOVERY
         self._deviations = np.maximum(np.sqrt(np.abs(np.diag(covariance))), QUIETEST * scales)
+        self._allowance = allowance / self._deviations
         self._limits = np.array([_thresholds(BLOCK * window, len(scales)) for window in WINDOWS.tolist()])
         self.reset()
 
@@ -79,18 +83,20 @@ class Watchdog:
         self._steps += BLOCK
         if self._steps - BLOCK < self._waiting:
             return ""
-        clipped = np.minimum(np.maximum(noise, -CLIP), CLIP).reshape(BLOCK, -1)
-        sums = np.add.reduce(np.concatenate((clipped, clipped * clipped), axis=1))
+        # What the stated uncertainty can explain is taken off. Each of these is then at most what the noise alone gives.
+        above, below = (np.minimum(np.maximum(one - self._allowance, -CLIP), CLIP) for one in (noise, -noise))
+        size = np.maximum(np.maximum(above, below), 0)
+        sums = np.add.reduce(np.concatenate((above, below, size * size), axis=1).reshape(BLOCK, -1))
         if self._totals is None:
             self._totals = np.zeros((RING, len(sums)))
-            self._allowed = np.repeat(self._limits, len(sums) // 2, axis=1)
+            self._allowed = np.repeat(self._limits[:, [0, 0, 1]], len(sums) // 3, axis=1)
         self._recent.append(noise)
         self._blocks += 1
         self._totals[self._blocks % RING] = total = self._totals[(self._blocks - 1) % RING] + sums
         # A window that is not full yet holds fewer terms, and is only less likely to reach its threshold.
-        beyond = np.abs(total - self._totals.take(self._blocks - WINDOWS, axis=0, mode="wrap")) / self._allowed
+        beyond = (total - self._totals.take(self._blocks - WINDOWS, axis=0, mode="wrap")) / self._allowed
         if beyond.max() > 1:
-            window, _, *place = np.unravel_index(beyond.argmax(), (len(WINDOWS), 2, *noise.shape[1:]))
+            window, _, *place = np.unravel_index(beyond.argmax(), (len(WINDOWS), 3, *noise.shape[1:]))
             self.alarm = self._message(int(WINDOWS[window]), tuple(map(int, place)))
         return self.alarm
 
@@ -114,14 +120,32 @@ class Watchdog:
         values, size = np.moveaxis(recent, 0, -1)[place], self._deviations[place[-1]]
         source = "noise on" if self._system.sensor is None else "innovation of"
         seen = f"a bias of {values.mean() * size:.3g} ({values.mean():.2g} standard deviations)"
-        remedy = "Model the load as a noise mean or a known disturbance E d, or check A and B"
-        if values.std() > max(abs(values.mean()), 1.5):
+        remedy = "State the load in [uncertainty], or model it as a noise mean or a known disturbance E d"
+        if allowed := self._allowance[place[-1]] * size:
+            seen += f", where the stated uncertainty explains at most {allowed:.3g}"
+            remedy = "Design the tube for a larger uncertainty, or check A and B"
+        if values.std() > max(abs(values.mean()), 1.5 + self._allowance[place[-1]]):
             seen = f"a spread of {values.std() * size:.3g} ({values.std():.2g} times the model's {size:.3g})"
             remedy = "Design the tube for the larger noise, or check A and B"
         return (
             f"The {source} {self._names[place[-1]]} does not fit the model: over the {len(values)} steps up to step "
             f"{self._steps - 1} it has {seen}. The guarantee does not cover this plant. {remedy}."
         )
+
+
+def _innovation_allowance(system: System, kalman: FittedSensor) -> Array:
+    """The most that the stated uncertainty can add to each innovation of the Kalman filter."""
+    if system.uncertainty is None:
+        return np.zeros(len(kalman.C))
+    (columns, bounds), bias = system.stated_pushes, system.uncertainty.sensor_bias
+    filtered = system.A - system.A @ kalman.L @ kalman.C
+    response, total = np.hstack([columns * bounds, system.A @ kalman.L * bias]), bias.copy()
+    for age in range(LONGEST_MEMORY):
+        total += np.abs(kalman.C @ response).sum(axis=1)
+        response = filtered @ response
+        if (np.abs(kalman.C) @ np.abs(response).sum(axis=1) <= 1e-7 * total).all() and age >= system.n:
+            break
+    return total
 
 
 @cache

@@ -91,7 +91,7 @@ def scalar_tube():
 
 
 def outlook_of(controller):
-    return Outlook(Timetable.constant(controller.tube.system, controller.x_ref), 0)
+    return Outlook(controller.setpoints, 0)
 
 
 def posed_qp(controller):

@@ -43,7 +43,7 @@ def _time_column(value: Any) -> Any:
 Whole = Annotated[int, BeforeValidator(_whole)]
 # Keys that people reach for, and that a similar or moved key would give another meaning.
 NOT_KEYS = {
-    "D": "A sensor measures y = C x + noise before u is chosen, so a non-zero D is not supported. Subtract D u from y.",
+    "sensor.D": "Give C and D in [plant]. A [sensor] without C then measures those outputs.",
     "sensor.Q": "The process noise is the [noise] table.",
     "sensor.R": 'Give the measurement noise as noise = { kind = "gaussian", covariance = ... }.',
     "sensor.K": "The filter's gain is L.",
@@ -57,8 +57,17 @@ class _Table(BaseModel):
 
 
 class Plant(_Table):
-    A: Matrix
-    B: Matrix
+    A: Matrix = None
+    B: Matrix = None
+    C: Matrix = None
+    D: Matrix = None
+    delay: Matrix = None
+    gain: Matrix = None
+    time_constant: Matrix = None
+    num: Matrix = None
+    den: Matrix = None
+    y_op: Matrix = None
+    output_names: list[str] | None = None
     E: Matrix = None
     K: Matrix = None
     x_op: Matrix = None
@@ -71,7 +80,7 @@ class Plant(_Table):
 
 
 class Sensor(_Table):
-    C: Matrix
+    C: Matrix = None
     noise: dict[str, Any]
     L: Matrix = None
     initial_covariance: Matrix = None
@@ -95,6 +104,14 @@ class Constraints(_Table):
     dv_max: Matrix = None
     risk: Annotated[float | None, BeforeValidator(_share)] = None
     facet_risks: Annotated[Matrix, BeforeValidator(_share)] = None
+
+
+class Uncertainty(_Table):
+    load: Matrix = None
+    G: Matrix = None
+    gain: Annotated[Matrix, BeforeValidator(_share)] = None
+    sensor_bias: Matrix = None
+    models: list[dict[str, Any]] | None = None
 
 
 class TubeOptions(_Table):
@@ -130,6 +147,15 @@ class Simulation(_Table):
     x_min: Matrix = None
     x_max: Matrix = None
     h: Matrix = None
+    y_ref: Matrix = None
+    y_min: Matrix = None
+    y_max: Matrix = None
+    price: Matrix = None
+    load: Matrix = None
+    gain: Matrix = None
+    sensor_bias: Matrix = None
+    A: Matrix = None
+    B: Matrix = None
 
 
 class ProblemFile(_Table):
@@ -137,6 +163,7 @@ class ProblemFile(_Table):
     plant: Plant
     noise: dict[str, Any]
     sensor: Sensor | None = None
+    uncertainty: Uncertainty | None = None
     constraints: Constraints
     tube: TubeOptions = TubeOptions()
     mpc: Mpc = Mpc()
@@ -167,6 +194,7 @@ class FileReference(_Table):
 TABLES: dict[str, type[_Table]] = {
     "plant": Plant,
     "sensor": Sensor,
+    "uncertainty": Uncertainty,
     "constraints": Constraints,
     "tube": TubeOptions,
     "mpc": Mpc,

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from simulate.files.time_units import SECONDS
 from simulate.report.style import LIMIT, TIGHTENED, axes, finished
 from simulate.study.result import Result
 from tightening import InputError, System, Tube
@@ -15,36 +16,79 @@ from tightening.common.arrays import Array, signal_index, whole_number
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+SETPOINT: dict[str, Any] = {"color": "C2", "linestyle": ":", "label": "setpoint"}
+
 
 def plot_state(result: Result, state: int | str = 0, *, ax: Axes | None = None) -> Axes:
-    """One state, by number or name: quantile bands, the nominal state, the setpoint, and the limits in force."""
+    """One state, by number or name: quantile bands, the nominal state, the setpoint, and the limits in force.
+
+    The name of an output draws that output, and so does a number for a transfer function.
+    """
     x, z, _, _ = result.trajectories()
-    tube, system, ax = result.tube, result.tube.system, axes(ax)
-    H, j = system.states.H, signal_index("state", state, system.state_names)
-    times, label = _clock(system, result.steps + 1)
+    outputs, states = result.tube.system.outputs, result.tube.system.state_names[: x.shape[2]]
+    if outputs is not None and (not states or (state in outputs.names and state not in states)):
+        return plot_output(result, state, ax=ax)
+    system, ax = result.tube.system, axes(ax)
+    H, j = system.states.H, signal_index("state", state, system.state_names[: x.shape[2]])
+    times, label = _clock(result, result.steps + 1)
     _bands(ax, times, x[:, :, j], z[:, :, j], "default")
     if result.x_hat is not None:
         ax.plot(times[:-1], result.x_hat[0, :, j], color="C4", linewidth=0.7, label="estimate in one run")
-    ax.plot(times[:-1], result.x_ref[:, j], color="C2", linestyle=":", label="setpoint")
-    h = (
-        np.tile(system.states.h, (len(times), 1))
-        if result.h is None
-        else np.where(np.isinf(result.h), np.nan, result.h)
-    )
+    if result.y_ref is None and result.money is None:
+        ax.plot(times[:-1], result.x_ref[:, j], **SETPOINT)
     for i in np.flatnonzero((H[:, j] != 0) & (np.count_nonzero(H, axis=1) == 1)):
-        tightened = (h[:, i] - tube.delta_at(np.arange(len(times)))[:, i]) / H[i, j]
-        if _near(x[:, :, j], tightened):
-            ax.plot(times, h[:, i] / H[i, j], label="limit", **LIMIT)
-            ax.plot(times, tightened, label="tightened limit", **TIGHTENED)
+        _limit(ax, result, times, x[:, :, j], i, H[i, j])
     _shade_uncovered(ax, times, result)
     return finished(ax, label, system.state_names[j])
+
+
+def plot_output(result: Result, output: int | str = 0, *, ax: Axes | None = None) -> Axes:
+    system, ax = result.tube.system, axes(ax)
+    assert system.outputs is not None and result.outputs is not None and result.nominal_outputs is not None
+    j, (times, label) = signal_index("output", output, system.outputs.names), _clock(result, result.steps)
+    _bands(ax, times, result.outputs[:, :, j], result.nominal_outputs[:, :, j], "default")
+    if result.y_ref is not None:
+        ax.plot(times, result.y_ref[:, j], **SETPOINT)
+    for i, (key, entry) in enumerate(system.states.origins):
+        if key in ("y_min", "y_max") and entry == j:
+            sign, lag = 1 if key == "y_max" else -1, int(system.outputs.is_lagged[j])
+            _limit(ax, result, times, result.outputs[:, :, j], i, sign, lag)
+    _shade_uncovered(ax, times, result)
+    return finished(ax, label, system.outputs.names[j])
+
+
+def plot_load(result: Result, load: int = 0, *, ax: Axes | None = None) -> Axes:
+    """The controller's estimate of one load, and its stated bound."""
+    assert result.load is not None
+    (times, label), ax, stated = _clock(result, result.steps), axes(ax), result.tube.system.uncertainty
+    _bands(ax, times, result.load[:, :, load], None, "default")
+    for bound in (-stated.load[load], stated.load[load]) if stated is not None and stated.load[load] else ():
+        ax.axhline(bound, color="C4", linestyle="-.", linewidth=1, label="stated load")
+    return finished(ax, label, "estimated load" + f" {load + 1}" * (result.load.shape[2] > 1))
+
+
+def plot_table(result: Result, column: tuple[str, int], *, ax: Axes | None = None) -> Axes:
+    """One column of the known disturbance ("d") or of the prices ("price")."""
+    (key, j), (times, label), ax = column, _clock(result, result.steps), axes(ax)
+    ax.step(times, getattr(result.timetable, key).window(0, result.steps)[:, j], where="post", color="C5", label="given")
+    return finished(ax, label, f"price of {result.tube.system.input_names[j]}" if key == "price" else f"forecast d{j + 1}")
+
+
+def _limit(ax: Axes, result: Result, times: Array, values: Array, facet: int, factor: float, lag: int = 0) -> None:
+    """The facet is `factor` times the signal, `lag` steps later."""
+    tube, steps = result.tube, lag + np.arange(len(times))
+    h = np.full(len(times), tube.system.states.h[facet]) if result.h is None else result.h[steps, facet]
+    h = np.where(np.isinf(h), np.nan, h)
+    if _near(values, tightened := (h - tube.delta_at(steps)[:, facet]) / factor):
+        ax.plot(times, h / factor, label="limit", **LIMIT)
+        ax.plot(times, tightened, label="tightened limit", **TIGHTENED)
 
 
 def plot_input(result: Result, input: int | str = 0, *, ax: Axes | None = None) -> Axes:
     """One applied input, by number or name: quantile bands, the nominal input, and both ranges."""
     _, _, u, v = result.trajectories()
     system, ax = result.tube.system, axes(ax)
-    j, (times, label) = signal_index("input", input, system.input_names), _clock(system, result.steps)
+    j, (times, label) = signal_index("input", input, system.input_names), _clock(result, result.steps)
     _bands(ax, times, u[:, :, j], v[:, :, j], "steps-post")
     for limit, nominal in ((system.u_min[j], system.v_min[j]), (system.u_max[j], system.v_max[j])):
         if _near(u[:, :, j], limit):
@@ -54,11 +98,14 @@ def plot_input(result: Result, input: int | str = 0, *, ax: Axes | None = None) 
     return finished(ax, label, system.input_names[j])
 
 
-def plot_tightening(tubes: Tube | Sequence[Tube], facet: int | str | None = None, *, ax: Axes | None = None) -> Axes:
+def plot_tightening(tubes: Tube | Sequence[Tube], facet: int | str | None = None, *, ax: Axes | None = None, time_unit: str | None = None) -> Axes:
     """δ for one facet of X: by default the one that sets the first tube's ρ; for a state's name, its nearest limit."""
     tubes, ax = [tubes] if isinstance(tubes, Tube) else list(tubes), axes(ax)
     system, shares = tubes[0].system, tubes[0].delta[-1] / tubes[0].system.scales.margins
-    if isinstance(facet, str):
+    if isinstance(facet, str) and system.outputs and facet in set(system.outputs.names) - set(system.state_names):
+        own = system.outputs.names.index(facet)
+        shares = np.where([key.startswith("y") and entry == own for key, entry in system.states.origins], shares, -1)
+    elif isinstance(facet, str):
         shares = np.where(system.states.H[:, signal_index("facet", facet, system.state_names)] != 0, shares, -1)
     if shares.max(initial=-1) < 0:
         raise InputError(f"{facet or 'The plant'} has no limit, so nothing is tightened. Choose a state that has one.")
@@ -67,7 +114,7 @@ def plot_tightening(tubes: Tube | Sequence[Tube], facet: int | str | None = None
         if facet is None or isinstance(facet, str)
         else whole_number("facet", facet, 0, len(shares) - 1)
     )
-    times, label = _clock(system, int(1.2 * max(len(tube.delta) for tube in tubes)) + 2)
+    times, label = _times(system, time_unit, int(1.2 * max(len(tube.delta) for tube in tubes)) + 2)
     for tube in tubes:
         ax.step(times, tube.delta_at(np.arange(len(times)))[:, facet], where="post", label=tube.label)
     ax.set_ylim(bottom=0)
@@ -78,7 +125,7 @@ def plot_violation(results: Result | Sequence[Result], *, ax: Axes | None = None
     """The share of runs outside their limits at each step, with its confidence band, against the allowed risk ε."""
     results, ax = [results] if isinstance(results, Result) else list(results), axes(ax)
     for result in results:
-        times, label = _clock(result.tube.system, result.steps + 1)
+        times, label = _clock(result, result.steps + 1)
         (line,) = ax.plot(times, result.violation, label=result.tube.label)
         ax.fill_between(times, *result.violation_interval.T, color=line.get_color(), alpha=0.15, linewidth=0)
         _shade_uncovered(ax, times, result)
@@ -87,17 +134,28 @@ def plot_violation(results: Result | Sequence[Result], *, ax: Axes | None = None
     return finished(ax, label, "share of runs outside")
 
 
-def _clock(system: System, count: int) -> tuple[Array, str]:
-    return (system.dt or 1.0) * np.arange(count, dtype=float), "time" if system.dt else "step"
+def _clock(result: Result, count: int) -> tuple[Array, str]:
+    return _times(result.tube.system, result.time_unit, count)
 
 
-def _bands(ax: Axes, times: Array, actual: Array, nominal: Array, style: str) -> None:
+def _times(system: System, unit: str | None, count: int) -> tuple[Array, str]:
+    """In the largest unit of which the axis spans several."""
+    times = (system.dt or 1.0) * np.arange(count, dtype=float)
+    if unit is None:
+        return times, "time" if system.dt else "step"
+    seconds = times * SECONDS[unit]
+    shown = next((one for one in ("d", "h", "min", "s") if seconds[-1] >= 4 * SECONDS[one]), "ms")
+    return seconds / SECONDS[shown], f"time ({'days' if shown == 'd' else shown})"
+
+
+def _bands(ax: Axes, times: Array, actual: Array, nominal: Array | None, style: str) -> None:
     low, lower, median, upper, high = np.quantile(actual, [0.01, 0.1, 0.5, 0.9, 0.99], axis=0)
     band: dict[str, Any] = {"color": "C0", "linewidth": 0, "step": None if style == "default" else "post"}
     ax.fill_between(times, low, high, alpha=0.15, label="1 to 99 % of runs", **band)
     ax.fill_between(times, lower, upper, alpha=0.3, label="10 to 90 %", **band)
     ax.plot(times, median, color="C0", drawstyle=style, label="median")
-    ax.plot(times, np.median(nominal, axis=0), color="C1", linewidth=1, drawstyle=style, label="nominal (median)")
+    if nominal is not None:
+        ax.plot(times, np.median(nominal, axis=0), color="C1", linewidth=1, drawstyle=style, label="nominal (median)")
 
 
 def _shade_uncovered(ax: Axes, times: Array, result: Result) -> None:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from simulate.report.over_time import plot_input, plot_state, plot_tightening, plot_violation
+from simulate.report.over_time import plot_input, plot_load, plot_output, plot_state, plot_table, plot_tightening, plot_violation
 from simulate.report.sets import plot_sets
 from simulate.report.style import legend_entries
 from simulate.study.outcome import Outcome
@@ -17,6 +17,7 @@ from tightening import System
 from tightening.tube.choices import Trial
 
 MOST_STATES, MOST_INPUTS, MOST_PROJECTIONS = 12, 6, 3
+MOST_FOR_SETS = 60  # states; each projection takes linear programs in that many variables
 WIDTH = 7.5  # inches
 
 
@@ -34,7 +35,7 @@ def pictures(outcomes: Sequence[Outcome]) -> dict[str, Picture]:
         return {}
     tubes, system, found = [result.tube for result in results], results[0].tube.system, {}
     if results[0].x is not None:
-        shown = f"The {MOST_STATES} states nearest to their limits. " * (system.n > MOST_STATES)
+        shown = f"The {MOST_STATES} states nearest to their limits. " * (system.extension.shown > MOST_STATES)
         caption = f"{shown}Bands hold the stated shares of all runs. Limits far from the curves are not drawn."
         found["trajectories"] = _picture("Trajectories", caption, _trajectories(results))
     violation, axes = _figure(1, 1, WIDTH, 3)
@@ -43,14 +44,16 @@ def pictures(outcomes: Sequence[Outcome]) -> dict[str, Picture]:
     found["violation"] = _picture("Violations", caption, violation)
     if len(system.states.h):
         tightening, axes = _figure(1, 1, WIDTH, 3)
-        plot_tightening(tubes, ax=axes[0, 0])
+        plot_tightening(tubes, ax=axes[0, 0], time_unit=results[0].time_unit)
         found["tightening"] = _picture(
             "Tightening", "How far the limit that sets ρ is pulled in, over time.", tightening
         )
+    if len(system.states.h) and not system.extension.added and system.n <= MOST_FOR_SETS:
         caption = (
             "The nominal state stays inside the tightened limits Z∞, and the error inside its bound with the stated "
-            f"probability. Dots are errors from the second half of the {tubes[0].label} runs. A side with no line has "
-            "no limit nearby. With more than two states, these are projections."
+            f"probability. The bound and the dots are errors x − z, from the second half of the {tubes[0].label} runs. "
+            "They are drawn about the cross to show their size, and are not where the plant was. A side with no line "
+            "has no limit nearby. With more than two states, these are projections."
         )
         found["sets"] = _picture("Sets", caption, _sets(results))
     trials = next((tube.choices.trials for tube in tubes if tube.choices), ())
@@ -64,9 +67,9 @@ def pictures(outcomes: Sequence[Outcome]) -> dict[str, Picture]:
 
 
 def _by_nearness(system: System) -> list[int]:
-    """The states, beginning with those whose errors are largest against their limits."""
+    """The user's states, beginning with those whose errors are largest against their limits."""
     nearness = system.scales.nearness * system.scales.errors
-    return np.argsort(-nearness, kind="stable").tolist()
+    return np.argsort(-nearness[: system.extension.shown], kind="stable").tolist()
 
 
 def _sets(results: Sequence[Result]) -> Figure:
@@ -82,11 +85,26 @@ def _sets(results: Sequence[Result]) -> Figure:
     return figure
 
 
+def _panels(result: Result) -> list[tuple[Any, Any]]:
+    """A plot and its signal: outputs, states, inputs, and then loads and the tables that change."""
+    system, tables = result.tube.system, result.timetable
+    own = system.own_outputs
+    outputs = 0 if own is None or np.array_equal(own.rows, np.eye(system.n)) else len(own.names)
+    if own is None and system.outputs is not None and result.y_ref is not None:
+        outputs = len(system.outputs.names)
+    panels: list[tuple[Any, Any]] = [(plot_output, j) for j in range(min(outputs, MOST_STATES))]
+    panels += [(plot_state, i) for i in sorted(_by_nearness(system)[: MOST_STATES - len(panels)])]
+    panels += [(plot_input, j) for j in range(min(system.m, MOST_INPUTS))]
+    panels += [] if result.load is None else [(plot_load, j) for j in range(min(result.load.shape[2], MOST_INPUTS))]
+    for key in ("d", "price"):
+        (changing,) = np.nonzero(np.ptp(getattr(tables, key).window(0, result.steps), axis=0))
+        panels += [(plot_table, (key, j)) for j in changing[:MOST_INPUTS].tolist()]
+    return panels
+
+
 def _trajectories(results: Sequence[Result]) -> Figure:
     """A column for each result; a single one with many signals fills several."""
-    system = results[0].tube.system
-    panels: list[tuple[Any, int]] = [(plot_state, i) for i in sorted(_by_nearness(system)[:MOST_STATES])]
-    panels += [(plot_input, j) for j in range(min(system.m, MOST_INPUTS))]
+    panels = _panels(results[0])
     columns = len(results) if len(results) > 1 else 1 + (len(panels) > 5)
     drawn = [(plot, result, index) for plot, index in panels for result in results]
     shared = {"sharey": "row"} if len(results) > 1 else {}

@@ -12,7 +12,7 @@ from simulate.report.style import LIMIT, axes, finished
 from simulate.study import sizes
 from simulate.study.result import Result
 from simulate.study.sizes import extent, window
-from tightening import Polytope, Tube
+from tightening import InputError, Polytope, Tube
 from tightening.common.arrays import Array, signal_index
 from tightening.tube.reachable import FacetSet
 
@@ -37,6 +37,8 @@ def plot_sets(
     """
     tubes, ax = [tubes] if isinstance(tubes, Tube) else list(tubes), axes(ax)
     system = tubes[0].system
+    if system.extension.added:
+        raise InputError("The sets of a plant with delays or feedthrough have states of no meaning. Use plot_tightening.")
     view, centre, errors = window(system, FARTHEST), sizes.centre(system), np.zeros((0, system.n))
     if result is not None and result.x is not None and result.z is not None:
         late = np.unique(np.linspace(result.steps // 2, result.steps, 6).astype(int))
@@ -59,12 +61,13 @@ def plot_sets(
         draw((inner & view).polygon((first, second)), inner.support, 0 * centre, **style)
         support = bound.sampled_support if isinstance(bound, FacetSet) else None
         draw(bound.polygon((first, second)), support, centre, color=f"C{i}", label=f"error bound, {tube.label}")
+    ax.plot(*(plane @ centre), "k+", markersize=9, zorder=5, label="zero error")
     if len(errors):
         across, up = plane @ (centre + errors).T
         ax.update_datalim(np.quantile([across, up], [0.01, 0.99], axis=1))
         ax.autoscale_view()
         ax.autoscale(False)  # an outlier must not shrink the picture
-        ax.scatter(across, up, s=3, color="0.35", alpha=0.35, linewidths=0, label="errors")
+        ax.scatter(across, up, s=3, color="0.35", alpha=0.35, linewidths=0, label="errors x − z, about +")
     return finished(ax, system.state_names[first], system.state_names[second])
 
 

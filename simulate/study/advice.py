@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from simulate.problem import Problem
+from simulate.problem import TRUTHS, Problem
 from simulate.study.result import Result, percent
 from simulate.study.tally import Tally
 from smpc import Controller
 from smpc.qp.nominal import Nominal
 from smpc.qp.settling import settling
+from smpc.timetable import Timetable
 from tightening import InputError
 from tightening.common.arrays import Array, vector
-from tightening.model.linear import covariance_after
+from tightening.model.linear import covariance_after, deviations
 from tightening.model.riccati import lqr
 
 NOTICEABLE = 0.2  # error scales
@@ -25,27 +26,49 @@ def advice(problem: Problem, controller: Controller, result: Result) -> tuple[st
 
 def _held_back(problem: Problem, nominal: Nominal, result: Result) -> str | None:
     """Where the simulated runs end, if that is not at the setpoint, and what they press on there."""
-    system, tally = nominal.tube.system, result.tally
-    assert tally is not None and result.h is not None
-    if result.diverged or not problem.timetable().is_constant_from(result.steps - 2 * tally.late_steps):
+    system, tally, tables = nominal.tube.system, result.tally, result.timetable
+    assert tally is not None and tables is not None and result.h is not None
+    if result.diverged or result.money is not None or not tables.is_constant_from(result.steps - 2 * tally.late_steps):
         return None
-    (end, before), x_ref = tally.late_states / (result.runs * tally.late_steps), result.x_ref[-1]
-    gaps = np.abs(end - x_ref) * (np.diag(nominal.Q) > 0)
-    (short,) = np.nonzero(gaps > (NOTICEABLE + SAMPLING / np.sqrt(result.runs)) * system.scales.errors)
+    names, rows, setpoints, weights = _weighted_signals(nominal, tables)
+    (end, before), scales = tally.late_states @ rows.T / (result.runs * tally.late_steps), _spreads(nominal, rows)
+    gaps, unsure = np.abs(end - setpoints), SAMPLING / np.sqrt(result.runs) * scales
+    (short,) = np.nonzero(gaps > NOTICEABLE * scales + unsure)
     if not len(short):
         return None
-    short = short[np.argsort(-(gaps**2 * np.diag(nominal.Q))[short], kind="stable")][:3]
-    causes = _causes(nominal, tally, result.runs, result.h[-1])
-    is_moving = np.abs(end - before) > np.maximum(0.02 * gaps, SAMPLING / np.sqrt(result.runs) * system.scales.errors)
-    verb = "ends" if is_moving[short].any() else "settles"
-    where = "; ".join(
-        f"{system.state_names[i]} {verb} at {end[i]:.4g}, not at its setpoint {x_ref[i]:.4g}" for i in short
-    )
-    if causes:
+    short = short[np.argsort(-(gaps**2 * weights)[short], kind="stable")][:3]
+    verb = "ends" if (np.abs(end - before) > np.maximum(0.02 * gaps, unsure))[short].any() else "settles"
+    where = "; ".join(f"{names[i]} {verb} at {end[i]:.4g}, not at its setpoint {setpoints[i]:.4g}" for i in short)
+    if causes := _causes(nominal, tally, result.runs, result.h[-1]):
         return f"{where}: it is held back by {' and '.join(causes)}."
-    if not _is_steady(nominal, x_ref, problem.timetable().d.rows[-1]):
-        return f"{where}: no input can hold the plant at x_ref. Give a steady state, or weigh fewer states in Q."
-    return f"{where}: it is still moving, so simulate more steps." if verb == "ends" else f"{where}."
+    x_ref = nominal.targets.state_target(tables.x_ref.rows[-1], tables.y_ref.rows[-1])
+    free = settling(nominal, x_ref, tables.d.rows[-1], system.states.h, np.zeros(nominal.offsets.size)).free[: system.n]
+    if (np.abs(rows @ free - setpoints) > NOTICEABLE * scales).any():
+        if nominal.settings.u_ref is not None:
+            return f"{where}: that is the best compromise with u_ref. Lower R to favour the setpoint."
+        key, weight = ("y_ref", "outputs in Qy") if nominal.targets.weighs_outputs else ("x_ref", "states in Q")
+        return f"{where}: no input can hold the plant at {key}. Give a steady state, or weigh fewer {weight}."
+    if verb == "ends":
+        return f"{where}: it is still moving, so simulate more steps."
+    differs = any(getattr(problem, f"true_{name}") is not None for name in TRUTHS) and not nominal.settings.offset_free
+    return f"{where}: the simulated plant differs from the model. Set offset_free = true." if differs else f"{where}."
+
+
+def _weighted_signals(nominal: Nominal, tables: Timetable) -> tuple[list[str], Array, Array, Array]:
+    """The states and outputs that the cost weighs: their names, rows, last setpoints and weights."""
+    system, settings = nominal.tube.system, nominal.settings
+    names = [*system.state_names, *(system.outputs.names if system.outputs and settings.Qy.size else ())]
+    weights = np.append(np.diag(settings.Q), np.diag(settings.Qy))
+    rows, setpoints = np.vstack([np.eye(system.n), nominal.targets.rows]), np.append(tables.x_ref.rows[-1], tables.y_ref.rows[-1])
+    (used,) = np.nonzero(weights)
+    return [names[i] for i in used], rows[used], setpoints[used], weights[used]
+
+
+def _spreads(nominal: Nominal, rows: Array) -> Array:
+    """Of the errors in these signals."""
+    model, scales = nominal.tube.system.error_model, nominal.tube.system.scales.errors
+    settled = deviations(np.tile(rows, model.n // len(scales)), covariance_after(model.loop, model.W, None))
+    return np.where(np.count_nonzero(rows, axis=1) == 1, np.abs(rows) @ scales, np.maximum(settled, 1e-3 * np.abs(rows) @ scales))
 
 
 def _causes(nominal: Nominal, tally: Tally, runs: int, h: Array) -> list[str]:
@@ -65,13 +88,6 @@ def _causes(nominal: Nominal, tally: Tally, runs: int, h: Array) -> list[str]:
     return causes
 
 
-def _is_steady(nominal: Nominal, x_ref: Array, d: Array) -> bool:
-    """Whether some input, however large, holds the weighted states at the setpoint."""
-    system = nominal.tube.system
-    free = settling(nominal, x_ref, d, system.states.h, np.zeros(nominal.offsets.size)).free[: system.n]
-    return bool((np.abs(free - x_ref) * (np.diag(nominal.Q) > 0) < NOTICEABLE * system.scales.errors).all())
-
-
 def _sluggish(problem: Problem, nominal: Nominal) -> str | None:
     """Q = R = 1 means nothing in physical units. Compare it with weights of one at each limit (Bryson's rule)."""
     system, settings = nominal.tube.system, nominal.settings
@@ -87,7 +103,7 @@ def _sluggish(problem: Problem, nominal: Nominal) -> str | None:
     except InputError:
         return None
     own, errors = nominal.gain[:, : system.n], np.diag((reach > 0) / np.maximum(reach, 1e-100) ** 2)
-    gap = vector("x0", problem.start, system.n) - problem.timetable().x_ref.rows[-1]
+    gap = problem.start - problem.timetable().x_ref.rows[-1]
     errors = np.outer(gap, gap) if Q @ gap**2 > 0 else errors
     ours, theirs = (  # about three time constants
         6 * Q @ np.diag(covariance_after(system.A + system.B @ one, errors, None)) / (Q @ np.diag(errors))

@@ -27,7 +27,8 @@ def tube_for_task(system: System, options: Options, task: Task, trial: Callable[
             return None
         if result is None or result.tally is None:
             return None
-        return Score(result.uncovered, result.mean_cost, result.tally.pressed / (result.runs * (result.steps + 1)))
+        pressed = result.tally.pressed / (result.runs * (result.steps + 1))
+        return Score(result.uncovered, result.mean_cost + (result.money or 0), pressed)
 
     return automatic_tube(system, options, replace(task, score=score))
 

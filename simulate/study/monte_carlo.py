@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 from simulate.study.result import DOUBT, Result
 from simulate.study.runs import Policy, Scenario, empty_paths, run_chunk
 from simulate.study.tally import Tally
+from simulate.study.true_plant import Function, checked_differences
 from simulate.study.violations import UserLimits
 from smpc import Controller
 from smpc.alarms import warn_past_mission
-from smpc.settings import checked_last_input
+from smpc.starts import checked_last_input, starting_state
 from smpc.timetable import Outlook, Timetable
 from tightening import GuaranteeWarning, InputError, Noise, System
 from tightening.common import limits
@@ -26,7 +27,7 @@ CHUNK = 1000  # runs that share a random stream and the solvers; fixed, so that 
 
 def closed_loop(
     controller: Controller,
-    x0: ArrayLike,
+    x0: ArrayLike | None = None,
     steps: int = 100,
     runs: int = 1000,
     seed: int = 0,
@@ -40,7 +41,15 @@ def closed_loop(
     x_min: ArrayLike | None = None,
     x_max: ArrayLike | None = None,
     h: ArrayLike | None = None,
+    y_ref: ArrayLike | None = None,
+    y_min: ArrayLike | None = None,
+    y_max: ArrayLike | None = None,
+    price: ArrayLike | None = None,
     policy: Policy | None = None,
+    plant: Function | tuple[ArrayLike, ArrayLike] | None = None,
+    load: ArrayLike | None = None,
+    gain: ArrayLike | None = None,
+    sensor_bias: ArrayLike | None = None,
 ) -> Result:
     """Run copies of `controller` from x0 on the saturated plant. The controller itself is left as it is.
 
@@ -51,23 +60,30 @@ def closed_loop(
     jobs: the number of workers, or -1 for every core. The result does not depend on it.
     u0: the input before step 0; by default the controller's.
     d, x_min, x_max, h: the known disturbance and the limits, with one row per step. A table holds its last row.
+    y_ref, y_min, y_max, price: the same for the outputs and the prices.
+    plant: the true plant without its noise, as a function of one x and u that returns the next x, or as (A, B).
+    load, gain, sensor_bias: the true ones. The load may have a row per step, and the gain is a factor.
+        If none of these four is given, the runs are drawn from across the system's uncertainty.
     policy: your own law, run through `Controller.filter`. policy(k, measured) gets a row per run, and returns one.
     """
     if not isinstance(controller, Controller):
         raise InputError("The first argument must be a Controller. Build one with Controller(tube).")
     tube, system, jobs = controller.tube, controller.tube.system, checked_jobs(jobs)
     steps, runs, seed = checked_size(system, steps, runs, seed, trajectories)
-    timetable = Timetable.constant(system, controller.x_ref).revised(0, x_ref=x_ref, d=d, x_min=x_min, x_max=x_max, h=h)
+    tables = {"x_ref": x_ref, "d": d, "x_min": x_min, "x_max": x_max, "h": h}
+    timetable = controller.setpoints.revised(0, **tables, y_ref=y_ref, y_min=y_min, y_max=y_max, price=price)
+    last_input = checked_last_input(system, controller.u0 if u0 is None else u0)
     if not (policy is None or callable(policy)):
         raise InputError("policy must be a function of the step and the measurements, which returns the inputs.")
     scenario = Scenario(
         loop=controller.loop,
-        noise=system.noise if noise is None else sized_noise(noise, system.n),
-        x0=vector("x0", x0, system.n),
-        u0=checked_last_input(system, controller.u0 if u0 is None else u0),
+        noise=system.noise if noise is None else system.extension.noise(noise),
+        x0=starting_state(system, x0, last_input),
+        u0=last_input,
         timetable=timetable,
         limits=UserLimits(system, {key: table.rows for key, table in timetable.given_limits.items()}),
         policy=policy,
+        differences=checked_differences(system, load, gain, sensor_bias, plant),
         steps=steps,
         seed=seed,
         keep=trajectories,
@@ -85,7 +101,7 @@ def simulated_runs(scenario: Scenario, runs: int, jobs: int) -> Result:
     loop, steps, timetable = scenario.loop, scenario.steps, scenario.timetable
     for planner in (loop.wisher, loop.keeper if scenario.policy is None else loop.guard):
         planner.posed(0, Outlook(timetable, 0))  # built once, not in every worker
-    paths = empty_paths(loop.system, runs, steps) if scenario.keep else {}
+    paths = empty_paths(loop, runs, steps) if scenario.keep else {}
     tally, alarms = Tally.empty(loop.system, steps), dict[str, str]()
     done, mean, scatter = 0, 0.0, 0.0
     tasks = (partial(run_chunk, scenario, first // CHUNK, min(CHUNK, runs - first)) for first in range(0, runs, CHUNK))
@@ -100,6 +116,8 @@ def simulated_runs(scenario: Scenario, runs: int, jobs: int) -> Result:
         mean += shift * size / done
         if runs > CHUNK:
             progress("simulated %d of %d runs", done, runs)
+    if beyond := scenario.differences.beyond(loop.system):
+        alarms["beyond"] = beyond
     if tally.diverged:
         alarms["diverged"] = (
             f"{tally.diverged:,} of the {runs:,} runs diverge: the feedback saturates, and the state runs away from "
@@ -109,7 +127,10 @@ def simulated_runs(scenario: Scenario, runs: int, jobs: int) -> Result:
         tube=loop.tube,
         runs=runs,
         steps=steps,
-        x_ref=timetable.x_ref.window(0, steps),
+        x_ref=timetable.x_ref.window(0, steps)[:, : loop.system.extension.shown],
+        y_ref=timetable.y_ref.window(0, steps) if loop.settings.Qy.size else None,
+        money=None if loop.settings.price is None else tally.money / (runs * steps),
+        timetable=timetable,
         violation=tally.violations / runs,
         mean_cost=mean,
         cost_interval=_mean_interval(mean, scatter, runs),
@@ -136,7 +157,9 @@ def checked_size(
             f"runs x steps is {runs * steps:,}; the limit is {limits.RUN_STEPS:,}. "
             f"Use at most {limits.RUN_STEPS // steps:,} runs of this length."
         )
-    signals = 2 * (system.n + system.m) + (0 if system.sensor is None else system.n + len(system.sensor.C))
+    n = system.extension.shown
+    signals = 2 * (n + system.m) + (0 if system.sensor is None else n + len(system.sensor.C))
+    signals += 0 if system.outputs is None else 2 * len(system.outputs.names)
     per_run = (copies + 1) * 8 * (steps + 1) * signals  # one more for chunks in transit, or quantiles
     if trajectories and runs * per_run > limits.memory_budget():
         raise InputError(

@@ -76,8 +76,8 @@ def plain_controller(problem: Problem, back_off: float) -> Controller:
     system = system.revised(v_min=system.u_min, v_max=system.u_max, dv_min=system.du_min, dv_max=system.du_max)
     delta = max(back_off, 1e-9) * np.linalg.norm(system.states.H * system.scales.errors, axis=1)
     tube = Tube(system, problem.design_options().risk, PLAIN, 2, np.array([delta, delta]), None, ())
-    settings: dict[str, Any] = as_arguments(problem) | {"cost": "mean", "borrow": False, "soft": False}
-    return PlainController(tube, x0=problem.start, u0=problem.u0, watchdog=False, **settings)
+    settings: dict[str, Any] = problem.controller_settings() | {"cost": "mean", "borrow": False, "soft": False}
+    return PlainController(tube, x0=problem.x0, u0=problem.u0, watchdog=False, **settings)
 
 
 def tuned(problem: Problem) -> Controller:

@@ -8,6 +8,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from simulate.study.tally import Tally
+from smpc.timetable import Timetable
 from tightening import InputError, Tube
 from tightening.common.arrays import Array
 from tightening.common.display import Summarised, Summary
@@ -25,6 +26,8 @@ class Result(Summarised):
     sensor, `y[:, k]` and `x_hat[:, k]` are what gave `u[:, k]`. `h[k]` holds the limits in force at step k, and
     `uncovered_by_step[k]` the share of runs whose z was outside Z_k. `diverged` is the share of runs that ran away,
     and `intervened` the share of steps at which the guard changed a policy's input.
+
+    `outputs[:, k]` are the true outputs and `load[:, k]` is the controller's estimate. `money` is price · u per step.
     """
 
     tube: Tube
@@ -46,6 +49,13 @@ class Result(Summarised):
     x_hat: Array | None = None
     h: Array | None = None
     uncovered_by_step: Array = field(default_factory=lambda: np.zeros(1))
+    outputs: Array | None = None
+    nominal_outputs: Array | None = None
+    y_ref: Array | None = None
+    load: Array | None = None
+    money: float | None = None
+    timetable: Timetable | None = None
+    time_unit: str | None = None
     diverged: float = 0.0
     intervened: float | None = None
     tally: Tally | None = None
@@ -73,13 +83,16 @@ class Result(Summarised):
         return float(self._interval(worst, DOUBT / self.steps)[0, 0]), float(self._interval(worst, DOUBT)[0, 1])
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write x, z, u and v, and with a sensor y and x_hat, as an .npz file, atomically."""
+        """Write x, z, u and v, and where they apply y, x_hat, outputs and load, as an .npz file, atomically."""
         write_files({Path(path): self.write})
 
     def write(self, file: BinaryIO) -> None:
         x, z, u, v = self.trajectories()
-        measured: dict[str, Any] = {} if self.y is None else {"y": self.y, "x_hat": self.x_hat}
-        np.savez(file, x=x, z=z, u=u, v=v, **measured)
+        others = {"y": self.outputs if self.y is None else self.y, "x_hat": self.x_hat, "load": self.load}
+        if self.tube.system.has_own_outputs:
+            others["outputs"] = self.outputs
+        kept: dict[str, Any] = {name: values for name, values in others.items() if values is not None}
+        np.savez(file, x=x, z=z, u=u, v=v, **kept)
 
     def trajectories(self) -> tuple[Array, Array, Array, Array]:
         if self.x is None or self.z is None or self.u is None or self.v is None:
@@ -96,11 +109,9 @@ class Result(Summarised):
         return np.column_stack([lower, upper])
 
     def facts(self) -> dict[str, Any]:
-        names = ("runs", "steps", "max_violation", "max_violation_interval", "mean_cost", "cost_interval")
-        return {
-            name: getattr(self, name)
-            for name in (*names, "saturation", "fallbacks", "osqp_solves", "uncovered", "diverged")
-        }
+        names = ("runs", "steps", "max_violation", "max_violation_interval", "mean_cost", "cost_interval", "saturation")
+        facts = {name: getattr(self, name) for name in (*names, "fallbacks", "osqp_solves", "uncovered", "diverged")}
+        return facts if self.money is None else facts | {"money": self.money}
 
     def violation_text(self) -> str:
         low, high = self.max_violation_interval
@@ -123,6 +134,7 @@ class Result(Summarised):
         rows = [
             ("worst violation", f"{self.violation_text()}; allowed {percent(self.tube.risk)}"),
             ("cost per step", self.cost_text()),
+            *([] if self.money is None else [("money per step", f"{self.money:.4g} (price times input)")]),
             ("saturation", f"{percent(self.saturation)} of steps"),
             ("fallbacks", f"{self.fallbacks:,}"),
             *([("diverged", f"{percent(self.diverged)} of runs")] if self.diverged else []),

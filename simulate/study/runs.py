@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from simulate.study.tally import Tally
 from simulate.study.targets import holding_inputs
+from simulate.study.true_plant import Differences, TruePlants
 from simulate.study.violations import UserLimits
 from smpc.coverage import Coverage
 from smpc.loop import Loop, Memory
@@ -34,6 +35,7 @@ class Scenario:
     timetable: Timetable
     limits: UserLimits
     policy: Policy | None
+    differences: Differences
     steps: int
     seed: int
     keep: bool
@@ -50,10 +52,15 @@ class Chunk:
     alarms: dict[str, str]
 
 
-def empty_paths(system: System, runs: int, steps: int) -> dict[str, Array]:
-    shapes = {"x": (steps + 1, system.n), "z": (steps + 1, system.n), "u": (steps, system.m), "v": (steps, system.m)}
+def empty_paths(loop: Loop, runs: int, steps: int) -> dict[str, Array]:
+    system, n = loop.system, loop.system.extension.shown
+    shapes = {"x": (steps + 1, n), "z": (steps + 1, n), "u": (steps, system.m), "v": (steps, system.m)}
     if system.sensor is not None:
-        shapes |= {"y": (steps, len(system.sensor.C)), "x_hat": (steps, system.n)}
+        shapes |= {"y": (steps, len(system.sensor.C)), "x_hat": (steps, n)}
+    if system.outputs is not None:
+        shapes |= dict.fromkeys(("outputs", "nominal_outputs"), (steps, len(system.outputs.names)))
+    if loop.settings.offset_free:
+        shapes["load"] = steps, system.load_columns.shape[1]
     return {name: np.empty((runs, *shape)) for name, shape in shapes.items()}
 
 
@@ -71,11 +78,17 @@ class _Runs:
         rows = (np.tile(one, (runs, 1)) for one in (scenario.x0, start.u, start.v, start.error, start.load))
         self._memory, self._outlook = Memory(0, *rows), Outlook(scenario.timetable, 0)  # type: ignore[arg-type]
         self._watchdog = Watchdog(system) if scenario.watch and index == 0 else None
-        self._paths = empty_paths(system, runs, scenario.steps) if scenario.keep else {}
+        self._paths = empty_paths(self._loop, runs, scenario.steps) if scenario.keep else {}
         self._tally, self._costs, self._alarms = Tally.empty(system, scenario.steps), np.zeros(runs), dict[str, str]()
         self._is_intact = np.ones(runs, dtype=bool)
         self._near = PRESSING * np.linalg.norm(system.states.H * system.scales.errors, axis=1)
-        self._u_ref = holding_inputs(system, self._loop.settings.R, scenario.timetable, scenario.steps)
+        self._plants = TruePlants(system, scenario.differences, runs, _generator(scenario.seed, index, 1))
+        settings = self._loop.settings
+        self._u_ref = (
+            holding_inputs(system, settings, scenario.timetable, scenario.steps)
+            if settings.u_ref is None
+            else np.tile(settings.u_ref, (scenario.steps, 1))
+        )
 
     def finished(self) -> Chunk:
         scenario, system = self._scenario, self._system
@@ -88,7 +101,7 @@ class _Runs:
         self._count(scenario.steps, x)
         assert self._memory.z is not None
         if not is_schur(system.A):
-            is_lost = (np.abs(x - self._memory.z) > LOST * system.scales.errors).any(axis=1)
+            is_lost = (np.abs(x - self._memory.z) > LOST * _usual_errors(self._loop)).any(axis=1)
             self._tally.diverged = int(is_lost.sum())
         return Chunk(self._tally, self._costs / scenario.steps, self._paths, self._alarms)
 
@@ -101,34 +114,50 @@ class _Runs:
         if k and not inside.all() and not self._loop.settings.soft and coverage.is_in_mission(k):
             self._alarms.setdefault("outside", coverage.outside_message(z[inside.argmin()], k, h))
         tally.record_state(k, x, coverage.room(z, k, h) < self._near)
-        if self._paths:
-            self._paths["x"][:, k], self._paths["z"][:, k] = x, z
+        self._keep(k, x=x, z=z)
 
     def _step(self, k: int, x: Array) -> Array:
-        system, settings, timetable = self._system, self._loop.settings, self._scenario.timetable
-        y = x if system.sensor is None else x @ system.sensor.C.T + system.sensor.noise.sample(self._rng, self._runs)
+        system, timetable, sensor = self._system, self._scenario.timetable, self._system.sensor
+        y = x[:, : system.extension.shown]
+        if sensor is not None:
+            y = x @ sensor.C.T + sensor.noise.sample(self._rng, self._runs) + self._plants.sensor_bias
         if not timetable.is_constant_from(self._outlook.k):
             self._outlook = Outlook(timetable, k)
         before, wanted = self._memory.u, self._wanted(k, y)
         step = self._loop.step(self._memory, y, self._outlook, wanted)
-        _, _, u, v, e, _, solution = self._memory = step.memory
+        _, _, u, v, e, load, solution = self._memory = step.memory
         assert solution is not None
         self._is_intact &= step.is_admissible
-        for name, value in (("u", u), ("v", v), ("y", y), ("x_hat", step.estimate)):
-            if name in self._paths:
-                self._paths[name][:, k] = value
+        if self._paths:
+            self._keep(k, u=u, v=v, y=y, x_hat=step.estimate, load=load @ self._loop.nominal.offsets.load.T)
+            if system.outputs is not None:
+                self._keep(k, outputs=system.outputs.at(x, u), nominal_outputs=system.outputs.at(step.z, v))
 
-        (x_ref,), (d,) = timetable.x_ref.window(k, 1), timetable.d.window(k, 1)
-        for offset, weight in ((x - x_ref, settings.Q), (u - self._u_ref[k], settings.R), (u - before, settings.S)):
-            self._costs += np.einsum("ij,ij->i", offset @ weight, offset) if weight.any() else 0
+        self._charge(k, x, u, before)
         self._tally.record_input(k, u, v, v + e @ system.K.T - before, solution.status)
         if wanted is not None:
             self._tally.intervened += int(self._loop.differs(u, wanted).sum())
         if self._watchdog and (alarm := self._watchdog.observe(step.surprise[:WATCHED], u[:WATCHED], v[:WATCHED])):
             self._alarms["noise"] = alarm
-        x = x @ system.A.T + u @ system.B.T + (system.dynamics.drift + system.E @ d)
+        x = self._plants.following(k, x, u, timetable.d.window(k, 1)[0])
         x += self._scenario.noise.sample(self._rng, self._runs)
         return np.clip(x, -LARGEST_NUMBER, LARGEST_NUMBER)  # a run that has escaped stays countable
+
+    def _charge(self, k: int, x: Array, u: Array, before: Array) -> None:
+        """The quadratic cost of each run, and apart from it the money."""
+        settings, timetable, outputs = self._loop.settings, self._scenario.timetable, self._system.outputs
+        terms = [(x - timetable.x_ref.window(k, 1), settings.Q), (u - self._u_ref[k], settings.R), (u - before, settings.S)]
+        if outputs is not None and settings.Qy.size:
+            terms.append((outputs.at(x, u) - timetable.y_ref.window(k, 1), settings.Qy))
+        for offset, weight in terms:
+            self._costs += np.einsum("ij,ij->i", offset @ weight, offset) if weight.any() else 0
+        if settings.price is not None:
+            self._tally.money += float((u @ timetable.price.window(k, 1)[0]).sum())
+
+    def _keep(self, k: int, **signals: Array) -> None:
+        """Without the added states."""
+        for name in signals.keys() & self._paths.keys():
+            self._paths[name][:, k] = signals[name][:, : self._paths[name].shape[2]]
 
     def _wanted(self, k: int, measured: Array) -> Array | None:
         if self._scenario.policy is None:
@@ -144,5 +173,12 @@ class _Runs:
         return np.broadcast_to(wanted, shape)
 
 
-def _generator(seed: int, index: int) -> np.random.Generator:
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index,)))
+def _usual_errors(loop: Loop) -> Array:
+    """The error scales, and what the stated uncertainty can make of them."""
+    system, (columns, bounds) = loop.system, loop.system.stated_pushes
+    settled = np.linalg.solve(np.eye(system.n) - system.A - system.B @ system.K, columns)
+    return system.scales.errors + (np.abs(settled) + np.abs(columns)) @ bounds
+
+
+def _generator(seed: int, *stream: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=stream))

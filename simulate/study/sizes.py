@@ -9,6 +9,7 @@ from tightening.common.arrays import Array
 from tightening.model.steady import SteadyStates
 
 UNLIMITED = 100  # error scales from the operating point, at which an unlimited direction is cut
+MOST_STATES = 60  # a volume takes linear programs for each
 VOLUME_POINTS = 2**15
 START_POINTS, FEWEST_POINTS = 2**11, 100
 START_WORK = 2e9  # rows times the square of the decisions, over all points: about a second
@@ -40,7 +41,12 @@ def extent(polytope: Polytope) -> tuple[Array, Array]:
 
 
 def tightened_share(tube: Tube) -> float | None:
-    """The volume of Z_∞ over that of X: exact for boxes, else by quasi-Monte Carlo. None if X is too thin to sample."""
+    """The volume of Z_∞ over that of X: exact for boxes, else by quasi-Monte Carlo.
+
+    None if X is too thin to sample, or has too many states, or added ones.
+    """
+    if tube.system.extension.added or tube.system.n > MOST_STATES:
+        return None
     whole = window(tube.system)
     part = tube.tightened() & whole
     if not part.has_interior():
@@ -52,12 +58,14 @@ def tightened_share(tube: Tube) -> float | None:
 def feasible_share(controller: Controller) -> float | None:
     """The share of X from which the controller can start, on the same points for every method.
 
-    A large QP gets fewer of them. None if X is too thin to sample, or the QP too large.
+    A large QP gets fewer of them. None if X is too thin to sample, the QP too large, or states were added.
     """
     loop, system = controller.loop, controller.tube.system
-    outlook = Outlook(Timetable.constant(system, controller.x_ref), 0)
+    outlook = Outlook(controller.setpoints, 0)
     qp = loop.keeper.posed(0, outlook).qp
     affordable = int(START_WORK / (len(qp.all_rows) * qp.size**2 or 1))
+    if system.extension.added or system.n > MOST_STATES:  # most points of X would be no states that the plant can be in
+        return None
     points = _sample(window(system), VOLUME_POINTS)[0][: np.clip(affordable, FEWEST_POINTS, START_POINTS)]
     if len(points) < FEWEST_POINTS or affordable < FEWEST_POINTS / 10:
         return None

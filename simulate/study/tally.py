@@ -35,6 +35,7 @@ class Tally:
     osqp_solves: int = 0
     intervened: int = 0
     diverged: int = 0
+    money: float = 0.0
 
     @classmethod
     def empty(cls, system: System, steps: int) -> Tally:

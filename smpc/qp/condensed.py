@@ -41,7 +41,7 @@ class CondensedQp(ABC):
     def __init__(self, tail: Tail, kind: Kind, horizon: int) -> None:
         self.tail, self.kind, self.horizon = tail, kind, horizon
         self.nominal, self.tube, self.bounds = tail.nominal, tail.nominal.tube, tail.nominal.bounds
-        self.layout, self.has_terminal = Layout(horizon, self.reference_rows()), self.needs_terminal()
+        self.layout, self.has_terminal = self.tables(), self.needs_terminal()
         self.stages = horizon + (not self.has_terminal)  # at which the state is limited
         signals = Prediction(tail, self.layout, self.auxiliaries(), self.own_parameters())
         self.size = (horizon + 1) * self.tube.system.m + len(signals.auxiliaries)
@@ -55,7 +55,7 @@ class CondensedQp(ABC):
         self._input_sides = inputs.sides
         self._label_rows(inputs)
         self.movable = self._movable(rows)
-        self._project(self.residuals(signals), rows)
+        self._project(self.residuals(signals), self.price_gradient(signals), rows)
 
     @abstractmethod
     def own_parameters(self) -> int:
@@ -65,8 +65,18 @@ class CondensedQp(ABC):
     def residuals(self, signals: Prediction) -> Array:
         """The cost is the sum of their squares."""
 
-    def reference_rows(self) -> int:
-        return self.horizon + 1 if self.nominal.settings.preview else 1
+    def tables(self) -> Layout:
+        settings, count = self.nominal.settings, self.horizon + 1 if self.nominal.settings.preview else 1
+        x_refs, y_refs = count * bool(settings.Q.any()), count * bool(settings.Qy.size)
+        prices = 0 if settings.price is None else self.horizon
+        return Layout(self.horizon, x_refs, y_refs, prices, scaled=self.nominal.is_only_priced)
+
+    def price_gradient(self, signals: Prediction) -> Array:
+        """What the prices add to the cost for a unit of each decision, as a map of the parameters."""
+        gradient, factors = np.zeros((self.size, signals.one.shape[1] - self.size)), self.nominal.price_factors[:, None]
+        for v, price in zip(signals.inputs, signals.prices, strict=False):
+            gradient += v[:, : self.size].T @ (factors * price[:, self.size :])
+        return gradient
 
     def needs_terminal(self) -> bool:
         return self.kind != "ending"
@@ -157,7 +167,7 @@ class CondensedQp(ABC):
         is_input = ~(self.is_state | self.is_terminal)
         return (movable & (felt | is_input)) | rows[:, len(units) + self.tube.system.m : self.size].any(axis=1)
 
-    def _project(self, residuals: Array, rows: Array) -> None:
+    def _project(self, residuals: Array, gradient: Array, rows: Array) -> None:
         """Change to ξ, in which the cost is a distance and no row of G is longer than one."""
         size = self.size
         orthogonal, triangle = np.linalg.qr(residuals[:, :size])
@@ -165,6 +175,6 @@ class CondensedQp(ABC):
         inverse = np.linalg.inv(triangle)
         unit = np.linalg.norm(rows[self.movable, :size] @ inverse, axis=1).max(initial=0) or 1.0
         self.from_decisions, self.to_decisions = triangle * unit, inverse / unit
-        self.optimum = -unit * orthogonal.T @ residuals[:, size:]
+        self.optimum = -unit * (orthogonal.T @ residuals[:, size:] + inverse.T @ gradient / 2)
         self.all_rows = np.hstack([rows[:, :size] @ self.to_decisions, rows[:, size:]])
         self.G, self.room = np.ascontiguousarray(self.all_rows[self.movable, :size]), -rows[self.movable, size:]

@@ -19,8 +19,8 @@ class Means:
         lasting = nominal.offsets.error @ load
         error = (error - lasting) * (nominal.settings.cost == "mean")
         self.offset, self.lasting_feedback = nominal.offsets.state @ load, nominal.K @ lasting
-        self.references = [x_ref - self.offset for x_ref in signals.references]
-        self.u_ref = signals.constant(nominal.tube.system.u_op) - self.lasting_feedback
+        self.references = [signals.reference(i) - self.offset for i in range(len(signals.states))]
+        self.u_ref = signals.constant(nominal.u_ref) - self.lasting_feedback
         self.states, self.inputs = [signals.start + error], list[Array]()
         for v, chi in zip(signals.inputs, signals.states[1:], strict=True):
             self.inputs.append(v + nominal.K @ error)
@@ -34,12 +34,11 @@ def cost_residuals(nominal: Nominal, signals: Prediction, means: Means, *, pull:
     With `own_targets`, each step is drawn to its own reference instead, and to the input that would best hold that.
     """
     n = nominal.tube.system.n
-    Q, R, S, P, T = (
-        square_root(one).T for one in (nominal.Q, nominal.R, nominal.S, nominal.P, nominal.setpoint_weight)
-    )
+    Q, R, S, P = (square_root(one).T for one in (nominal.Q, nominal.R, nominal.S, nominal.P))
 
     def off_target(steady: Array, x_ref: Array) -> Array:
-        return np.vstack([pull**0.5 * T @ (steady[:n] - x_ref), nominal.spare_root @ (steady[n:] - means.u_ref)])
+        gap = steady - np.vstack([x_ref, means.u_ref])
+        return np.vstack([pull**0.5 * nominal.setpoint_root @ gap, nominal.spare_root @ gap[n:]])
 
     terms = [P @ (means.states[-1] - signals.chi_s), off_target(signals.steady, means.references[-1])]
     towards = -np.linalg.pinv(terms[1] @ signals.theta.T, rcond=1e-9)

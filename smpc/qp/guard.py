@@ -7,6 +7,7 @@ import numpy as np
 from smpc.qp.condensed import CondensedQp, InputRows, Kind
 from smpc.qp.prediction import Prediction
 from smpc.qp.tail import Tail
+from smpc.timetable import Layout
 from tightening.common.arrays import Array
 
 REST = 1e-3  # the root of the weight on all but the first input: enough to make the plan unique, and to keep it near
@@ -25,8 +26,8 @@ class GuardQp(CondensedQp):
     def own_parameters(self) -> int:
         return (3 + self._usual + 1) * self.tube.system.m + self.auxiliaries()
 
-    def reference_rows(self) -> int:
-        return 0
+    def tables(self) -> Layout:
+        return Layout(self.horizon)
 
     def residuals(self, signals: Prediction) -> Array:
         m, sizes = self.tube.system.m, self.tube.system.scales.input_ranges[:, None]

@@ -3,8 +3,9 @@
 import numpy as np
 
 from smpc.qp.bounds import Bounds
-from smpc.qp.offsets import no_offsets
-from smpc.qp.weights import balanced
+from smpc.qp.offsets import no_offsets, offsets_of
+from smpc.qp.weights import balanced, regularised
+from smpc.targets import Targets
 from smpc.settings import CheckedSettings
 from tightening import Tube
 from tightening.common.arrays import Array, pseudo_inverse, square_root
@@ -29,15 +30,23 @@ class Nominal:
         self.drift, self.E = self.state.T @ (system.dynamics.drift + system.noise.mean), self.state.T @ system.E
         self.K = system.K @ self.state
 
-        self.offsets = no_offsets(system, self.size)
-        self.Q, self.R, self.S = balanced(system, settings)
+        self.offsets = offsets_of(system, self.size) if settings.offset_free else no_offsets(system, self.size)
+        self.targets, self.u_ref = Targets(system, settings), system.u_op if settings.u_ref is None else settings.u_ref
+        weights = self.targets.weight, settings.R, settings.S
+        self.is_only_priced = not any(weight.any() for weight in weights)
+        if settings.price is not None or settings.u_ref is not None:
+            weights = regularised(system, *weights)
+        self.Q, self.R, self.S, self.price_factors = balanced(system, *weights)
         self.gain, self.P = self.terminal_controller(self.Q, self.R, self.S)
         family = SteadyStates.of(system)
         admissible = family.inside(bounds.on_steady, bounds.final(system.states.h) - bounds.steady_margin)
         self.steady, self.can_settle = admissible or family, admissible is not None
-        self.is_steady = self.can_settle and not (settings.preview or system.E.size)
+        self.is_steady = self.can_settle and not (settings.preview or system.E.size or settings.price is not None)
         self.must_end = not (self.can_settle or system.E.size)  # a known disturbance may bring a steady state in reach
-        self.setpoint_weight, self.spare_root = self._steady_weights()
+        self.setpoint_weight, on_inputs, self.spare_root = self._steady_weights()
+        self.setpoint_root = np.pad(square_root(self.setpoint_weight).T, (0, m))  # on (z_s − x_ref, v_s − u_ref)
+        if settings.u_ref is not None:
+            self.setpoint_root[n:, n:] = square_root(on_inputs).T
 
     def nearest_theta(self, z: Array) -> Array:
         """Of the steady state nearest to z, in natural units."""
@@ -55,18 +64,19 @@ class Nominal:
         gain, P = lqr(self.A + self.B @ held @ self.last, self.B, weight, R + S)
         return gain + held @ self.last, P
 
-    def _steady_weights(self) -> tuple[Array, Array]:
-        """The weight on z_s − x_ref, a multiple of Q; and a root of that on steady inputs that nothing else feels."""
+    def _steady_weights(self) -> tuple[Array, Array, Array]:
+        """The same multiples of Q and R, for the steady state; and a root of R on steady inputs that nothing feels."""
         n, directions = len(self.Q), self.steady.directions
         values, basis = np.linalg.eigh(directions[: self.size].T @ self.P @ directions[: self.size])
         seen = values > 1e-13 * values.max()
         whitened = directions[:n] @ basis[:, seen] / np.sqrt(values[seen])
         shares = np.linalg.eigvalsh(whitened.T @ self.Q @ whitened)
         felt = shares[shares > 1e-12]
-        setpoint = SETPOINT_WEIGHT * (self.Q / felt.min() if len(felt) else self.P[:n, :n])
+        multiple = SETPOINT_WEIGHT / felt.min(initial=1)
+        setpoint = multiple * (self.Q if len(felt) else self.P[:n, :n])
 
         root = square_root(self.R + self.S).T
         if self.extra:  # P then also feels the last input, which says nothing about where it should settle
             values, basis = np.linalg.eigh(directions[:n].T @ self.P[:n, :n] @ directions[:n])
             seen = values > 1e-13 * values.max()
-        return setpoint, np.linalg.qr(root @ directions[n:] @ basis[:, ~seen])[0].T @ root
+        return setpoint, multiple * self.R, np.linalg.qr(root @ directions[n:] @ basis[:, ~seen])[0].T @ root

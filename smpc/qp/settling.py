@@ -20,10 +20,10 @@ def settling(nominal: Nominal, x_ref: Array, d: Array, h: Array, load: Array) ->
     """Within the tightened limits and the actuator's whole range, as a controller that borrows sees them."""
     system, bounds, steady = nominal.tube.system, nominal.bounds, nominal.steady
     n, m, feedback = system.n, system.m, nominal.K @ nominal.offsets.error @ load
-    point, root = steady.point + steady.response @ d, square_root(nominal.setpoint_weight).T
-    weight = np.block([[root, np.zeros((n, m))], [np.zeros((len(nominal.spare_root), n)), nominal.spare_root]])
+    point = steady.point + steady.response @ d
+    weight = np.vstack([nominal.setpoint_root, np.pad(nominal.spare_root, ((0, 0), (n, 0)))])
     whitened = steady.directions @ np.linalg.pinv(np.linalg.qr(weight @ steady.directions)[1])
-    target = np.append(x_ref - nominal.offsets.state @ load, system.u_op - feedback)
+    target = np.append(x_ref - nominal.offsets.state @ load, nominal.u_ref - feedback)
     free = point + whitened @ (weight @ whitened).T @ weight @ (target - point)
 
     inputs = np.eye(m, n + m, n) / system.scales.input_ranges[:, None]

@@ -4,33 +4,44 @@ import numpy as np
 
 from smpc.settings import CheckedSettings
 from tightening import System
-from tightening.common.arrays import Array, Mask
+from tightening.common.arrays import Array, Mask, is_definite
 
 NEGLIGIBLE = 1e-8  # a signal's cost at its limit, against the dearest signal's cost at the size of its error
+BESIDE_WEIGHTS = 1e-6  # what regularisation costs at a limit, against the dearest weight at its limit,
+BESIDE_PRICES = 3e-5  # or with no weights, against the dearest price over half of its input's range
 FARTHEST = 10  # natural units: a limit that is further away would only make a terminal feedback slow
 UNLIMITED = 1e3  # error scales: the size of a signal that has no limit
 
 
-def balanced(system: System, settings: CheckedSettings) -> tuple[Array, Array, Array]:
+def balanced(system: System, Q: Array, R: Array, S: Array) -> tuple[Array, Array, Array, Array]:
     """Q, R and S with each independent part of the problem scaled to order one, which changes no plan.
 
     A negligible weight is then raised to the edge of that. Otherwise its signal would drown in the others' rounding.
+    Last comes the factor that goes with this on each input's price.
     """
-    n, Q, R, S = system.n, settings.Q, settings.R, settings.S
+    n = system.n
     diagonal = np.append(np.diag(Q), np.diag(R + S))
     errors = np.append(system.scales.errors, system.scales.inputs)
     reach = system.scales.nearness
     sizes = np.append(1 / np.maximum(reach, 1e-100), (system.v_max - system.v_min) / 2)
     sizes = np.maximum(np.where(sizes < 1e99, sizes, UNLIMITED * errors), errors)
 
-    factors = np.ones(len(diagonal))
+    factors, of_parts = np.ones((2, len(diagonal)))
     for part in _independent_parts(system, Q, np.abs(R) + np.abs(S)):
-        factors[part] = 1 / ((diagonal * errors**2)[part].max() or 1)
+        factors[part] = of_parts[part] = 1 / ((diagonal * errors**2)[part].max() or 1)
         costs = np.where(part & (diagonal > 0), factors * diagonal * sizes**2, np.inf)
         if (light := costs < NEGLIGIBLE).any():  # together, so that they keep their ratios
             factors[light] *= NEGLIGIBLE / np.minimum(costs[light].max(), 1e3 * costs[light])
     states, inputs = (np.outer(root, root) for root in np.split(np.sqrt(factors), [n]))
-    return Q * states, R * inputs, S * inputs
+    return Q * states, R * inputs, S * inputs, of_parts[n:]
+
+
+def regularised(system: System, Q: Array, R: Array, S: Array) -> tuple[Array, Array, Array]:
+    """Prices or an input's target may be all that a user wants. A slight weight then makes the plan unique."""
+    on_states, on_inputs = by_limits(system)[0], np.diag(system.scales.input_ranges**-2)
+    dearest = max((np.diag(Q) / np.diag(on_states)).max(), (np.diag(R + S) / np.diag(on_inputs)).max())
+    slight = BESIDE_WEIGHTS * dearest or BESIDE_PRICES
+    return Q if Q.any() else slight * on_states, R if is_definite(R + S) else R + slight * on_inputs, S
 
 
 def by_limits(system: System) -> tuple[Array, Array, Array]:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import CASES, command, gentle_tube, paper_system, posed_qp, problem, sample
+from support import CASES, command, paper_system, posed_qp, problem, sample
 
 from simulate import Problem, compare
 from simulate.study import comparison
@@ -39,9 +39,9 @@ def test_the_command_exits_with_3_for_that_start(tmp_path):
 
 def test_the_horizon_that_is_advised_works():
     with pytest.raises(InfeasibleError, match="longer horizon") as caught:
-        Controller(gentle_tube(), 1).step([8, -8])
+        Controller(tube(), 1).step([9, 9])
     enough = int(re.search(r"(\d+) is enough", str(caught.value))[1])
-    assert Controller(gentle_tube(), enough).step([8, -8]) > 0
+    assert Controller(tube(), enough).step([9, 9]) < 0
 
 
 def test_an_unstable_plant_without_limits_keeps_a_reserve_and_lost_runs_are_reported():
