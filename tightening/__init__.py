@@ -6,6 +6,7 @@ from tightening.errors import GuaranteeWarning, InfeasibleError, InputError, NoT
 from tightening.model.polytope import Polytope
 from tightening.model.sensor import Sensor
 from tightening.model.system import System
+from tightening.model.uncertainty import Uncertainty
 from tightening.noise.base import Noise
 from tightening.noise.componentwise import Gamma, Laplace, StudentT, Uniform
 from tightening.noise.gaussian import Gaussian, GaussianMixture
@@ -31,6 +32,7 @@ __all__ = [
     "StudentT",
     "System",
     "Tube",
+    "Uncertainty",
     "Uniform",
     "VerificationError",
     "certify",

@@ -37,7 +37,7 @@ def cascade_tube(search: Search, setting: Setting, degree: int, affordable: floa
     work = size.hessian_entries(model, "sector", degree, search.options.stages) * (REGION_WORK if is_regional else 1)
     if model.actuator.limits_rate or work > affordable or (is_regional and (setting.mission or 0) > LONGEST_REGIONAL):
         return None
-    if _is_nearly_exact(search, setting):
+    if model.has_corners or _is_nearly_exact(search, setting):
         return None
     with suppress(NoTubeError, TooLargeError), warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -46,12 +46,16 @@ def cascade_tube(search: Search, setting: Setting, degree: int, affordable: floa
 
 
 def _is_nearly_exact(search: Search, setting: Setting) -> bool:
-    """Against Gaussian noise of the same covariance, or against the noise itself where a series gives its tails."""
+    """Against Gaussian noise of the same covariance, or against the noise itself where a series gives its tails.
+
+    The split's bound on an uncertainty is its worst case, and the cascade's is far wider. So then any noise counts.
+    """
     model, request = setting.model, search.request
     spreads = deviations(model.H, covariance_after(model.loop, model.W, setting.mission)) / request.shape
     if ndtr(-setting.rho / NEARLY_EXACT / np.maximum(spreads, 1e-100)).sum() >= request.risk:
         return True
-    if np.isinf(setting.rho) or any(source.noise.kind not in WITH_SERIES for source in model.floats.sources):
+    has_series = all(source.noise.kind in WITH_SERIES for source in model.floats.sources)
+    if np.isinf(setting.rho) or not (has_series or model.uncertainty):
         return False
     unlimited = model.actuator._replace(u_min=np.full(model.m, -np.inf), u_max=np.full(model.m, np.inf))
     floor = search.tuner.rated(replace(model, actuator=unlimited), setting.mission, setting.share)

@@ -16,6 +16,7 @@ from tightening.auto.task import Task
 from tightening.auto.unlimited import tube_without_limits
 from tightening.common.display import progress
 from tightening.common.parallel import one_blas_thread
+from tightening.designing.bearable import blame
 from tightening.designing.options import Options
 from tightening.errors import NoTubeError
 from tightening.model.actuator import NOMINAL_KEYS
@@ -41,8 +42,9 @@ def automatic_tube(system: System, options: Options, task: Task | None = None) -
         if tube is None and (wider > search.room).any():  # a tube matters more than reaching the setpoint
             search = Search(system, options, task, wider)
             tube = _searched(search)
-    if tube is None:
-        raise _failure(system, options, search.smallest)
+        if tube is None:
+            cause = blame(system, partial(_with_most_reserve, options=options, task=task))
+            raise _failure(system, options, search.smallest, cause)
     return tube
 
 
@@ -90,13 +92,21 @@ def _missions(search: Search) -> list[Mission]:
     return [None, shortest] if spectral_radius(search.system.A) <= VERY_SLOW else [shortest]  # for the cascade
 
 
-def _failure(system: System, options: Options, smallest: float) -> NoTubeError:
+def _with_most_reserve(system: System, options: Options, task: Task) -> Tube | None:
+    """About the smallest split tube that any search would find."""
+    search = Search(system, options, task, room_for_reserve(system, None))
+    return search.unproved_split(search.tuner.best(search.shares[-1], search.shortest_mission))
+
+
+def _failure(system: System, options: Options, smallest: float, blamed: str) -> NoTubeError:
     given = [key for key in ("K", "v_min", "v_max") if key not in system.left_out]
     given += ["mission"] * bool(options.mission)
     freer = f"leaving {', '.join(given)} to auto, " if given else ""
     remedies = f"Try {freer}a larger risk, wider state or input limits, or fewer steps."
     if smallest < np.inf:
         cause = f"The tube does not fit in X: the smallest found has rho = {smallest:.3g}, which leaves Z_inf empty."
-        return NoTubeError(f"{cause} {remedies}", smallest)
+        return NoTubeError(f"{blamed}{cause} {remedies}", smallest)
+    why = "the feedback saturates too often"
+    why += ", or the corner models are too far apart" if system.error_model.has_corners else ""
     unstable = "" if is_schur(system.A) else "the plant is not stable, and "
-    return NoTubeError(f"auto found no certificate: {unstable}the feedback saturates too often. {remedies}")
+    return NoTubeError(f"{blamed}auto found no certificate: {unstable}{why}. {remedies}")

@@ -1,33 +1,44 @@
 """The gain that makes the error small against its limits while each feedback keeps within a budget."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.special import ndtri
 
 from tightening.common.arrays import Array
 from tightening.model.error_model import ErrorModel
 from tightening.model.linear import covariance_after, deviations, is_schur
+from tightening.model.pushes import worst_with_feedback
 from tightening.model.riccati import stabilising
 from tightening.model.system import System
 
 ROUNDS = 40
+SETTLED = 0.003  # with an uncertainty a round is dear, so they end once no input's gain moves by more than this
 OWN_WEIGHT = 0.02  # of the user's Q, or directions without limits would be left nearly undamped
 EVERY_STATE = 1e-4
 CHEAPEST, DEAREST = 1e-3, 1e4  # what a feedback may cost, against the facets
-DIGITS = 5  # so that K can be read and pasted
-
-
-def with_gain(model: ErrorModel, K: Array) -> ErrorModel:
-    A, B, _, H = model.plant
-    return replace(model, plant=(A, B, K, H))
+DIGITS = 5  # so that a gain can be read and pasted
+USUAL_RESERVE = 4.8  # in deviations of the feedback
 
 
 def feedback_deviations(model: ErrorModel) -> tuple[Array, Array]:
-    """The settled deviations of each feedback and of its change over a step (two rows), and the covariance of ξ."""
-    covariance = covariance_after(model.loop, model.W, None)
-    change = np.hypot(deviations(model.K @ (model.loop - np.eye(model.n)), covariance), deviations(model.K, model.W))
-    return np.array([deviations(model.K, covariance), change]), covariance
+    """The settled deviations of each feedback and of its change over a step (two rows), and the covariance of ξ.
+
+    An uncertainty's worst case is added, counted so that the usual reserve holds it once.
+    """
+    return _settled(model, model.H[:0])[:2]
+
+
+def _settled(model: ErrorModel, rows: Array) -> tuple[Array, Array, Array]:
+    """`feedback_deviations`, and the most that an uncertainty adds to each of the `rows`."""
+    loop, W = model.loop, model.W
+    covariance = covariance_after(loop, W, None)
+    change = np.hypot(deviations(model.K @ (loop - np.eye(model.n)), covariance), deviations(model.K, W))
+    pushed, fed_back = (one.sum(axis=0) for one in worst_with_feedback(loop, rows, model.K, model.floats.pushes))
+    either_way = fed_back.reshape(2, 2, -1).max(axis=1)
+    return np.array([deviations(model.K, covariance), change]) + either_way / USUAL_RESERVE, covariance, pushed
+
+
+def shortened(gain: Array) -> Array:
+    return np.vectorize(lambda entry: float(f"{entry:.{DIGITS}g}"))(gain)
 
 
 def gain_for(system: System, budgets: Array, risk: float, shape: Array) -> Array | None:
@@ -50,15 +61,17 @@ def gain_for(system: System, budgets: Array, risk: float, shape: Array) -> Array
         return K
 
     gain, own, score = start[0], system.provenance.Q * np.outer(units, units), max(-ndtri(risk / 2), 1)
+    states = np.tile(np.eye(len(A)), system.error_model.n // len(A))
     shares, prices = np.full(len(H), 1 / len(H)), None
     for _ in range(ROUNDS):
-        model = with_gain(system.error_model, in_full(gain))
-        feedback, covariance = feedback_deviations(model)
-        spreads = np.maximum(deviations(model.H, covariance) / shape, 1e-100)
+        model = system.error_model.with_gain(in_full(gain))
+        feedback, covariance, worst = _settled(model, np.vstack([model.H, states]))
+        pushed = worst / score  # as deviations
+        spreads = np.maximum((deviations(model.H, covariance) + pushed[: len(H)]) / shape, 1e-100)
         scores = np.minimum(score * spreads.max() / spreads, 30)
         wanted = scores * np.exp(-(scores**2) / 2)  # how the risk answers to each facet's variance
         shares = 0.7 * shares + 0.3 * wanted / wanted.sum()
-        variances = np.diag(covariance).reshape(-1, len(A)).sum(axis=0) / units**2
+        variances = (np.diag(covariance).reshape(-1, len(A)).sum(axis=0) + pushed[len(H) :] ** 2) / units**2
         rows = H * (np.sqrt(shares) / np.maximum(spreads, 1e-3 * spreads.max()))[:, None]
         Q = rows.T @ rows + EVERY_STATE * np.eye(len(A)) / variances.sum()
         Q += OWN_WEIGHT * own / (np.diag(own) @ variances or 1)
@@ -71,7 +84,9 @@ def gain_for(system: System, budgets: Array, risk: float, shape: Array) -> Array
         following = -np.linalg.solve(np.diag(prices) + B.T @ P @ B, B.T @ P @ A)
         if not (np.isfinite(following).all() and is_schur(A + B @ following)):
             break
-        gain = following
+        gain, moves = following, np.linalg.norm(following - gain, axis=1)
+        if model.uncertainty and (moves <= SETTLED * np.linalg.norm(gain, axis=1)).all():
+            break
     K = in_full(np.where(np.abs(gain) > 1e-9 * np.abs(gain).max(axis=1, keepdims=True), gain, 0))
-    short = np.vectorize(lambda entry: float(f"{entry:.{DIGITS}g}"))(K)
+    short = shortened(K)
     return short if is_schur(system.A + system.B @ short) else K

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from tightening.auto.filters import FilterTuner, is_filter_open
 from tightening.auto.task import Score, Task
 from tightening.auto.tuning import Setting, Tuner
 from tightening.common import limits
@@ -26,7 +27,8 @@ class Search:
         self.system, self.options, self.task, self.room = system, options, task, room
         self.borrows = options.borrow or bool(task.borrow)
         self.request = request_for(system, replace(options, method="split"))
-        self.tuner, self.smallest = Tuner(system, self.request, room), np.inf
+        self.tuner = (FilterTuner if is_filter_open(system) else Tuner)(system, self.request, room)
+        self.smallest = np.inf
         self._scores: dict[bytes, Score | None] = {}
         self.shares = SHARES if room.any() else (0.0,)
         self.shortest_mission = options.mission or min(task.steps, limits.MISSION)
@@ -37,7 +39,8 @@ class Search:
     def score(self, tube: Tube) -> Score | None:
         """Different shares often end as the same tube, once their reserves are trimmed."""
         assert self.task.score is not None
-        key = b"".join(one.tobytes() for one in (tube.delta, tube.system.K, *tube.system.actuator))
+        gains = [tube.system.K] if tube.system.sensor is None else [tube.system.K, tube.system.sensor.L]
+        key = b"".join(one.tobytes() for one in (tube.delta, *gains, *tube.system.actuator))
         if key not in self._scores:
             self._scores[key] = self.task.score(tube)
         return self._scores[key]
@@ -59,6 +62,7 @@ class Search:
 
     def choices(self, method: str, trials: tuple[Trial, ...], *, chose_shape: bool = False) -> Choices:
         keys = [key for key in ("K", *NOMINAL_KEYS) if key in self.system.left_out] + ["method"]
+        keys += ["L"] if is_filter_open(self.system) else []
         keys += ["degree"] if method == "cascade" and self.options.degree is None else []
         keys += ["mission"] if self.options.mission is None else []
         keys += ["shape"] if chose_shape else []
@@ -67,4 +71,5 @@ class Search:
 
     def completed(self, setting: Setting) -> System:
         ranges = {key: getattr(setting.model.actuator, key) for key in NOMINAL_KEYS}
-        return self.system.revised(K=setting.model.plant[2], **ranges)
+        system, sensor = self.system.revised(K=setting.model.plant[2], **ranges), setting.model.sensor
+        return system.with_filter_gain(sensor.L) if sensor is not None and is_filter_open(system) else system

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tightening.auto.gains import feedback_deviations, gain_for, with_gain
+from tightening.auto.gains import feedback_deviations, gain_for
 from tightening.auto.reserves import narrowed
 from tightening.common.arrays import Array
 from tightening.methods.interface import Request
@@ -38,18 +38,22 @@ class Tuner:
         self._gains: dict[bytes, Array | None] = {}
         self._settings: dict[tuple[float, int | None], Setting] = {}
         self._norms: Norms = {}
-        self._margin = FIRST_MARGIN
+        self.margin = FIRST_MARGIN
 
     def best(self, share: float, mission: int | None) -> Setting:
         if (share, mission) not in self._settings:
-            model = self._system.error_model
-            model = replace(model, actuator=narrowed(model.actuator, share * self._room))
-            own = self.rated(model, mission, share)
+            own = self.rated(self._reserving(share), mission, share)
             self._settings[share, mission] = self._with_best_gain(own) if "K" in self._system.left_out else own
         return self._settings[share, mission]
 
     def rho(self, share: float, mission: int | None) -> float:
         return self.best(share, mission).rho
+
+    def rough_rho(self, share: float, mission: int | None) -> float:
+        """From one gain, at the margin that was best last time."""
+        model = self._reserving(share)
+        K = self._gain(RATIO ** (_rungs(model) - self.margin)) if "K" in self._system.left_out else self._system.K
+        return np.inf if K is None else self.rated(model.with_gain(K), mission, share).rho
 
     def trimmed(self, setting: Setting) -> Setting:
         """With no more reserve on any side than its feedback has a use for."""
@@ -70,31 +74,31 @@ class Tuner:
         final = Allocation(replace(self._request, model=model, mission=mission), self._norms).final
         return Setting(model, mission, share, np.inf if final is None else final.size)
 
+    def _reserving(self, share: float) -> ErrorModel:
+        model = self._system.error_model
+        return replace(model, actuator=narrowed(model.actuator, share * self._room))
+
     def _with_best_gain(self, own: Setting) -> Setting:
         """A pattern search over how many deviations of the feedback the reserve holds."""
-        reserves = own.model.actuator.reserves
-        with np.errstate(divide="ignore"):
-            rungs = np.floor(np.log(np.minimum(reserves[::2], reserves[1::2])) / np.log(RATIO))
+        rungs = _rungs(own.model)
         tried: dict[int, Setting] = {}
 
         def rho(margin: int) -> float:
             if margin not in tried:
                 K = self._gain(RATIO ** (rungs - margin)) if LEAST_MARGIN <= margin <= MOST_MARGIN else None
-                found = None if K is None else self.rated(with_gain(own.model, K), own.mission, own.share)
+                found = None if K is None else self.rated(own.model.with_gain(K), own.mission, own.share)
                 tried[margin] = found or replace(own, rho=np.inf)
             return tried[margin].rho
 
-        margin = next(
-            (one for one in self._margin + np.array([0, 6, 16, 36, 70, -8]) if rho(one) < np.inf), self._margin
-        )
+        margin = next((one for one in self.margin + np.array([0, 6, 16, 36, 70, -8]) if rho(one) < np.inf), self.margin)
         for step in (8, 4, 2, 1) if rho(margin) < np.inf and np.isfinite(rungs).any() else ():
             for direction in (step, -step):
                 while rho(margin + direction) < 0.998 * rho(margin):
                     margin += direction
-        self._margin = margin if rho(margin) < np.inf else self._margin
+        self.margin = margin if rho(margin) < np.inf else self.margin
         best = tried[margin]
         if is_schur(self._system.A) and best.model.K.any():
-            unfed = self.rated(with_gain(own.model, 0 * self._system.K), own.mission, own.share)
+            unfed = self.rated(own.model.with_gain(0 * self._system.K), own.mission, own.share)
             best = unfed if unfed.rho <= 1.005 * best.rho else best
         is_as_good = own.rho <= 1.01 * best.rho + 1e-4 and best.model.K.any()
         return own if is_as_good or own.rho < best.rho else best
@@ -103,3 +107,10 @@ class Tuner:
         if budgets.tobytes() not in self._gains:
             self._gains[budgets.tobytes()] = gain_for(self._system, budgets, self._request.risk, self._request.shape)
         return self._gains[budgets.tobytes()]
+
+
+def _rungs(model: ErrorModel) -> Array:
+    """The powers of RATIO that the reserves hold, so that different shares meet the same budgets."""
+    reserves = model.actuator.reserves
+    with np.errstate(divide="ignore"):
+        return np.floor(np.log(np.minimum(reserves[::2], reserves[1::2])) / np.log(RATIO))

@@ -8,6 +8,7 @@ from pathlib import Path
 STATES = 60
 INPUTS = 20
 FACETS = 1000
+MODELS = 64  # corners of an uncertainty
 COMPONENTS = 1000  # of a noise
 DEGREE = 12
 MOMENTS = 24  # the highest that a split certificate may use
@@ -16,6 +17,7 @@ RATES = 1000
 GRAM_SIZE = 130
 LARGEST_GRAM = 4 * GRAM_SIZE  # in a tube file: `alternating` proves its supports one degree up
 SPLIT_STEPS = 4096  # that a split certificate treats one by one
+PUSH_LAGS = 16_384  # over which it sums an uncertainty one by one
 SERIES_TERMS = 4096
 PROOF_WORK = 10**8  # products of balls in a split certificate's series or moments
 REGIONS = 256  # saturation regions of `alternating`, or vertices of `ellipsoid`

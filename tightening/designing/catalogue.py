@@ -13,12 +13,15 @@ class Method:
     takes: frozenset[str]
 
 
+UNCERTAINTIES = {"load": "load", "gain": "gain error", "sensor_bias": "sensor bias", "models": "corner model"}
 METHODS = {
-    "cascade": Method("sector", frozenset({"degree", "stages", "mission", "sensor"})),
+    "cascade": Method(
+        "sector", frozenset({"degree", "stages", "mission", "sensor", "load", "gain error", "sensor bias"})
+    ),
     "alternating": Method("regions", frozenset({"degree", "rates"})),
     "ellipsoid": Method("vertices", frozenset({"rates"})),
     "linear": Method(None, frozenset({"sensor", "rate limit"})),
-    "split": Method(None, frozenset({"mission", "sensor", "rate limit"})),
+    "split": Method(None, frozenset({"mission", "sensor", "rate limit", *UNCERTAINTIES.values()})),
 }
 AUTO = "auto"  # no method of its own: it completes the problem and picks one of the above
 PLAIN = "plain"  # no tube at all: a baseline for `compare`, with a back-off that is tuned by trial

@@ -39,11 +39,11 @@ def certify(
         )
     tubes = [_least_risk(system, replace(options, method="split"), bounds)]
     with suppress(*((InputError, NoTubeError) if tubes[0] else ())):  # the cascade may be too large, or not apply
-        tubes.append(_least_risk(system, options, bounds))
+        tubes.append(None if system.error_model.has_corners else _least_risk(system, options, bounds))
     if not any(tubes):
-        raise NoTubeError(
-            "No risk below 1 can be certified for this tightening. Try a larger delta or a higher degree."
-        )
+        other = "a mission" if system.error_model.has_corners and mission is None else "a higher degree"
+        other = "less uncertainty" if system.uncertainty and mission is not None else other
+        raise NoTubeError(f"No risk below 1 can be certified for this tightening. Try a larger delta or {other}.")
     return warned(min(filter(None, tubes), key=lambda tube: tube.risk))
 
 

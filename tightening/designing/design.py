@@ -1,12 +1,13 @@
 """`design`: from a plant to a proved tube, by `auto` or by one method."""
 
 import warnings
+from functools import partial
 
 from numpy.typing import ArrayLike
 
 from tightening.designing.catalogue import AUTO
-from tightening.designing.options import checked_options
-from tightening.errors import GuaranteeWarning
+from tightening.designing.options import Options, checked_options
+from tightening.errors import GuaranteeWarning, NoTubeError
 from tightening.model.steady import can_settle
 from tightening.model.system import System
 from tightening.tube.tube import Tube
@@ -42,10 +43,22 @@ def design(
     A method ignores the options that it has no use for. Raises NoTubeError if there is no tube that fits in X.
     """
     from tightening.auto import automatic_tube  # imported on use, to keep the online path light
-    from tightening.designing.one_method import proved_tube
 
     options = checked_options(system, risk, facet_risks, method, degree, stages, mission, rates, solver, jobs, shape)
-    return warned(automatic_tube(system, options) if method == AUTO else proved_tube(system, options))
+    return warned(automatic_tube(system, options) if method == AUTO else _by_one_method(system, options))
+
+
+def _by_one_method(system: System, options: Options) -> Tube:
+    from tightening.designing.bearable import blame
+    from tightening.designing.one_method import proved_tube, unproved_split
+
+    try:
+        return proved_tube(system, options)
+    except NoTubeError as error:
+        # Only the split is quick enough to be tried at many sizes of the uncertainty.
+        if options.method != "split" or not (cause := blame(system, partial(unproved_split, options=options))):
+            raise
+        raise NoTubeError(f"{cause}{error}", error.rho) from None
 
 
 def warned(tube: Tube) -> Tube:

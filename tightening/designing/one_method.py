@@ -11,9 +11,10 @@ from tightening.common import limits
 from tightening.common.arrays import Array
 from tightening.common.display import progress
 from tightening.common.parallel import one_blas_thread
-from tightening.designing.catalogue import METHODS
+from tightening.designing.catalogue import METHODS, UNCERTAINTIES
 from tightening.designing.options import Options
 from tightening.errors import GuaranteeWarning, NoTubeError
+from tightening.methods import split
 from tightening.methods.interface import Request, UncheckedTube
 from tightening.methods.polynomial import size
 from tightening.model.linear import VERY_SLOW, is_schur, spectral_radius
@@ -90,6 +91,12 @@ def proved_tube(system: System, options: Options) -> Tube:
     raise NoTubeError(f"{cause} {remedies}", rho)
 
 
+def unproved_split(system: System, options: Options) -> Tube | None:
+    options = replace(options, method="split")
+    found = split.design(request_for(system, options))
+    return None if found is None else as_tube(system, options, found)
+
+
 def as_tube(system: System, options: Options, found: UncheckedTube) -> Tube:
     if found.nominal_range is not None:
         system = system.revised(v_min=found.nominal_range[0], v_max=found.nominal_range[1])
@@ -153,10 +160,14 @@ def _degree(system: System, options: Options, domain: str) -> int:
 
 
 def _check_features(system: System, method: str) -> None:
-    for feature, present in (("sensor", system.sensor is not None), ("rate limit", system.actuator.limits_rate)):
-        if present and feature not in METHODS[method].takes:
+    causes = [push.cause for push in system.error_model.floats.pushes]
+    features = {UNCERTAINTIES[cause]: f" (uncertainty.{cause})" for cause in reversed(causes)}
+    features |= {"sensor": ""} if system.sensor is not None else {}
+    features |= {"rate limit": ""} if system.actuator.limits_rate else {}
+    for feature, key in features.items():
+        if feature not in METHODS[method].takes:
             able = [name for name, other in METHODS.items() if feature in other.takes and name != "linear"]
-            raise NoTubeError(f"Method {method} cannot cover a {feature}. Use {USE_AUTO}, or {' or '.join(able)}.")
+            raise NoTubeError(f"Method {method} cannot cover a {feature}{key}. Use {USE_AUTO}, or {' or '.join(able)}.")
 
 
 def _check_stability(system: System, method: str, mission: int | None) -> None:
@@ -185,6 +196,8 @@ def _remedies(system: System, request: Request, method: str) -> str:
         ideas.append("a shorter mission")
     elif method in ("cascade", "split") and spectral_radius(system.A) > VERY_SLOW:
         ideas.append("a mission (the open loop is very slow or unstable)")
+    elif len(request.model.floats.watched):
+        ideas.append("a mission (corner models that change A mostly need one)")
     if method == "split" or (method != "linear" and system.m > 1):
         ideas.append("a gentler K")
     domain, higher = METHODS[method].domain, request.degree + 2

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 from flint import fmpq
 
-from tightening.common.arrays import Array, Immutable
+from tightening.common.arrays import Array, Immutable, fill
 from tightening.common.rational import exact_array
 from tightening.model.actuator import Actuator
+from tightening.model.pushes import Push, longest_columns
 from tightening.model.sensor import FittedSensor
+from tightening.model.uncertainty import FittedUncertainty
 from tightening.noise import Gaussian, Noise
 from tightening.noise.base import Mapped, Moments, moments_from, powers_of_sum
 
@@ -26,7 +28,11 @@ class Source(NamedTuple):
 
 
 class Matrices(NamedTuple):
-    """ξ⁺ = A ξ + B s + Σ sources, with the feedback K ξ and the limited signals H ξ. ξ₀ = Σ start."""
+    """ξ⁺ = A ξ + B s + Σ sources + Σ pushes, with the feedback K ξ and the limited signals H ξ.
+
+    ξ₀ = Σ start, plus the pushes that are measured. `watched` · ξ is x − z on the states that corner models touch.
+    `stated` holds the plant's noise and then the sensor's as they were given, with the means that the controller uses.
+    """
 
     A: Any
     B: Any
@@ -34,6 +40,9 @@ class Matrices(NamedTuple):
     H: Any
     sources: tuple[Source, ...]
     start: tuple[Source, ...]
+    stated: tuple[Source, ...]
+    pushes: tuple[Push, ...]
+    watched: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,19 +57,21 @@ class ErrorModel(Immutable):
     sensor: FittedSensor | None
     actuator: Actuator
     plant_scales: Array
+    uncertainty: FittedUncertainty | None = None
 
     @cached_property
     def floats(self) -> Matrices:
-        return self._assembled(np.asarray)
+        return self._assembled(np.asarray, self.uncertainty.terms if self.uncertainty else ())
 
     @cached_property
     def exact(self) -> Matrices:
         """The same, as arrays of rationals."""
-        return self._assembled(exact_array)
+        return self._assembled(exact_array, self.uncertainty.terms_in(exact_array) if self.uncertainty else ())
 
-    def _assembled(self, convert: Callable[[Array], Any]) -> Matrices:
+    def _assembled(self, convert: Callable[[Array], Any], pushes: tuple[Push, ...]) -> Matrices:
         A, B, K, H = map(convert, self.plant)
         identity = convert(np.eye(len(A)))
+        watched = identity[self.uncertainty.touched_states] if self.uncertainty else identity[:0]
 
         def entering(*terms: tuple[Noise, Any]) -> tuple[Source, ...]:
             found = []
@@ -71,9 +82,10 @@ class ErrorModel(Immutable):
             return tuple(one for one in found if not isinstance(one.noise, Gaussian) or one.noise.covariance.any())
 
         if self.sensor is None:
-            return Matrices(A, B, K, H, entering((self.noise, identity)), ())
+            stated = Source(self.noise, identity)
+            return Matrices(A, B, K, H, entering(stated), (), (stated,), pushes, watched)
         C, L = convert(self.sensor.C), convert(self.sensor.L)
-        shared, misread = np.vstack([L @ C, identity - L @ C]), (self.sensor.noise, np.vstack([L, -L]))
+        shared, misread = np.vstack([L @ C, identity - L @ C]), Source(self.sensor.noise, np.vstack([L, -L]))
         return Matrices(
             np.hstack([np.vstack([A, 0 * A]), shared @ A]),
             np.vstack([B, 0 * B]),
@@ -81,7 +93,19 @@ class ErrorModel(Immutable):
             np.hstack([H, H]),
             entering((self.noise, shared), misread),
             entering((Gaussian(self.sensor.initial_covariance), shared), misread),
+            (Source(self.noise, shared), misread),
+            tuple(
+                push._replace(matrices=(misread.G if push.is_measured else shared) @ push.matrices) for push in pushes
+            ),
+            np.hstack([watched, watched]),
         )
+
+    def with_gain(self, K: Array) -> ErrorModel:
+        """A search tries thousands of gains, so the rest is not assembled again."""
+        A, B, _, H = self.plant
+        changed = replace(self, plant=(A, B, K, H))
+        fill(changed, floats=self.floats._replace(K=K if self.sensor is None else np.hstack([K, 0 * K])))
+        return changed
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "exact"}
@@ -134,12 +158,27 @@ class ErrorModel(Immutable):
         return total_covariance(self.floats.start, self.n)
 
     @property
+    def push_columns(self) -> Array:
+        """Without corner models, the pushes of one step are these columns times numbers in [−1, 1]."""
+        return longest_columns(self.floats.pushes, self.n)
+
+    @property
+    def has_corners(self) -> bool:
+        return any(push.cause == "models" for push in self.floats.pushes)
+
+    @property
     def highest_moment(self) -> int:
         return min(source.noise.highest_moment for source in self.floats.sources)
 
 
 def total_covariance(sources: Sequence[Source], size: int) -> Array:
     return sum((G @ noise.covariance @ G.T for noise, G in sources), np.zeros((size, size)))
+
+
+def exact_mean_error(sources: Sequence[Source], size: int) -> Any:
+    """The mean of Σ sources, which is not quite zero where a noise's `mean` is rounded. The sources hold rationals."""
+    errors = (G @ np.array(noise.mean_error) for noise, G in sources if any(noise.mean_error))
+    return sum(errors, exact_array(np.zeros(size)))
 
 
 def exact_moments(sources: Sequence[Source], T: Any, degree: int) -> Moments:

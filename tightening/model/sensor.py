@@ -43,6 +43,11 @@ class FittedSensor(Sensor, Immutable):
     output_names: tuple[str, ...]
 
 
+def open_keys(sensor: Sensor | None) -> set[str]:
+    """Those of L and initial_covariance that were left out."""
+    return {key for key in ("L", "initial_covariance") if isinstance(sensor, Sensor) and getattr(sensor, key) is None}
+
+
 def fitted(sensor: Sensor, A: Array, W: Array) -> FittedSensor:
     """`sensor` on the plant x⁺ = A x + … + w, where w has the covariance W."""
     if not isinstance(sensor, Sensor) or sensor.C is None or sensor.noise is None:
@@ -52,7 +57,7 @@ def fitted(sensor: Sensor, A: Array, W: Array) -> FittedSensor:
     if len(C) > limits.STATES:
         raise InputError(f"sensor.C has {len(C):,} rows; the limit is {limits.STATES}. Use fewer outputs.")
     noise = sized_noise(sensor.noise, len(C), "output")
-    L = matrix("sensor.L", _kalman_gain(A, C, W, noise.covariance) if sensor.L is None else sensor.L, n, len(C))
+    L = matrix("sensor.L", kalman_gain(A, C, W, noise.covariance) if sensor.L is None else sensor.L, n, len(C))
     filtered = A @ (np.eye(n) - L @ C)
     if not is_schur(filtered):
         raise InputError(
@@ -67,7 +72,7 @@ def fitted(sensor: Sensor, A: Array, W: Array) -> FittedSensor:
     return FittedSensor(C, noise, L, semidefinite("sensor.initial_covariance", start, n), names)
 
 
-def _kalman_gain(A: Array, C: Array, W: Array, V: Array) -> Array:
+def kalman_gain(A: Array, C: Array, W: Array, V: Array) -> Array:
     found = stabilising(A.T, C.T, W, V)
     if found is None:
         raise InputError(

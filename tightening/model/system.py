@@ -30,7 +30,9 @@ from tightening.model.linear import (
 from tightening.model.polytope import Polytope
 from tightening.model.riccati import lqr
 from tightening.model.scales import Scales
-from tightening.model.sensor import FittedSensor, Sensor, fitted
+from tightening.model.sensor import FittedSensor, Sensor, fitted, open_keys
+from tightening.model.uncertainty import FittedUncertainty, Plant, Uncertainty, fitted_uncertainty, sampled_uncertainty
+from tightening.model.unmoved import check_stabilisable
 from tightening.noise import Noise, sized_noise
 
 
@@ -55,7 +57,8 @@ class System(Immutable):
 
     A is n × n and B is n × m. K is m × n, for u = v + K e: `control.dlqr` returns the gain of u = −K x, so negate
     it. Without K, the LQR gain for Q and R is used. `states` is the set X, to which `y_min` and `y_max` add limits on
-    the sensor's C x. With a `sensor`, e is x̂ − z. d is a known disturbance.
+    the sensor's C x. With a `sensor`, e is x̂ − z. d is a known disturbance. `uncertainty` says how far the true
+    plant may be from this model.
 
     u stays in [u_min, u_max], and moves by [du_min, du_max] per step. The nominal input v keeps to [v_min, v_max] and
     [dv_min, dv_max], by default the same; narrower ranges keep a reserve for the feedback. Limits are in physical
@@ -72,6 +75,7 @@ class System(Immutable):
     K: Array
     noise: Noise
     sensor: FittedSensor | None
+    uncertainty: FittedUncertainty | None
     A: Array = _part("dynamics.A")
     B: Array = _part("dynamics.B")
     E: Array = _part("dynamics.E")
@@ -117,6 +121,7 @@ class System(Immutable):
         du_max: ArrayLike = np.inf,
         dv_min: ArrayLike | None = None,
         dv_max: ArrayLike | None = None,
+        uncertainty: Uncertainty | None = None,
         provenance: Provenance | None = None,
     ) -> None:
         if hasattr(A, "dt"):
@@ -126,6 +131,7 @@ class System(Immutable):
         dynamics = checked_dynamics(A, B, E, x_op, u_op, dt, state_names, input_names)
         A, B, (n, m) = dynamics.A, dynamics.B, dynamics.B.shape
         noise = sized_noise(noise, n)
+        open_filter = open_keys(sensor)
         sensor = None if sensor is None else fitted(sensor, A, noise.covariance)
         nominal = {"v_min": v_min, "v_max": v_max, "dv_min": dv_min, "dv_max": dv_max}
         actuator = checked_actuator(
@@ -133,18 +139,23 @@ class System(Immutable):
         )
         facets = checked_facets(states, dynamics.state_names, None if sensor is None else sensor.C, y_min, y_max)
         weight = semidefinite("Q", Q, n) if K is None else frozen(np.eye(n))
-        gain = _checked_gain(dynamics, lqr(A, B, weight, semidefinite("R", R, m))[0] if K is None else K)
+        gain = _checked_gain(dynamics, _default_gain(dynamics, weight, semidefinite("R", R, m)) if K is None else K)
+        outputs = 0 if sensor is None else len(sensor.C)
+        uncertainty = fitted_uncertainty(uncertainty, Plant(dynamics, actuator, facets.polytope), outputs)
         disturbing = noise.covariance + (0 if sensor is None else sensor.L @ sensor.noise.covariance @ sensor.L.T)
         if not disturbing.any():
             raise InputError("The noise is zero, so there is no tube to design. Give it a positive variance.")
+        if uncertainty is not None:
+            misread = 0 if sensor is None else sensor.L * uncertainty.sensor_bias**2 @ sensor.L.T
+            disturbing = disturbing + uncertainty.spread + misread
 
         stated = provenance or Provenance()
         if stated.left_out is None:
             left_out = frozenset(key for key, value in (nominal | {"K": K}).items() if value is None)
-            stated = stated._replace(left_out=left_out, Q=weight)
+            stated = stated._replace(left_out=left_out | open_filter, Q=weight)
         scales = Scales(dynamics, actuator, facets.polytope, gain, frozen(disturbing))
         fill(self, dynamics=dynamics, actuator=actuator, facets=facets, scales=scales, provenance=stated)
-        fill(self, K=gain, noise=noise, sensor=sensor)
+        fill(self, K=gain, noise=noise, sensor=sensor, uncertainty=uncertainty)
         if dt is not None and provenance is None and looks_continuous(A):
             warnings.warn(
                 "A is read as already sampled, but with its negative diagonal it looks continuous. If it is, set "
@@ -154,10 +165,14 @@ class System(Immutable):
 
     @classmethod
     def from_continuous(cls, A: ArrayLike, B: ArrayLike, *, dt: float, **arguments: Any) -> System:
-        """Sample ẋ = A x + B u + E d with a zero-order hold. The noise, K and L belong to the sampled plant."""
+        """Sample ẋ = A x + B u + E d with a zero-order hold. The noise, K and L belong to the sampled plant.
+
+        The uncertainty's G and models are continuous too.
+        """
         A, B = plant_matrices(A, B)
         if (E := disturbance_matrix(arguments.get("E"), len(A))).size:
             arguments["E"] = zero_order_hold(A, E, dt)[1]
+        arguments["uncertainty"] = sampled_uncertainty(arguments.get("uncertainty"), A, B, dt)
         arguments.setdefault("provenance", Provenance())
         return cls(*zero_order_hold(A, B, dt), dt=dt, **arguments)
 
@@ -209,18 +224,36 @@ class System(Immutable):
 
     @property
     def left_out(self) -> frozenset[str]:
-        """Those of K and the nominal limits that were not given, so that `auto` may choose them."""
+        """Those of K, the nominal limits, L and initial_covariance that were not given: `auto` may choose them."""
         return self.provenance.left_out or frozenset()
 
     @cached_property
     def error_model(self) -> ErrorModel:
         plant = self.A, self.B, self.K, self.states.H
-        return ErrorModel(plant, self.noise, self.sensor, self.actuator, self.scales.errors)
+        return ErrorModel(plant, self.noise, self.sensor, self.actuator, self.scales.errors, self.uncertainty)
 
     def revised(self, **changes: Any) -> System:
         """A copy with some fields changed. What was left out and is not changed stays left out."""
-        provenance = self.provenance._replace(left_out=self.left_out - changes.keys())
+        left_out = self.left_out - changes.keys()
+        if "sensor" in changes:
+            left_out = left_out - open_keys(Sensor()) | open_keys(changes["sensor"])
+        provenance = self.provenance._replace(left_out=left_out)
         return System(**{one.name: getattr(self, one.name) for one in fields(self)} | changes, provenance=provenance)
+
+    def with_filter_gain(self, L: ArrayLike) -> System:
+        """The system as if its sensor had been given this L. An initial_covariance that was left out follows it."""
+        assert self.sensor is not None
+        start = None if "initial_covariance" in self.left_out else self.sensor.initial_covariance
+        return self.revised(sensor=Sensor(self.sensor.C, self.sensor.noise, L, start, self.sensor.output_names))
+
+
+def _default_gain(dynamics: Dynamics, Q: Array, R: Array) -> Array:
+    try:
+        return lqr(dynamics.A, dynamics.B, Q, R)[0]
+    except InputError as error:
+        failure = error
+    check_stabilisable(dynamics)
+    raise failure
 
 
 def _checked_gain(dynamics: Dynamics, K: ArrayLike) -> Array:
@@ -231,4 +264,5 @@ def _checked_gain(dynamics: Dynamics, K: ArrayLike) -> Array:
     cause = f"A + B K is unstable (spectral radius {spectral_radius(A + B @ gain):.4g})"
     if is_schur(A - B @ gain):
         raise InputError(f"K has the wrong sign: {cause} but A - B K is stable. Here u = v + K e, so negate K.")
+    check_stabilisable(dynamics)
     raise InputError(f"{cause}. Give a K that stabilises u = v + K e, or leave K out to get the LQR gain.")

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from tightening.common import limits
 from tightening.common.arrays import Array, Immutable, frozen, matrix
-from tightening.common.rational import combination, exact, exact_matrix
+from tightening.common.rational import combination, exact, exact_array, exact_matrix
 from tightening.errors import InputError
 
 Moments = dict[tuple[int, ...], fmpq]
@@ -75,6 +75,12 @@ class Noise(ABC, Immutable):
         moments = self.own_moments(2)
         return frozen(np.array([[float(moments.get(tuple(a + b), 0)) for a in identity] for b in identity]))
 
+    @cached_property
+    def mean_error(self) -> tuple[fmpq, ...]:
+        """The exact mean less `mean`, which is rounded."""
+        moments = self.own_moments(1)
+        return tuple(moments.get(tuple(axis), fmpq(0)) for axis in np.eye(len(self.mean), dtype=int))
+
     def powers_through(self, T: Any, degree: int) -> list[fmpq_mpoly]:
         """E (t · T (w − mean))^k for k = 0 … degree, as polynomials in t. T holds rationals."""
         variables = fmpq_mpoly_ctx.get(("t", len(T))).gens()
@@ -115,6 +121,12 @@ class Mapped(Noise):
     def covariance(self) -> Array:
         product = self.G @ self.source.covariance @ self.G.T
         return frozen((product + product.T) / 2)
+
+    @cached_property
+    def mean_error(self) -> tuple[fmpq, ...]:
+        """The product G · mean is rounded too."""
+        source = exact_array(self.source.mean) + self.source.mean_error
+        return tuple(exact_array(self.G) @ source - exact_array(self.mean))
 
     def parameters(self) -> dict[str, Any]:
         return {"source": self.source.to_dict(), "G": self.G.tolist()}

@@ -1,11 +1,12 @@
 """Gaussian noise and mixtures of it."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from math import prod
 from typing import Any
 
 import numpy as np
-from flint import fmpq_mpoly
+from flint import fmpq, fmpq_mpoly
 from numpy.typing import ArrayLike
 
 from tightening.common.arrays import Array, fill, frozen, numbers, semidefinite, square_root, vector, vectors
@@ -33,6 +34,10 @@ class Gaussian(Noise):
     def powers(self, t: Sequence[fmpq_mpoly], degree: int) -> list[fmpq_mpoly]:
         variance = sum(form * combination(map(exact, row), t) for form, row in zip(t, self.covariance, strict=True))
         return [0 * t[0] if k % 2 else prod(range(1, k, 2)) * variance ** (k // 2) for k in range(degree + 1)]
+
+    @cached_property
+    def mean_error(self) -> tuple[fmpq, ...]:
+        return (fmpq(0),) * len(self.mean)
 
     def parameters(self) -> dict[str, Any]:
         return {"covariance": self.covariance.tolist(), "mean": self.mean.tolist()}

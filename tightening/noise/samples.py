@@ -1,5 +1,6 @@
 """Noise given by measured samples."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -10,8 +11,10 @@ from numpy.typing import ArrayLike
 
 from tightening.common import limits
 from tightening.common.arrays import Array, frozen, matrix, numbers
+from tightening.common.rational import exact
 from tightening.errors import InputError
 from tightening.noise.base import Moments, Noise, multinomial
+from tightening.noise.correlation import warn_if_correlated
 
 FEWEST_SAMPLES = 10
 
@@ -34,6 +37,7 @@ class Samples(Noise):
             raise InputError(f"samples has {count:,} rows; the limit is {limits.SAMPLES:,}. Use a part of the log.")
         self.mean = frozen(self.samples.mean(axis=0))
         self._known: dict[int, Moments] = {}
+        warn_if_correlated(self.samples)
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return self.samples[rng.integers(len(self.samples), size=count)]
@@ -62,11 +66,10 @@ class Samples(Noise):
             exponent: moment for exponent, moment in self._known[max(self._known)].items() if sum(exponent) <= degree
         }
 
-    @property
-    def mean_error(self) -> list[fmpq]:
-        """The exact mean less `mean`, which is rounded."""
-        moments = self.own_moments(1)
-        return [moments[tuple(axis)] for axis in np.eye(len(self.mean), dtype=int)]
+    @cached_property
+    def mean_error(self) -> tuple[fmpq, ...]:
+        sums = (_exact_sum(column.tolist()) for column in self.samples.T)
+        return tuple(total / len(self.samples) - exact(mean) for total, mean in zip(sums, self.mean, strict=True))
 
     def _averages(self, degree: int) -> Moments:
         """Every central moment up to `degree`, summed in integers over one power-of-two denominator."""
@@ -94,3 +97,12 @@ class Samples(Noise):
             f"The guarantee is for the distribution of the {len(self.samples):,} samples, drawn independently, "
             "not for the process that they came from."
         )
+
+
+def _exact_sum(values: list[float]) -> fmpq:
+    """fsum rounds only once, so it is zero only if the sum is. Each pass takes off what the last one found."""
+    total = fmpq(0)
+    while part := math.fsum(values):
+        total += exact(part)
+        values.append(-part)
+    return total

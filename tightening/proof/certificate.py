@@ -60,7 +60,8 @@ class Certificate:
         E V_i(ẽ⁺) ≤ rates[i] V_i + (1 − rates[i]) V_{i+1},      E V_p(ẽ⁺) ≤ rates[p] V_p + beta
 
     on each piece of `domain`: everywhere, or only inside `region` if there is one. `reserves` caps the reserve that is
-    counted on, upwards and then downwards, where the true one is too wide to compute with.
+    counted on, upwards and then downwards, where the true one is too wide to compute with. With an uncertainty, ẽ is
+    the error before the newest push is added.
     """
 
     domain: Domain
@@ -128,11 +129,23 @@ class Contraction:
 
 
 @dataclass(frozen=True)
+class PushPlan:
+    """How to bound what an uncertainty adds: the newest `lags` pushes one by one, and older ones by the `envelope`.
+
+    `overshoots` are the reserves of the guards on the states that corner models touch: all upwards, then all downwards.
+    """
+
+    lags: int
+    envelope: Envelope | None
+    overshoots: tuple[float, ...]
+
+
+@dataclass(frozen=True)
 class SplitCertificate:
     """One Step for each step from 0. With an `envelope`, the last of them holds for all later steps of the mission.
 
     `degree` is the highest moment of the noise that is used, and `pairs` is the forest of Hunter's correction.
-    Saturation is bounded by the `contraction`, or without one by the first exit.
+    Saturation is bounded by the `contraction`, or without one by the first exit. An uncertainty needs `pushes`.
     """
 
     degree: int
@@ -140,6 +153,7 @@ class SplitCertificate:
     envelope: Envelope | None
     pairs: tuple[tuple[int, int], ...]
     contraction: Contraction | None
+    pushes: PushPlan | None = None
 
     @property
     def spans(self) -> list[Span]:

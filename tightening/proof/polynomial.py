@@ -4,14 +4,15 @@ from collections import defaultdict
 from collections.abc import Sequence
 from math import comb
 
+import numpy as np
 from flint import fmpq, fmpq_mat, fmpq_mpoly, fmpq_mpoly_ctx
 
 from tightening.common import limits
 from tightening.common.rational import combination, exact, exact_matrix
-from tightening.model.error_model import ErrorModel, exact_moments
+from tightening.model.error_model import ErrorModel, Source, exact_mean_error, exact_moments
 from tightening.noise.base import Moments
 from tightening.proof.certificate import Certificate, Claim, Region
-from tightening.proof.saturation import pieces
+from tightening.proof.saturation import pieces, push_columns
 from tightening.proof.squares import prove_nonnegative, require, require_monomials
 
 LONGEST_RECURSION = 4096
@@ -24,9 +25,16 @@ def check(model: ErrorModel, risk: float, certificate: Certificate) -> None:
     T = exact_matrix(certificate.frame).inv()
     _check_drift(model, certificate, V, T)
     initial = exact_moments(model.exact.start, T.tolist(), certificate.degree)
-    start = [sum((c * initial.get(tuple(map(int, power)), 0) for power, c in one.terms()), fmpq(0)) for one in V]
+    offsets = _rounding(model.exact.stated[1:], model.exact.start, T)
+    moved = [one.compose(*(x + offset for x, offset in zip(one.context().gens(), offsets, strict=True))) for one in V]
+    start = [sum((c * initial.get(tuple(map(int, power)), 0) for power, c in one.terms()), fmpq(0)) for one in moved]
     for claim in certificate.claims:
         _check_claim(model, exact(risk), certificate, V, start, claim)
+
+
+def _rounding(stated: Sequence[Source], sources: Sequence[Source], T: fmpq_mat) -> list[fmpq]:
+    """What the controller's rounded means leave in ẽ, beyond what the moments of the `sources` already hold."""
+    return list(np.array(T.tolist()) @ (exact_mean_error(stated, T.nrows()) - exact_mean_error(sources, T.nrows())))
 
 
 def _functions(model: ErrorModel, certificate: Certificate) -> list[fmpq_mpoly]:
@@ -35,7 +43,7 @@ def _functions(model: ErrorModel, certificate: Certificate) -> list[fmpq_mpoly]:
     require([len(row) for row in frame] == [n] * n and exact_matrix(frame).det() != 0, "a frame is not invertible")
     require(len(certificate.input_scales) == model.m and all(certificate.input_scales), "an input scale is zero")
     require_monomials(monomials, n, min(model.highest_moment, limits.DEGREE))
-    variables = n + (0 if certificate.domain == "vertices" else model.m)
+    variables = n + (0 if certificate.domain == "vertices" else model.m) + push_columns(model).shape[1]
     half = (certificate.degree + 1) // 2
     require(comb(variables + half, half) <= limits.GRAM_SIZE, "its degree is past the size limit for this plant")
     require(len(certificate.functions) <= limits.STAGES, "it has too many stages")
@@ -47,8 +55,8 @@ def _functions(model: ErrorModel, certificate: Certificate) -> list[fmpq_mpoly]:
 
 
 def _check_drift(model: ErrorModel, certificate: Certificate, V: list[fmpq_mpoly], T: fmpq_mat) -> None:
-    L = exact_matrix(certificate.frame)
-    A, B = (T * fmpq_mat(model.exact.A.tolist()) * L).tolist(), (T * fmpq_mat(model.exact.B.tolist())).tolist()
+    step = (T * fmpq_mat(np.hstack([model.exact.A, model.exact.B]).tolist())).tolist()
+    offsets = _rounding(model.exact.stated, model.exact.sources, T)
     rates, beta, region = [exact(rate) for rate in certificate.rates], exact(certificate.beta), certificate.region
     moments = exact_moments(model.exact.sources, T.tolist(), certificate.degree)
 
@@ -67,8 +75,8 @@ def _check_drift(model: ErrorModel, certificate: Certificate, V: list[fmpq_mpoly
         require(len(certificate.drift[i]) == len(domain), f"a drift condition of V{i + 1} is missing")
         allowed = rate * V[i] + ((1 - rate) * V[i + 1] if i + 1 < len(V) else beta)
         expected = _expected(V[i], moments)
-        for (state, s, generators), proof in zip(domain, certificate.drift[i], strict=True):
-            successor = [combination(a, state) + combination(b, s) for a, b in zip(A, B, strict=True)]
+        for (state, error, s, generators), proof in zip(domain, certificate.drift[i], strict=True):
+            successor = [combination(row, error + s) + offset for row, offset in zip(step, offsets, strict=True)]
             inside = [] if region is None else [-_beyond(region, state)]
             slack = allowed.compose(*state) - expected.compose(*successor)
             prove_nonnegative(slack, generators + inside, proof, f"the drift condition of V{i + 1}")
@@ -99,7 +107,9 @@ def _check_claim(
 
     facets = (exact_matrix(model.H) * exact_matrix(certificate.frame)).tolist()
     require(len(claim.containment) == len(facets), f"a containment condition for {steps} is missing")
-    for i, (facet, bound, proof) in enumerate(zip(facets, map(exact, claim.bounds), claim.containment, strict=True)):
+    pushed = np.abs(model.exact.H @ push_columns(model)).sum(axis=1)  # by the newest push, which V does not see
+    bounds = [exact(bound) - shift for bound, shift in zip(claim.bounds, pushed, strict=True)]
+    for i, (facet, bound, proof) in enumerate(zip(facets, bounds, claim.containment, strict=True)):
         require(bound >= 0, f"a bound for {steps} is negative")  # or the squared generator would not follow
         reach = combination(facet, V[0].context().gens())
         beyond = [reach - bound, reach**2 - bound**2]

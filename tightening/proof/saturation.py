@@ -2,12 +2,13 @@
 
 import math
 from itertools import combinations, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx
 
 from tightening.common import limits
-from tightening.common.rational import combination, exact, exact_matrix
+from tightening.common.rational import combination, exact, exact_array
 from tightening.errors import VerificationError
 from tightening.model.error_model import ErrorModel
 from tightening.proof.certificate import Certificate
@@ -15,17 +16,28 @@ from tightening.proof.squares import require
 
 
 class Piece(NamedTuple):
-    """ẽ and s as polynomials of the piece's variables, which range over {every generator ≥ 0}."""
+    """ẽ, the error e and s as polynomials of the piece's variables, which range over {every generator ≥ 0}.
+
+    e = frame · ẽ + the newest push. That push is known by now, so it may have depended on the last step's noise.
+    """
 
     state: list[fmpq_mpoly]
+    error: list[fmpq_mpoly]
     s: list[fmpq_mpoly]
     generators: list[fmpq_mpoly]
+
+
+def push_columns(model: ErrorModel) -> Any:
+    """The pushes of one step are these columns times numbers in [−1, 1]."""
+    require(not model.has_corners, "a sum-of-squares certificate does not cover corner models")
+    columns = (push.matrices[0] * push.high for push in model.exact.pushes)
+    return np.hstack([np.zeros((model.n, 0), dtype=object), *columns])
 
 
 def pieces(model: ErrorModel, certificate: Certificate) -> list[Piece]:
     """Pieces that cover every (e, s) that an admissible v produces (for `vertices`, their convex hull does)."""
     n, m, domain = model.n, model.m, certificate.domain
-    K = (exact_matrix(model.K) * exact_matrix(certificate.frame)).tolist()
+    to_error = np.hstack([exact_array(certificate.frame), push_columns(model)])
     cases = {"sector": (1,), "regions": (-1, 0, 1), "vertices": (0, 1)}[domain]
     require(len(cases) ** m <= limits.REGIONS, "the saturation has too many pieces")
     thresholds = [_thresholds(model, certificate, j) for j in range(m)]
@@ -33,10 +45,11 @@ def pieces(model: ErrorModel, certificate: Certificate) -> list[Piece]:
     found = []
     for pattern in product(cases, repeat=m):
         own = [] if domain == "vertices" else [j for j in range(m) if pattern[j]]  # inputs whose s is a variable
-        variables = fmpq_mpoly_ctx.get(("x", n + len(own))).gens()
-        state, feedback, generators = list(variables[:n]), [], []
+        variables = fmpq_mpoly_ctx.get(("x", to_error.shape[1] + len(own))).gens()
+        state, shares, feedback, generators = list(variables[:n]), list(variables[n + len(own) :]), [], []
+        error = [combination(row, state + shares) for row in to_error]
         for j, case in enumerate(pattern):
-            y = combination(K[j], state)
+            y = combination(model.exact.K[j], error)
             s = exact(certificate.input_scales[j]) * variables[n + own.index(j)] if j in own else y
             least, low, high, most = thresholds[j]
             above, below = (s**0 if least is None else s - least), (s**0 if most is None else most - s)
@@ -53,7 +66,7 @@ def pieces(model: ErrorModel, certificate: Certificate) -> list[Piece]:
             feedback.append(s)
         if domain == "regions":
             generators = [a * b for a, b in combinations(generators, 2)]
-        found.append(Piece(state, feedback, generators))
+        found.append(Piece(state, error, feedback, generators + [1 - share**2 for share in shares]))
     return found
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 TABLES = {
     "plant": ("K",),
+    "sensor": ("L",),
     "constraints": ("v_min", "v_max", "dv_min", "dv_max"),
     "tube": ("method", "degree", "mission", "shape"),
     "mpc": ("borrow",),

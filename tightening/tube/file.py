@@ -16,6 +16,7 @@ from tightening.errors import InputError, VerificationError
 from tightening.model.polytope import UNKNOWN, Origin, Polytope
 from tightening.model.sensor import Sensor
 from tightening.model.system import Provenance, System
+from tightening.model.uncertainty import Uncertainty
 from tightening.noise import noise_from_dict
 from tightening.proof.certificate import Certificate, SplitCertificate
 from tightening.tube.choices import Choices
@@ -25,6 +26,7 @@ from tightening.tube.wording import facts
 FORMAT = 3  # each format only adds keys, so an older document is read as it is
 SYSTEM_ARRAYS = ("A", "B", "K", "u_min", "u_max", "v_min", "v_max", "x_op", "u_op")
 RATE_LIMITS = ("du_min", "du_max", "dv_min", "dv_max")
+UNCERTAIN_ARRAYS = ("load", "G", "gain", "sensor_bias")
 
 Matrix = list[list[float]]
 Limit = list[Annotated[float, AllowInfNan()]]
@@ -43,6 +45,11 @@ class _Sensor(_Strict):
     noise: dict[str, Any]
     initial_covariance: Matrix
     output_names: list[str]
+
+
+class _Model(_Strict):
+    A: Matrix
+    B: Matrix
 
 
 class _Document(_Strict):
@@ -81,6 +88,11 @@ class _Document(_Strict):
     measured_names: list[str] | None = None
     noise: dict[str, Any]
     sensor: _Sensor | None = None
+    load: list[float] | None = None
+    G: Matrix | None = None
+    gain: list[float] | None = None
+    sensor_bias: list[float] | None = None
+    models: list[_Model] = []
     certificates: tuple[_Either, ...]
 
 
@@ -107,6 +119,9 @@ def problem_data(system: System) -> dict[str, Any]:
             "initial_covariance": sensor.initial_covariance.tolist(),
             "output_names": list(sensor.output_names),
         }
+    if (uncertainty := system.uncertainty) is not None:
+        data |= {name: getattr(uncertainty, name).tolist() for name in UNCERTAIN_ARRAYS}
+        data["models"] = [{"A": A.tolist(), "B": B.tolist()} for A, B in uncertainty.models]
     return data
 
 
@@ -189,6 +204,8 @@ def _system(document: _Document) -> System:
     if (sensor := document.sensor) is not None:
         noise = noise_from_dict(sensor.noise)
         given["sensor"] = Sensor(sensor.C, noise, document.L, sensor.initial_covariance, sensor.output_names)
+    bounds = {name: getattr(document, name) for name in UNCERTAIN_ARRAYS}
+    given["uncertainty"] = Uncertainty(**bounds, models=[(model.A, model.B) for model in document.models])
     states = _states(document) if document.H or document.h else None
     measured = document.measured_names and signal_names("measured_names", document.measured_names, len(document.A), "y")
     given["provenance"] = Provenance(measured_names=measured or None)

@@ -133,7 +133,7 @@ def reachable_set(tube: TubeRecord, step: int | None) -> ReachableSet:
     claims = [(span.end, i, one) for one in tube.certificates for i, span in enumerate(one.spans)]
     claims.sort(key=lambda entry: entry[0])
     _, i, certificate = next((entry for entry in claims if entry[0] >= (step or np.inf)), claims[-1])
-    if isinstance(certificate, Certificate) and system.sensor is None:
+    if isinstance(certificate, Certificate) and system.sensor is None and system.uncertainty is None:
         return _certified_set(certificate, certificate.claims[i].level)
     return FacetSet(system.states.H, np.array(certificate.spans[i].bounds), system.scales.errors)
 

@@ -3,8 +3,10 @@
 from decimal import ROUND_CEILING, Context, Decimal
 from typing import Any
 
+from tightening.common.arrays import Array
 from tightening.common.display import Summary
 from tightening.designing.catalogue import METHODS, PLAIN
+from tightening.model.system import System
 from tightening.tube.record import TubeRecord
 
 
@@ -38,6 +40,7 @@ def guarantee(tube: TubeRecord) -> str:
     sentences = [
         f"{steps}, {promise} its tightened limits Z_k. So at a step where z is inside in every run, {conclusion}.",
         f"This was proved in exact arithmetic, for the stated {model}.",
+        *_uncertainty(system),
         *dict.fromkeys(noise.caveat for noise in noises.values()),
     ]
     for name, noise in noises.items():
@@ -98,6 +101,36 @@ def summary(tube: TubeRecord) -> Summary:
         'auto chose these. To keep them, remove method = "auto" from the file, and paste each line under its table:'
     )
     return Summary(title, [("guarantee", guarantee(tube)), *tightenings], advice if lines else "", lines)
+
+
+def _uncertainty(system: System) -> list[str]:
+    """What is covered beyond the model, and the premise that corner models add."""
+    stated = system.uncertainty
+    if stated is None:
+        return []
+    phrases = {
+        "load": f"a load of up to {_listed(stated.load)}",
+        "gain": f"a gain error of up to {_listed(100 * stated.gain)} %",
+        "sensor_bias": f"a sensor bias of up to {_listed(stated.sensor_bias)}",
+        "models": f"any sampled model between the nominal one and the {len(stated.models)} stated corner model(s)",
+    }
+    *others, last = (phrases[term.cause] for term in stated.terms)
+    covered = (
+        f"{', '.join(others)} and {last}, all at once and however they vary" if others else f"{last}, however it varies"
+    )
+    sentences = [f"It covers {covered} from step to step."]
+    if len(stated.touched_states):
+        names = ", ".join(system.state_names[j] for j in stated.touched_states)
+        sentences.append(
+            f"Because of the corner models, it counts only runs in which z has stayed inside the stated limits on "
+            f"{names} at every step so far."
+        )
+    return sentences
+
+
+def _listed(bounds: Array) -> str:
+    each = [f"{bound:.12g}" for bound in bounds]
+    return each[0] if len(set(each)) == 1 else f"({', '.join(each)})"
 
 
 def _percents(risk: float) -> tuple[str, str]:

@@ -40,6 +40,11 @@ class Chain:
     ) -> None:
         self._request, self._frame, self._span = request, frame, span
         self.bounds, self._rates, self._radius = bounds, rates, radius
+        self._solution: Solution | None = None
+        self._inner = bounds = bounds - frame.pushed  # V does not see the newest push
+        if (bounds <= 0).any():
+            self.risk = np.inf
+            return
         self._level = level = request.level
         mirrors = opposites(frame.model.H, bounds)
         even = frame.is_symmetric and None not in mirrors
@@ -89,7 +94,7 @@ class Chain:
         if radius is not None:
             program.at_most(0 * b, self._beta)
         if accuracy == "rough":
-            self._solution, self.risk = None, max(program.estimate(objective, request.solver) / level, 1e-6)
+            self.risk = max(program.estimate(objective, request.solver) / level, 1e-6)
         else:
             # A margin is paid at every step that is remembered, so a few steps can afford a wider one.
             quick = request.margins[0] * (50 if span.stepwise else 5) if accuracy == "usual" else None
@@ -123,10 +128,11 @@ class Chain:
         level = self._level * (self.risk / risk)
         known = [
             (float(bound), lowered(solution.proof(condition), self._level - level))
-            for bound, condition in zip(self.bounds, self._containment, strict=True)
+            for bound, condition in zip(self._inner, self._containment, strict=True)
         ]
         proved = claim(self._request, self._frame, V[0], level, (self._request.first_step, span.last), known)
         assert proved is not None
+        bounds = np.minimum(proved.bounds + self._frame.pushed, self.bounds)  # rounding must not widen them
         exits = tuple(map(solution.proof, self._exits))
         unclaimed = self._frame.certificate(
             V,
@@ -136,4 +142,4 @@ class Chain:
             [[solution.proof(condition)] for condition in self._drift],
             None if self._radius is None else Region(self._radius, self._level, exits),
         )
-        return replace(unclaimed, claims=(proved,))
+        return replace(unclaimed, claims=(replace(proved, bounds=tuple(bounds.tolist())),))

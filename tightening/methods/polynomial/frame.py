@@ -39,7 +39,10 @@ class Piece:
 
 
 class Frame:
-    """Coordinates e = L ẽ for an error of about the given covariance, and the pieces of `domain` in them."""
+    """Coordinates e = L ẽ for an error of about the given covariance, and the pieces of `domain` in them.
+
+    With an uncertainty, e = L ẽ + the newest push, which adds at most `pushed` to each facet.
+    """
 
     def __init__(self, model: ErrorModel, covariance: Array, degree: int, domain: Domain) -> None:
         self.model, self.domain = model, domain
@@ -56,6 +59,8 @@ class Frame:
         self.L, self._inverse = L * stretch, inverse / stretch
         self._moments, self._start = step / stretch**self.space.degrees, start / stretch**self.space.degrees
         self.H, self._K = model.H @ self.L, model.K @ self.L
+        self._pushes = model.push_columns
+        self.pushed = np.abs(model.H @ self._pushes).sum(axis=1)
         limits, feedback = model.actuator, np.linalg.norm(self._K, axis=1)
         unused = np.maximum(np.linalg.norm(self._inverse @ model.B, axis=0), 1 / (limits.v_max - limits.v_min))
         unused = 1 / np.where(unused > 0, unused, 1)
@@ -106,22 +111,26 @@ class Frame:
         )
 
     def _piece(self, s: Sequence[Polynomial], generators: list[Polynomial]) -> Piece:
-        """The piece on which sat(K e + v) − v is the affine function `s`."""
+        """The piece on which sat(K e + v) − v is the affine function `s`. The pushes are its last variables."""
         affine = np.array([one.coefficients for one in s])
         state = np.eye(self.model.n, affine.shape[1], 1)
-        successor = self._inverse @ (self.model.A @ self.L @ state + self.model.B @ affine)
+        count = self._pushes.shape[1]
+        pushed = self.model.A @ self._pushes @ np.eye(count, affine.shape[1], affine.shape[1] - count)
+        successor = self._inverse @ (self.model.A @ self.L @ state + self.model.B @ affine + pushed)
         step = self.space.substitution(successor) @ self.space.expectation(self._moments)
         space = monomials(affine.shape[1] - 1, self.space.degree)
         return Piece(space, generators, self.space.substitution(state), step)
 
     def _sector(self) -> list[Piece]:
-        n, m = self.model.n, self.model.m
+        n, m, count = self.model.n, self.model.m, self._pushes.shape[1]
+        rows = np.hstack([self._K, np.zeros((m, m)), self.model.K @ self._pushes])
         feedback, generators = [], []
         for j, (floor, low, high, ceiling) in enumerate(self._thresholds):
-            y, s = Polynomial.linear(np.pad(self._K[j], (0, m))), self._variable(j, n + j, n + m)
+            y, s = Polynomial.linear(rows[j]), self._variable(j, n + j, n + m + count)
             feedback.append(s)
             generators += [(y - s) * (s - high), (y - s) * (s - low), _below(s, ceiling) * _below(-s, -floor)]
-        return [self._piece(feedback, generators)]
+        shares = map(Polynomial.linear, np.eye(count, n + m + count, n + m))
+        return [self._piece(feedback, generators + [1.0 - share * share for share in shares])]
 
     def _regions(self) -> list[Piece]:
         """A saturated input brings s = u − v as a variable; where it is not saturated, v drops out."""

@@ -6,13 +6,15 @@ import numpy as np
 
 from tightening.common.arrays import Array
 from tightening.model.error_model import ErrorModel
-from tightening.model.linear import covariance_after, deviations, is_schur
+from tightening.model.linear import covariance_after, deviations, is_schur, spectral_radius
+
+PUSH_DEVIATIONS = 2  # the worst case of an uncertainty counts as this many
 
 
 def spread(model: ErrorModel, steps: int | None, *, reserve: bool = True) -> Array:
     """A positive definite covariance after `steps` steps (None: in the limit), with or without the input reserve."""
     loop = _equivalent_loop(model, steps) if reserve and model.reserve.any() else model.A
-    covariance = covariance_after(loop, model.W, steps) + model.W0
+    covariance = _after(model, loop, steps) + model.W0
     # Directions that the noise misses still need a scale.
     sizes = np.maximum(np.diag(covariance), 0.01 * model.scales**2)
     filler = covariance_after(loop, np.diag(sizes), steps)
@@ -26,11 +28,19 @@ def input_driven_spread(model: ErrorModel) -> Array:
     return covariance_after(model.A, pushes @ pushes.T, None)
 
 
+def _after(model: ErrorModel, loop: Array, steps: int | None) -> Array:
+    """A push that lasts adds up, where noise averages out. So it counts as noise times the loop's memory."""
+    columns, radius = model.push_columns, spectral_radius(loop)
+    memory = min((1 + radius) / max(1 - radius, 1e-9), 2 * (steps or np.inf))
+    lasting = memory * columns.shape[1] * columns @ columns.T / PUSH_DEVIATIONS**2
+    return covariance_after(loop, model.W + lasting, steps)
+
+
 def _equivalent_loop(model: ErrorModel, steps: int | None) -> Array:
     """The loop with each saturation replaced by a gain: the chance that a Gaussian K e stays within the reserve."""
     loop, covariance = model.loop, np.zeros_like(model.A)
     for _ in range(20):
-        covariance = (covariance + covariance_after(loop, model.W, steps)) / 2
+        covariance = (covariance + _after(model, loop, steps)) / 2
         feedback = deviations(model.K, covariance) + 1e-200
         gains = np.array([math.erf(ratio / math.sqrt(2)) for ratio in model.reserve / feedback])
         weakened = model.A + model.B @ (gains[:, None] * model.K)

@@ -14,7 +14,8 @@ USUAL_STAGES = 6
 
 
 def gram_size(model: ErrorModel, domain: str, degree: int) -> int:
-    return comb(model.n + (0 if domain == "vertices" else model.m) + degree // 2, degree // 2)
+    variables = model.n + (0 if domain == "vertices" else model.m) + model.push_columns.shape[1]
+    return comb(variables + degree // 2, degree // 2)
 
 
 def hessian_entries(model: ErrorModel, domain: str, degree: int, stages: int | None) -> int:
@@ -23,13 +24,13 @@ def hessian_entries(model: ErrorModel, domain: str, degree: int, stages: int | N
     def block(variables: int, half_degree: int) -> int:
         return comb(comb(variables + half_degree, half_degree) + 1, 2) ** 2
 
-    n, m, half = model.n, model.m, degree // 2
+    n, m, pushes, half = model.n, model.m, model.push_columns.shape[1], degree // 2
     pieces, multipliers = {
-        "sector": (stages or USUAL_STAGES, 3 * m),
+        "sector": (stages or USUAL_STAGES, 3 * m + pushes),
         "regions": (3**m, comb(3 * m, 2)),
         "vertices": (2**m, 0),
     }[domain]
-    drift = block(n if domain == "vertices" else n + m, half) + multipliers * block(n + m, half - 1)
+    drift = block(n if domain == "vertices" else n + m + pushes, half) + multipliers * block(n + m + pushes, half - 1)
     containment = block(n, half + (domain == "regions" and degree > 2))
     return pieces * drift + (len(model.H) + 1) * containment
 

@@ -9,18 +9,19 @@ import numpy as np
 from tightening.common.arrays import Array, Indices
 from tightening.methods.interface import Request, UncheckedTube
 from tightening.methods.split import noises
-from tightening.methods.split.contraction import contraction
+from tightening.methods.split.contraction import contraction, gains
 from tightening.methods.split.gaussian import GaussianTails
 from tightening.methods.split.general import GeneralTails
 from tightening.methods.split.responses import Responses
 from tightening.methods.split.tails import Pairs, Tails
-from tightening.model.linear import deviations
 from tightening.proof.certificate import Contraction, SplitCertificate, Step
 
 IDLE_SHARE = 0.05  # of the risk, for all the facets that do not bind
 SERIES_SHARE = 2e-3  # of the risk, that the series may lose
 SHARES = np.geomspace(1e-4, 0.6, 14)  # of the risk, that a contraction may take
 NEGLIGIBLE = 1e-3  # a first exit that takes less of the risk leaves a contraction nothing to win
+OVERSHOOT_SHARES = {True: 1e-4, False: 0.05}  # of the risk, for the guards on states, with Gaussian noise or not
+LONG = 10_000  # steps, for which those guards are sized if there is no mission
 SMALLEST = 1e-3  # bound, in a row's unit, if it is not zero
 
 Norms = dict[bytes, Contraction | None]
@@ -55,7 +56,7 @@ class Final:
 
 
 class Allocation:
-    """`norms` remembers the contraction for each K, for those who try one plant with many reserves."""
+    """`norms` remembers the contraction for each K and L, for those who try one plant with many reserves."""
 
     def __init__(self, request: Request, norms: Norms | None = None) -> None:
         self._norms = {} if norms is None else norms
@@ -84,13 +85,14 @@ class Allocation:
         tails = self._tails(self._steps)
         tails.pair_up(final.pairs)
         spent, allowances = final.saturation.spent(self._steps, final.spent or 1)
-        shifts = np.outer(allowances, final.saturation.gains)
+        shifts, pushed = np.outer(allowances, final.saturation.gains), self._pushed[:, self._facets]
         if self._facet_risks is not None:
             bounds = shifts + _quantiles(tails, self._facet_risks - spent[:, None])
         else:
             growth = tails.deviations / np.maximum(tails.deviations[-1], 1e-100)
-            spreads, ceiling = growth * np.maximum(final.bounds - shifts[-1], 0.1 * tails.deviations[-1]), final.bounds
-            ceiling = ceiling * np.maximum(growth, 1)
+            left = final.bounds - pushed[-1]
+            spreads = growth * np.maximum(left - shifts[-1], 0.1 * tails.deviations[-1])
+            ceiling = left * np.maximum(growth, 1)
 
             def at(scales: Array) -> Array:
                 """Each facet at its own spread, below its final bound unless nothing less will do."""
@@ -98,6 +100,7 @@ class Allocation:
                 return np.maximum(np.minimum(scales * spreads + shifts, ceiling * np.maximum(scales / 8, 1)), SMALLEST)
 
             bounds = at(_least(lambda scales: tails.joint(at(scales) - shifts), self._risk - spent))
+        bounds += pushed
         bounds[-1] = final.bounds
         if self._request.first_step:
             bounds[0] = 0
@@ -110,14 +113,19 @@ class Allocation:
 
     def least_risk(self) -> tuple[float, UncheckedTube] | None:
         """For the bounds `request.shape` at every step."""
+        if self._overshoots is None:
+            return None
         tails = self._tails(self._steps)
         bounds = np.tile(self._request.shape / self._unit, (len(self._steps), 1))
-        tails.pair_up(pairs := tails.best_pairs(bounds[-1]))
+        left = bounds - self._pushed[:, self._facets]
+        if (left <= 0).any():
+            return None
+        tails.pair_up(pairs := tails.best_pairs(left[-1]))
         found = []
         for saturation in self._saturations():
-            widest = (bounds[-1] / saturation.gains).min() if saturation.contraction else 0.0
+            widest = (left[-1] / saturation.gains).min() if saturation.contraction else 0.0
             for allowance in widest * np.geomspace(1e-3, 0.7, 12) if widest else [0.0]:
-                risks = tails.joint(bounds - allowance * saturation.gains) + saturation.amounts / (allowance or 1)
+                risks = tails.joint(left - allowance * saturation.gains) + saturation.amounts / (allowance or 1)
                 found.append((float(risks.max()), allowance, saturation))
         if not found:
             return None
@@ -139,18 +147,52 @@ class Allocation:
 
     @cached_property
     def _guard_tails(self) -> Tails:
-        if self.responses.gaussian:
-            return GaussianTails(self.responses, self._steps, self._guards)
-        return GeneralTails(self.responses, self._steps, self._guards, self._degree, None)
+        return self._far_tails(self._guards)
 
-    @property
+    def _far_tails(self, rows: slice) -> Tails:
+        if self.responses.gaussian:
+            return GaussianTails(self.responses, self._steps, rows)
+        return GeneralTails(self.responses, self._steps, rows, self._degree, None)
+
+    @cached_property
+    def _overshoots(self) -> Array | None:
+        """The errors that the guards on states allow. None if the corner models would outgrow any."""
+        responses, mission = self.responses, self._request.mission
+        if responses.pushed is None or not responses.watched:
+            return np.zeros(0)
+        rows = slice(-responses.watched, None)
+        tails, steps = self._far_tails(rows), (mission or LONG) * responses.watched
+        risks = np.full(tails.deviations.shape, OVERSHOOT_SHARES[responses.gaussian] * self._risk / steps)
+        is_bounded = mission is None and np.isfinite(responses.remainder_reach).all()  # then no guard need be crossed
+        noise = _quantiles(tails, 0 * risks if is_bounded else risks) + responses.means[:, rows]
+        return responses.pushed.overshoots(noise.max(axis=0), responses.unit[rows])
+
+    @cached_property
+    def _pushed(self) -> Array:
+        """For each step and row, the most that the uncertainty and the rounding of the means can add."""
+        responses, overshoots = self.responses, self._overshoots
+        assert overshoots is not None
+        found = responses.means.copy()
+        if responses.pushed is not None:
+            sums = responses.pushed.sums(overshoots)
+            found += np.vstack([sums[: responses.last], sums[-1]])
+        found[self._request.first_step :] += self._request.margins[0] / 100 * found.max(axis=0)
+        return found
+
+    @cached_property
     def _reserves(self) -> Array:
-        return np.tile(self.responses.reserves, (len(self._steps), 1))
+        """For each step and guard, what is left for the noise."""
+        responses, overshoots = self.responses, self._overshoots
+        assert overshoots is not None
+        on_states = overshoots / responses.unit[len(responses.unit) - responses.watched :]
+        return np.append(responses.reserves, on_states) - self._pushed[:, self._guards]
 
     def _saturations(self) -> list[Saturation]:
         """The bounds that apply: the first exit, which is zero if nothing can saturate, and a contraction."""
         responses, mission, none = self.responses, self._request.mission, 0 * self._unit
-        if not len(responses.reserves):
+        if self._overshoots is None:
+            return []
+        if not len(responses.inputs):
             return [Saturation(np.zeros(len(self._steps)), none)]
         found, crossings = [], self._guard_tails.tails(self._reserves).sum(axis=1)
         crossings[: self._request.first_step] = 0
@@ -161,25 +203,23 @@ class Allocation:
         if found and found[0].amounts[-1] <= NEGLIGIBLE * self._risk:
             return found
         model = self._request.model
-        if model.K.tobytes() not in self._norms:
-            self._norms[model.K.tobytes()] = contraction(model, self._request.shape)
-        if norm := self._norms[model.K.tobytes()]:
+        key = model.K.tobytes() + (model.sensor.L.tobytes() if model.sensor and responses.watched else b"")
+        if key not in self._norms:
+            self._norms[key] = contraction(model, self._request.shape)
+        if norm := self._norms[key]:
             found.append(self._contracted(norm))
         return found
 
     def _contracted(self, norm: Contraction) -> Saturation:
-        responses, (_, B, _, H) = self.responses, self._request.model.plant
-        sizes = np.sqrt(np.diag(norm.P))
-        inverse = np.linalg.inv(np.array(norm.P) / np.outer(sizes, sizes))
-        pushes = deviations(B.T, np.array(norm.P))[responses.inputs] * responses.unit[self._guards]
-        inflows = self._guard_tails.excesses(self._reserves) @ pushes
+        responses, (rate, inputs, facets) = self.responses, gains(self._request.model, norm)
+        inflows = self._guard_tails.excesses(self._reserves) @ (inputs[responses.inputs] * responses.unit[self._guards])
         inflows[: self._request.first_step] = 0
         amounts = np.zeros(len(inflows))
         for k, inflow in enumerate(inflows[:-1].tolist()):
-            amounts[k + 1] = norm.rate * amounts[k] + inflow
+            amounts[k + 1] = rate * amounts[k] + inflow
         if responses.envelope is not None:
-            amounts[-1] = max(amounts[-1], inflows[-1] / (1 - norm.rate))
-        return Saturation(amounts, deviations(H / sizes, inverse) / self._unit * (1 + 1e-6), norm)
+            amounts[-1] = max(amounts[-1], inflows[-1] / (1 - rate))
+        return Saturation(amounts, facets / self._unit * (1 + 1e-6), norm)
 
     def _final(self, saturation: Saturation) -> Final | None:
         """The best of the shares that a contraction may take, tried side by side as copies of the last step."""
@@ -187,7 +227,7 @@ class Allocation:
         spent, allowances = saturation.spent(steps, self._risk * SHARES[: len(steps)])
         if not (np.isfinite(allowances).all() and spent[0] < self._risk):
             return None
-        tails, shifts = self._tails(steps), np.outer(allowances, saturation.gains)
+        tails, shifts = self._tails(steps), np.outer(allowances, saturation.gains) + self._pushed[-1, self._facets]
         shape, spare = self._request.shape / self._unit, self._risk - spent
         pairs: Pairs = ()
         if self._facet_risks is not None:
@@ -220,13 +260,16 @@ class Allocation:
         pairs: Pairs,
         exact: Array | None = None,
     ) -> SplitCertificate:
-        hints = tails.hints(bounds - np.outer(allowances, saturation.gains))
-        if len(self.responses.reserves):
+        responses, overshoots = self.responses, self._overshoots
+        assert overshoots is not None
+        hints = tails.hints(bounds - np.outer(allowances, saturation.gains) - self._pushed[:, self._facets])
+        if len(responses.inputs):
             guards = self._guard_tails.hints(self._reserves, for_excess=saturation.contraction is not None)
             hints = [first + second for first, second in zip(hints, guards, strict=True)]
         rows = map(tuple, (bounds * self._unit if exact is None else exact).tolist())
         steps = tuple(map(Step, rows, allowances.tolist(), hints))
-        return SplitCertificate(self._degree, steps, self.responses.envelope, pairs, saturation.contraction)
+        plan = responses.pushed.plan(overshoots) if responses.pushed else None
+        return SplitCertificate(self._degree, steps, responses.envelope, pairs, saturation.contraction, plan)
 
 
 def _quantiles(tails: Tails, risks: Array) -> Array:

@@ -1,6 +1,7 @@
 """A norm in which the loop contracts however much of each feedback the saturation lets through."""
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_discrete_are
@@ -11,15 +12,38 @@ from tightening.model.linear import covariance_after, deviations, is_schur, spec
 from tightening.proof.certificate import Contraction
 
 GAPS = (0.4, 0.1, 0.02)  # 1 − μ, as shares of the most that the open and the closed loop allow
+CORNER_GAPS = (0.9, 0.7, 0.4)  # corner models use up a part of the gap
 WEIGHTS = (0.3, 0.02, 1e-3, 1e-5)  # of the facets, against the most that the half-closed loop could bear
+
+
+class Gains(NamedTuple):
+    """‖d⁺‖_P ≤ rate ‖d‖_P + Σ inputs[j] · (the excess of the guards on j), and H d ≤ facets · ‖d‖_P."""
+
+    rate: float
+    inputs: Array
+    facets: Array
+
+
+def gains(model: ErrorModel, norm: Contraction) -> Gains:
+    (_, B, _, H), P, watched = _matrices(model), np.array(norm.P), model.floats.watched
+    sizes = np.sqrt(np.diag(P))
+    inverse = np.linalg.inv(P / np.outer(sizes, sizes))
+    rate, inputs = norm.rate, deviations(B.T, P)
+    if len(watched):
+        states = np.max([deviations(one.T[: len(watched)], P) for one in model.floats.pushes[-1].matrices], axis=0)
+        rate, inputs = (
+            rate + float(states @ deviations(watched / sizes, inverse)) * (1 + 1e-6),
+            np.append(inputs, states),
+        )
+    return Gains(rate, inputs, deviations(H / sizes, inverse))
 
 
 def contraction(model: ErrorModel, shape: Array) -> Contraction | None:
     """From a bounded-real Riccati equation about A + B K / 2. The norm is made small along H_i / shape[i]."""
-    A, B, K, H = model.plant
+    A, B, K, H = _matrices(model)
     if model.actuator.limits_rate or not is_schur(A):
         return None
-    scales = model.plant_scales
+    scales = np.resize(model.plant_scales, len(A))
     A, B, K, H = A * scales / scales[:, None], B / scales[:, None], K * scales, H * scales / shape[:, None]
     middle, active = A + B @ K / 2, K.any(axis=1)
     if not is_schur(middle):
@@ -30,8 +54,8 @@ def contraction(model: ErrorModel, shape: Array) -> Contraction | None:
     takes = deviations(K, covariance_after(middle, np.eye(len(A)), None))
     slowest = max(map(spectral_radius, (A, middle, A + B @ K)))
     for units in (pushes, np.sqrt(pushes / np.where(active, takes, 1)))[: 1 + (active.sum() > 1)]:
-        units = units * (pushes / units)[active].max()
-        for gap in GAPS:
+        units = units * (pushes / units)[active].max() if active.any() else units
+        for gap in CORNER_GAPS if len(model.floats.watched) else GAPS:
             rate = 1 - gap * (1 - slowest)
             for weight in WEIGHTS:
                 P = _solution(middle, (B / units)[:, active], (K * units[:, None])[active], weight * facets, rate)
@@ -39,12 +63,21 @@ def contraction(model: ErrorModel, shape: Array) -> Contraction | None:
                     idle = 1e6 * len(K) * (np.sum(B.T @ P * B.T, axis=1) + 1e-100) / (weight * gap * 1e-4 * (1 - rate))
                     unscaled = P / np.outer(scales, scales)
                     multipliers = np.where(active, units**2, idle)
-                    return Contraction(tuple(map(tuple, unscaled.tolist())), rate, tuple(multipliers.tolist()))
+                    norm = Contraction(tuple(map(tuple, unscaled.tolist())), rate, tuple(multipliers.tolist()))
+                    if gains(model, norm).rate < 1:
+                        return norm
     return None
+
+
+def _matrices(model: ErrorModel) -> tuple[Array, Array, Array, Array]:
+    """Saturation does not reach the filter's error, but a corner model that acts on a state beyond its guard does."""
+    return (model.A, model.B, model.K, model.H) if len(model.floats.watched) else model.plant
 
 
 def _solution(middle: Array, B: Array, K: Array, Q: Array, rate: float) -> Array | None:
     """P with μ² |x|²_P > |middle · x + B q|²_P + |K x|² / 4 − |q|², if one is found."""
+    if not len(K):
+        return covariance_after(middle.T / rate, Q / rate**2, None)
     identity = np.eye(len(K))
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):

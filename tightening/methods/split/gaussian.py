@@ -30,7 +30,8 @@ class GaussianTails(Tails):
 
     def excesses(self, x: Array) -> Array:
         z = np.minimum(self._scores(x), 37)
-        return self.deviations * (np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) - z * ndtr(-z))
+        excesses = self.deviations * (np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) - z * ndtr(-z))
+        return np.maximum(excesses, -x)  # also where there is no noise
 
     def joint(self, x: Array) -> Array:
         first, second = self._pairs

@@ -15,13 +15,15 @@ from tightening.noise.componentwise import Componentwise
 
 WITH_SERIES = ("gaussian", "mixture", "gamma", "uniform", "laplace")
 MOMENT_WORK = 1e7  # mixed moments of a log, times its rows or the sums that they enter
+UNNOTICED = 1e-12  # of a deviation: the margins absorb a mean that is rounded by less
 
 
 def to_cumulants(moments: Array) -> Array:
-    """The order runs along the first axis, and the mean is taken to be zero."""
+    """Of a variable less its mean, from its moments about any point. The order runs along the first axis."""
     cumulants = np.zeros_like(moments)
-    for k in range(2, len(moments)):
-        cumulants[k] = moments[k] - sum(comb(k - 1, j) * moments[j] * cumulants[k - j] for j in range(2, k - 1))
+    for k in range(1, len(moments)):
+        cumulants[k] = moments[k] - sum(comb(k - 1, j) * moments[j] * cumulants[k - j] for j in range(1, k))
+    cumulants[1] = 0
     return cumulants
 
 
@@ -31,6 +33,13 @@ def to_moments(cumulants: Array) -> Array:
     for k in range(2, len(moments)):
         moments[k] = sum(comb(k - 1, j) * moments[j] * cumulants[k - j] for j in range(k - 1))
     return moments
+
+
+@lru_cache(maxsize=8)
+def mean_error(noise: Noise) -> Array:
+    """The exact mean, on which ω is centred, less the rounded one."""
+    error = np.array([float(entry) for entry in noise.mean_error])
+    return np.where(np.abs(error) > UNNOTICED * np.sqrt(np.diag(noise.covariance)), error, 0)
 
 
 def cover(noise: Noise) -> Array:
@@ -81,15 +90,15 @@ def reach(noise: Noise, a: Array) -> Array:
     """The greatest value of a·ω."""
     if noise.extremes is None:
         return np.full(a.shape[:-1], np.inf)
-    low, high = noise.extremes
-    return np.maximum(a * (low - noise.mean), a * (high - noise.mean)).sum(axis=-1)
+    low, high = _centred(noise, np.array(noise.extremes))
+    return np.maximum(a * low, a * high).sum(axis=-1)
 
 
 def peak(noise: Noise) -> float:
     """The greatest ratio of a·ω to its deviation under `cover`, at most."""
     if noise.extremes is None:
         return np.inf
-    variances, farthest = np.diag(cover(noise)), np.abs(np.array(noise.extremes) - noise.mean).max(axis=0)
+    variances, farthest = np.diag(cover(noise)), np.abs(_centred(noise, np.array(noise.extremes))).max(axis=0)
     return float(np.sqrt(np.sum(farthest[variances > 0] ** 2 / variances[variances > 0])))
 
 
@@ -118,10 +127,14 @@ def affordable_degree(noise: Noise, evaluations: int, most: int) -> int:
     return next((k for k in range(most // 2 * 2, 2, -2) if comb(len(noise.mean) + k, k) * rows <= MOMENT_WORK), 2)
 
 
+def _centred(noise: Noise, values: Array) -> Array:
+    return values - noise.mean - mean_error(noise)
+
+
 def _gaussians(noise: Gaussian | GaussianMixture) -> list[tuple[float, Array, Array]]:
     weights, parts = (np.ones(1), [noise]) if isinstance(noise, Gaussian) else (noise.weights, noise.parts)
     shares = (weights / weights.sum()).tolist()
-    return [(share, part.mean - noise.mean, part.covariance) for share, part in zip(shares, parts, strict=True)]
+    return [(share, _centred(noise, one.mean), one.covariance) for share, one in zip(shares, parts, strict=True)]
 
 
 @lru_cache(maxsize=4)

@@ -7,6 +7,7 @@ import numpy as np
 from tightening.common import limits
 from tightening.common.arrays import Array
 from tightening.methods.split import noises
+from tightening.methods.split.pushed import Pushed, work_per_lag
 from tightening.model.error_model import ErrorModel, Source
 from tightening.model.linear import covariance_after, deviations, spectral_radius
 from tightening.noise import Gaussian
@@ -21,6 +22,7 @@ class Responses:
     """Rows are the facets and then the guards, each divided by its `unit`. `history[t]` is rows · loopᵗ.
 
     A guard is a feedback, or its change over one step, that must stay below its `reserve` for `input` to act linearly.
+    With corner models, the last `watched` guards are on the errors of the states that they touch.
     The last step stands for all later ones if there is an `envelope`; `remainder` is the deviation that they can add.
     """
 
@@ -28,33 +30,48 @@ class Responses:
         extra = model.m if model.actuator.limits_rate else 0  # the last step's feedback
         loop = np.pad(np.vstack([model.loop, model.K[:extra]]), ((0, 0), (0, extra)))
         self.sources, self.start = (
-            [Source(noise, np.pad(G, ((0, extra), (0, 0)))) for noise, G in terms] for terms in model.floats[-2:]
+            [Source(noise, np.pad(G, ((0, extra), (0, 0)))) for noise, G in terms]
+            for terms in (model.floats.sources, model.floats.start)
         )
+        pushes = [
+            one._replace(matrices=np.pad(one.matrices, ((0, 0), (0, extra), (0, 0)))) for one in model.floats.pushes
+        ]
         self.gaussian = all(isinstance(noise, Gaussian) for noise, _ in self.sources)
 
         feedback = np.pad(model.K, ((0, 0), (0, extra)))
         change = feedback - np.eye(model.m, len(loop), model.n)
         self.guarded = np.isfinite(model.actuator.reserves) & model.K.any(axis=1)
         guards = np.array([feedback, -feedback, change, -change])[self.guarded]
-        rows = np.vstack([np.pad(model.H, ((0, 0), (0, extra))), guards])
-        self.facets, self.inputs = len(model.H), np.nonzero(self.guarded)[1]
+        states = np.pad(model.floats.watched, ((0, 0), (0, extra)))
+        rows = np.vstack([np.pad(model.H, ((0, 0), (0, extra))), guards, states, -states])
+        self.facets, self.watched = len(model.H), 2 * len(states)
+        self.inputs = np.append(np.nonzero(self.guarded)[1], model.m + np.tile(np.arange(len(states)), 2))
 
         stationary = covariance_after(loop, np.pad(model.W, (0, extra)), None)
         fallback = np.append(model.scales, np.abs(model.K[:extra]) @ model.scales + ~model.K[:extra].any(axis=1)) ** 2
         sizes = np.where(np.diag(stationary) > 1e-24 * fallback, np.diag(stationary), fallback)
         self.unit = np.maximum(deviations(rows, stationary), 1e-4 * np.abs(rows) @ np.sqrt(sizes))
-        self.reserves = model.actuator.reserves[self.guarded] / self.unit[self.facets :]
+        self.reserves = model.actuator.reserves[self.guarded] / self.unit[self.facets :][: len(guards)]
 
         peak = np.inf if self.start else float(np.linalg.norm([noises.peak(noise) for noise, _ in self.sources]))
         radius = spectral_radius(loop)
-        decay = (1 + radius) / 2 if np.isfinite(peak) and radius < (0.99 if len(guards) else 0.7) else 1.0
+        decay = (1 + radius) / 2 if np.isfinite(peak) and radius < (0.99 if len(self.inputs) else 0.7) else 1.0
         covered = sum(G @ noises.cover(noise) @ G.T for noise, G in self.sources + self.start)
         enclosure = covariance_after(loop / decay, covered + margin * np.diag(sizes), None)
-        self._walk(rows / self.unit[:, None], loop, enclosure, mission)
+        rows, per_lag = rows / self.unit[:, None], work_per_lag(pushes, len(rows))
+        per_step = len(rows) * (len(loop) ** 2 / 2 + WORK_PER_TAIL[self.gaussian]) + per_lag
+        longest = min(int(np.clip(WORK / per_step, 16, limits.SPLIT_STEPS)), mission or limits.SPLIT_STEPS)
+        self._walk(rows, loop, enclosure, 1, longest)
+        self.pushed = (
+            Pushed(rows, loop, pushes, sizes, mission, (self.last + 1, int(WORK / per_lag))) if pushes else None
+        )
+        if self.pushed and (settled := self.pushed.settled(self.watched)) > self.last:
+            self._walk(rows, loop, enclosure, settled, longest)
 
         last = self.history[-1]
         self.envelope = None if self.last == mission else Envelope(tuple(map(tuple, enclosure.tolist())), decay)
         self.remainder = deviations(last, enclosure)
+        self.means = self._means(model, loop, enclosure)
         self.remainder_reach = self.remainder * peak / (1 - decay) if decay < 1 else np.full(len(rows), np.inf)
         if mission is not None and not self.start:
             beyond = deviations(self.history[0] @ np.linalg.matrix_power(loop, mission), enclosure)
@@ -79,14 +96,29 @@ class Responses:
             present[..., -1, :] = 0
         return total + present
 
-    def _walk(self, rows: Array, loop: Array, enclosure: Array, mission: int | None) -> None:
-        per_step = len(rows) * (len(loop) ** 2 / 2 + WORK_PER_TAIL[self.gaussian])
-        longest = min(int(np.clip(WORK / per_step, 16, limits.SPLIT_STEPS)), mission or limits.SPLIT_STEPS)
+    def _means(self, model: ErrorModel, loop: Array, enclosure: Array) -> Array:
+        """For each step and row, the most that is left because the controller subtracts rounded means."""
+        errors = np.pad(
+            [G @ noises.mean_error(noise) for noise, G in model.floats.stated], ((0, 0), (0, len(loop) - model.n))
+        )
+        step, start = errors.sum(axis=0), errors[1:].sum(axis=0)
+        if not errors.any():
+            return np.zeros(self.history.shape[:2])
+        means = self.accumulated(self.history @ step, self.history @ start)
+        if self.envelope is not None:
+            sizes = np.sqrt(np.diag(enclosure))
+            settled = sizes * np.linalg.solve(np.eye(len(loop)) - loop * sizes / sizes[:, None], step / sizes)
+            gap = (start - settled) / sizes
+            distance = np.sqrt(abs(gap @ np.linalg.solve(enclosure / np.outer(sizes, sizes), gap)))
+            means[-1] += self.history[-1] @ settled + 1.001 * distance * deviations(self.history[-1], enclosure)
+        return np.maximum(means, 0)
+
+    def _walk(self, rows: Array, loop: Array, enclosure: Array, shortest: int, longest: int) -> None:
         history, power = rows[None], loop
         while True:
             to_come = np.sum(history @ enclosure * history, axis=2).max(axis=1)
-            (settled,) = np.nonzero(to_come[1:] <= SETTLED[self.gaussian])
+            (settled,) = np.nonzero(to_come[shortest:] <= SETTLED[self.gaussian])
             if len(settled) or len(history) > longest:
-                self.history = history[: min([*settled[:1] + 1, longest]) + 1]
+                self.history = history[: min([*settled[:1] + shortest, longest]) + 1]
                 return
             history, power = np.concatenate([history, history @ power]), power @ power

@@ -31,6 +31,15 @@ def product(left: Balls, right: Balls) -> Balls:
     return as_array(as_matrix(left) * as_matrix(right))
 
 
+def solved(square: Balls, right: Balls) -> Balls:
+    """square⁻¹ · right. It is not finite if the matrix may be singular."""
+    return as_array(as_matrix(square).solve(as_matrix(right), nonstop=True))
+
+
+def larger(first: Balls, second: Balls) -> Balls:
+    return np.frompyfunc(arb.max, 2, 1)(first, second)
+
+
 def squared_norms(rows: Balls, weight: Balls) -> Balls:
     """rowᵀ · weight · row for each row."""
     return (product(rows, weight) * rows).sum(axis=1)

@@ -1,22 +1,23 @@
 """The two matrix inequalities of a split certificate, checked in rationals."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 from flint import arb, fmpq, fmpq_mat
 
-from tightening.common.rational import exact, exact_matrix
+from tightening.common.rational import exact, exact_array, exact_matrix
 from tightening.model.error_model import ErrorModel, Source
 from tightening.proof.certificate import Contraction, Envelope, Rows
-from tightening.proof.split.balls import Balls, as_array, as_matrix, balls, each, root, squared_norms
+from tightening.proof.split.balls import Balls, as_array, as_matrix, balls, each, larger, root, squared_norms
 from tightening.proof.split.signals import Signals
 from tightening.proof.split.terms import Term
 from tightening.proof.squares import is_semidefinite, require
 
 
 class Gains(NamedTuple):
-    """‖d⁺‖_P ≤ rate ‖d‖_P + Σ inputs[j] |φ_j|, and H_i d ≤ facets[i] ‖d‖_P."""
+    """‖d⁺‖_P ≤ rate ‖d‖_P + Σ inputs[j] |φ_j|, and H_i d ≤ facets[i] ‖d‖_P. φ_j is what guards j are exceeded by."""
 
     rate: arb
     inputs: Balls
@@ -28,7 +29,7 @@ def remainder(
 ) -> tuple[Balls, Balls]:
     """For each line, the deviation and the reach of all that noise older than the first of `steps` can add."""
     (first, mission), loop = steps, fmpq_mat(signals.loop.tolist())
-    cover, decay = _symmetric(envelope.covariance, loop.nrows()), exact(envelope.decay)
+    cover, decay = symmetric(envelope.covariance, loop.nrows()), exact(envelope.decay)
     require(0 < decay <= 1, "the envelope's decay lies outside (0, 1]")
     stepped = loop * cover * loop.transpose() / decay**2 + _covered(signals.sources, sources, loop)
     require(is_semidefinite((cover - stepped).tolist()), "the envelope does not enclose the next step")
@@ -45,11 +46,15 @@ def remainder(
 
 
 def gains(contraction: Contraction, model: ErrorModel) -> Gains:
-    """The filter does not feel the saturation, so d = e − ē lives in the plant's own states."""
+    """The filter does not feel the saturation, so d = e − ē lives in the plant's own states.
+
+    It does feel a corner model that acts on a state beyond its guard, and then d has the size of the whole error.
+    """
     require(not model.actuator.limits_rate, "a contraction does not cover a rate limit")
-    A, B, K, H = model.plant
+    watched = model.exact.watched
+    A, B, K, H = model.exact[:4] if len(watched) else map(exact_array, model.plant)
     (n, m), rate = B.shape, exact(contraction.rate)
-    P = _symmetric(contraction.P, n)
+    P = symmetric(contraction.P, n)
     require(0 <= rate < 1, "the contraction's rate lies outside [0, 1)")
     require(
         len(contraction.multipliers) == m and min(contraction.multipliers) >= 0, "a multiplier is missing or negative"
@@ -57,17 +62,31 @@ def gains(contraction: Contraction, model: ErrorModel) -> Gains:
     require(is_semidefinite(P.tolist()) and P.det() > 0, "the contraction's norm is not positive definite")
 
     # In (x, q), where q = D K x makes every q_j (K_j x − q_j) non-negative.
-    x, q, successor = exact_matrix(np.eye(n, n + m)), exact_matrix(np.eye(m, n + m, n)), exact_matrix(np.hstack([A, B]))
-    sector = q.transpose() * exact_matrix(np.diag(contraction.multipliers)) * (exact_matrix(K) * x - q)
+    x, q, successor = (
+        exact_matrix(np.eye(n, n + m)),
+        exact_matrix(np.eye(m, n + m, n)),
+        fmpq_mat(np.hstack([A, B]).tolist()),
+    )
+    sector = q.transpose() * exact_matrix(np.diag(contraction.multipliers)) * (fmpq_mat(K.tolist()) * x - q)
     slack = rate**2 * x.transpose() * P * x - successor.transpose() * P * successor - (sector + sector.transpose()) / 2
     require(is_semidefinite(slack.tolist()), "saturation can expand the contraction's norm")
 
     weight = balls(contraction.P)
     inverse = as_array(as_matrix(weight).inv(nonstop=True))
-    return Gains(arb(rate), each(root, squared_norms(balls(B.T), weight)), each(root, squared_norms(balls(H), inverse)))
+
+    def norms(rows: Any, square: Balls) -> Balls:
+        return each(root, squared_norms(balls(rows), square))
+
+    whole_rate, inputs = arb(rate), norms(B.T, weight)
+    if len(watched):
+        (corners,) = (push.matrices for push in model.exact.pushes if push.cause == "models")
+        states = reduce(larger, (norms(matrix.T[: len(watched)], weight) for matrix in corners))
+        whole_rate, inputs = whole_rate + states @ norms(watched, inverse), np.append(inputs, states)
+        require(whole_rate < 1, "the corner models can expand the contraction's norm")
+    return Gains(whole_rate, inputs, norms(H, inverse))
 
 
-def _symmetric(rows: Rows, size: int) -> fmpq_mat:
+def symmetric(rows: Rows, size: int) -> fmpq_mat:
     require([len(row) for row in rows] == [size] * size, "a matrix has the wrong shape")
     require(rows == tuple(zip(*rows, strict=True)), "a matrix is not symmetric")
     return exact_matrix(rows)

@@ -56,8 +56,8 @@ class GaussianLaws:
     def excess(self, signal: Signal, x: arb, hint: Hint) -> arb:
         """E (signal − x)₊ at most. It grows with the variance."""
         deviation = root(self._now[signal.line])
-        if deviation.is_zero() and x >= 0:
-            return arb(0)
+        if deviation.is_zero():
+            return arb(0) if x >= 0 else least(abs(x))
         z = x / deviation
         return least(deviation * ((-z * z / 2).exp() / (2 * arb.pi()).sqrt() - z * beyond(z)))
 

@@ -1,15 +1,17 @@
 """The scalar signals of the unsaturated error ē whose tails matter, and how they respond to noise."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from flint import arb, arb_mat, fmpq
 
 from tightening.common.rational import exact, exact_array
-from tightening.model.error_model import ErrorModel, Source
+from tightening.model.error_model import ErrorModel, Source, exact_mean_error
+from tightening.model.pushes import Push
 from tightening.proof.split.balls import Balls, as_array, as_matrix, balls
+from tightening.proof.squares import require
 
 
 class Signal(NamedTuple):
@@ -20,7 +22,10 @@ class Signal(NamedTuple):
 
 
 class Guard(NamedTuple):
-    """The actuator lets the feedback on `input` through for as long as every guard's signal ≤ its `reserve`."""
+    """The actuator lets the feedback on `input` through for as long as every guard's signal ≤ its `reserve`.
+
+    The guards on the states that corner models touch are numbered on from the last input.
+    """
 
     signal: Signal
     reserve: arb
@@ -30,8 +35,10 @@ class Guard(NamedTuple):
 class Signals:
     """ē⁺ = loop · ē + Σ sources. With a rate limit, ē also holds the last step's feedback, which starts at zero."""
 
-    def __init__(self, model: ErrorModel) -> None:
-        A, B, K, H, sources, start = model.exact
+    def __init__(self, model: ErrorModel, overshoots: Sequence[float] = ()) -> None:
+        A, B, K, H, sources, start, stated, pushes, watched = model.exact
+        require(len(overshoots) == 2 * len(watched), "it does not guard the states that the corner models touch")
+        require(min(overshoots, default=0) >= 0, "an overshoot is negative")
         extra = model.m if model.actuator.limits_rate else 0
 
         def padded(matrix: Any, rows: int, columns: int) -> Any:
@@ -40,6 +47,18 @@ class Signals:
         self.loop = padded(np.vstack([A + B @ K, K[:extra]]), 0, extra)
         self.sources = [Source(noise, padded(G, extra, 0)) for noise, G in sources]
         self.start = [Source(noise, padded(G, extra, 0)) for noise, G in start]
+        means = [exact_mean_error(terms, model.n) for terms in (stated, stated[1:])]
+        self.mean_errors = padded(np.array(means), 0, extra)  # of a step, and of the start
+
+        above, below = exact_array(overshoots).reshape(2, -1)
+        self.pushes = []
+        for push in pushes:
+            low, high = push.low.copy(), push.high.copy()
+            if push.cause == "models":  # z is within its limits, and x is beyond them by at most the overshoots
+                low[: len(watched)] -= below
+                high[: len(watched)] += above
+            self.pushes.append(Push(push.cause, [padded(one, extra, 0) for one in push.matrices], low, high))
+
         self._lines: dict[tuple[fmpq, ...], int] = {}
         self.facets = [self._signal(row) for row in padded(H, 0, extra)]
 
@@ -57,24 +76,38 @@ class Signals:
             for j in range(model.m)
             if math.isfinite(outer[j]) and model.K[j].any()
         ]
+        self.guards += [
+            Guard(self._signal(sign * row), arb(reserves[j]), model.m + j)
+            for sign, reserves in ((1, above), (-1, below))
+            for j, row in enumerate(padded(watched, 0, extra))
+        ]
         self.lines = balls(list(self._lines)).reshape(-1, len(self.loop))
         self._squares = [as_matrix(balls(self.loop))]
 
     def responses(self) -> Iterator[Balls]:
-        """lines · loopᵗ for t = 0, 1, … Each is at most log t products from the data, so the balls stay narrow."""
-        path, t = [as_matrix(self.lines)], 0  # the responses at t with its lowest bits cleared, one by one
-        while True:
-            yield as_array(path[-1])
-            t += 1
-            bit = (t & -t).bit_length() - 1
-            del path[len(path) - bit :]
-            path.append(path[-1] * self._square(bit))
+        """lines · loopᵗ for t = 0, 1, …"""
+        return map(as_array, self._walk(as_matrix(self.lines), lambda rows, power: rows * power))
+
+    def impulses(self, columns: Balls) -> Iterator[Balls]:
+        """lines · loopᵗ · columns for t = 0, 1, …"""
+        lines = as_matrix(self.lines)
+        return (as_array(lines * moved) for moved in self._walk(as_matrix(columns), lambda moved, power: power * moved))
 
     def response_at(self, t: int) -> Balls:
         found = as_matrix(self.lines)
         for bit in range(t.bit_length()):
             found = found * self._square(bit) if t >> bit & 1 else found
         return as_array(found)
+
+    def _walk(self, first: arb_mat, times: Callable[[arb_mat, arb_mat], arb_mat]) -> Iterator[arb_mat]:
+        """`first` times each power of the loop. Each is at most log t products from the data, so balls stay narrow."""
+        path, t = [first], 0  # the results at t with its lowest bits cleared, one by one
+        while True:
+            yield path[-1]
+            t += 1
+            bit = (t & -t).bit_length() - 1
+            del path[len(path) - bit :]
+            path.append(times(path[-1], self._square(bit)))
 
     def _square(self, bit: int) -> arb_mat:
         while len(self._squares) <= bit:

@@ -1,4 +1,7 @@
-"""Step by step: the tails of the unsaturated error, less Hunter's correction, plus what saturation can add."""
+"""Step by step: the tails of the unsaturated error, less Hunter's correction, plus what saturation can add.
+
+A wrong model and the rounding of the means shift each signal, so they are taken off its bound or its reserve first.
+"""
 
 from math import comb
 
@@ -10,11 +13,13 @@ from tightening.common.arrays import Array
 from tightening.model.error_model import ErrorModel
 from tightening.noise import Samples
 from tightening.proof.certificate import SplitCertificate
-from tightening.proof.split.balls import BITS
+from tightening.proof.split.balls import BITS, Balls
 from tightening.proof.split.enclosures import gains, remainder
 from tightening.proof.split.gaussian import GaussianLaws
 from tightening.proof.split.general import GeneralLaws
-from tightening.proof.split.signals import Signals
+from tightening.proof.split.means import Means
+from tightening.proof.split.pushes import worst_shifts
+from tightening.proof.split.signals import Signal, Signals
 from tightening.proof.split.terms import Normal, term_of
 from tightening.proof.squares import require
 
@@ -27,7 +32,7 @@ def check(model: ErrorModel, risk: float | Array, mission: int | None, certifica
 
 
 def _check(model: ErrorModel, risk: float | Array, mission: int | None, certificate: SplitCertificate) -> None:
-    signals = Signals(model)
+    signals = Signals(model, certificate.pushes.overshoots if certificate.pushes else ())
     facets, guards = signals.facets, signals.guards
     _require_well_formed(model, signals, certificate)
     sources, start = (
@@ -39,32 +44,34 @@ def _check(model: ErrorModel, risk: float | Array, mission: int | None, certific
     else:
         laws = GeneralLaws(signals, sources, start)
     contraction = certificate.contraction and gains(certificate.contraction, model)
+    pushed, means = worst_shifts(signals, certificate, mission), Means(signals)
 
     added = arb(0)  # E ‖e − ē‖_P with a contraction; else the chance that a guard has been crossed
     for k, (step, response) in enumerate(zip(certificate.steps, signals.responses(), strict=False)):
         envelope = certificate.envelope if k == len(certificate.steps) - 1 else None
         if envelope is None:
             laws.with_start(response)
+            mean = means.with_start(response)
         else:
             require(mission is None or k <= mission, "its last step lies beyond the mission")
             laws.with_remainder(*remainder(envelope, signals, sources, start, (k, mission)))
+            mean = means.from_now_on(response, envelope)
         hints = step.hints or ((),) * (len(facets) + len(guards))
-        watched = list(zip(guards, hints[len(facets) :], strict=True))
+        left = [guard._replace(reserve=guard.reserve - _shift(guard.signal, pushed[k], mean)) for guard in guards]
+        watched = list(zip(left, hints[len(facets) :], strict=True))
+        bounds = [bound - _shift(facet, pushed[k], mean) for bound, facet in zip(step.bounds, facets, strict=True)]
 
         if contraction:
-            pushes = (contraction.inputs[g.input] * laws.excess(g.signal, g.reserve, hint) for g, hint in watched)
-            inflow = sum(pushes, arb(0))
+            excesses = (contraction.inputs[g.input] * laws.excess(g.signal, g.reserve, hint) for g, hint in watched)
+            inflow = sum(excesses, arb(0))
             added = added.max(inflow / (1 - contraction.rate)) if envelope else added
             saturation = added if added.is_zero() else added / step.allowance
-            bounds = [
-                bound - step.allowance * gain for bound, gain in zip(step.bounds, contraction.facets, strict=True)
-            ]
+            bounds = [bound - step.allowance * gain for bound, gain in zip(bounds, contraction.facets, strict=True)]
             added = contraction.rate * added + inflow
         else:
             inflow = sum((laws.tail(guard.signal, guard.reserve, hint) for guard, hint in watched), arb(0))
-            require(not envelope or mission or inflow.is_zero(), "the feedback can saturate, and there is no mission")
+            require(not envelope or mission or inflow.is_zero(), "a guard can be crossed, and there is no mission")
             saturation = added + (mission - k) * inflow if envelope and mission else added
-            bounds = [arb(bound) for bound in step.bounds]
             added += inflow
 
         tails = [laws.tail(*facet) for facet in zip(facets, bounds, hints, strict=False)]
@@ -75,6 +82,13 @@ def _check(model: ErrorModel, risk: float | Array, mission: int | None, certific
             holds = sum(tails, saturation) - sum(overlaps, arb(0)) <= risk
         require(holds, f"the risk at step {k}{' and later' if envelope else ''} is above the stated one")
         laws.absorb(response)
+        means.absorb(response)
+
+
+def _shift(signal: Signal, pushed: Balls, means: Balls) -> arb:
+    shift = pushed[int(signal.sign < 0), signal.line] + signal.sign * means[signal.line]
+    require(shift.is_finite(), "the shift of a signal cannot be bounded")
+    return shift.upper()
 
 
 def _require_well_formed(model: ErrorModel, signals: Signals, certificate: SplitCertificate) -> None:

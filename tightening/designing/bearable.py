@@ -1,0 +1,88 @@
+"""When no tube fits: which uncertainty takes how much of which limit, and how much of it could be borne."""
+
+from collections.abc import Callable
+from decimal import ROUND_FLOOR, Context
+
+import numpy as np
+
+from tightening.common.arrays import Array
+from tightening.common.display import progress
+from tightening.model.pushes import worst_with_feedback
+from tightening.model.system import System
+from tightening.tube.causes import pushes_of
+from tightening.tube.tube import Tube
+
+Attempt = Callable[[System], Tube | None]  # a split tube, which need not be proved and need not fit
+
+CUT, CUTS, HALVINGS = 4, 10, 3  # the uncertainty is cut until a tube fits, and then that last step is halved
+SPARE = 0.9  # a full design searches a little differently
+SIDES = ("upward reserve", "downward reserve", "reserve for moving up", "reserve for moving down")
+
+
+def blame(system: System, attempt: Attempt) -> str:
+    """Sentences for the error, each followed by a space. Empty unless less uncertainty would give a tube."""
+    stated = system.uncertainty
+    if stated is None:
+        return ""
+    progress("finding how much uncertainty could be borne")
+
+    def fitting(share: float) -> Tube | None:
+        tube = attempt(system.revised(uncertainty=stated.scaled(share)))
+        return tube if tube is not None and tube.tightened().has_interior() else None
+
+    if fitting(0) is None or (found := _largest_share(fitting)) is None:
+        return ""
+    share, tube = found
+    borne = float(Context(prec=2, rounding=ROUND_FLOOR).create_decimal_from_float(SPARE * share))
+    keys = [
+        "the models at that share of their distance from the nominal one"
+        if term.cause == "models"
+        else f"{term.cause} = {_listed(borne * getattr(stated, term.cause))}"
+        for term in stated.terms
+    ]
+    return (
+        f"The uncertainty is too large. {' '.join(_takings(tube, share))} "
+        f"About {100 * borne:g} % of it could be borne: {', '.join(keys)}. "
+    )
+
+
+def _largest_share(fitting: Callable[[float], Tube | None]) -> tuple[float, Tube] | None:
+    for cuts in range(1, CUTS + 1):
+        if tube := fitting(share := float(CUT) ** -cuts):
+            break
+    else:
+        return None
+    too_much = CUT * share
+    for _ in range(HALVINGS):
+        if larger := fitting(middle := (share * too_much) ** 0.5):
+            share, tube = middle, larger
+        else:
+            too_much = middle
+    return share, tube
+
+
+def _takings(tube: Tube, share: float) -> list[str]:
+    """What the whole uncertainty would take of the worst facet and reserve, in this tube for a `share` of it."""
+    system, model, pushes = tube.system, tube.system.error_model, pushes_of(tube)
+
+    def sentence(whole: str, parts: Array, size: float) -> str:
+        each = (
+            f"{push.cause} takes {100 * part / share / size:.0f} %" for push, part in zip(pushes, parts, strict=True)
+        )
+        return f"Of {whole} ({size:.3g}), uncertainty.{', uncertainty.'.join(each)}."
+
+    facets, feedback = worst_with_feedback(model.loop, model.H, model.K, pushes, tube.mission)
+    margins, reserves = system.scales.margins, system.actuator.reserves
+    i = int((facets.sum(axis=0) / margins).argmax())
+    found = [sentence(f"the distance to the limit {system.facets.describe(i)}", facets[:, i], margins[i])]
+    used = feedback.sum(axis=0) / np.where(reserves > 0, reserves, np.inf)
+    if used.any():
+        side, j = np.unravel_index(used.argmax(), used.shape)
+        whole = f"the {SIDES[side]} of input {system.input_names[j]}"
+        found.append(sentence(whole, feedback[:, side, j], float(reserves[side, j])))
+    return found
+
+
+def _listed(values: Array) -> str:
+    each = [f"{value:.3g}" for value in values]
+    return each[0] if len(set(each)) == 1 else f"[{', '.join(each)}]"

@@ -1,0 +1,89 @@
+"""The most that the stated uncertainty can add to each facet and guard, at each step."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tightening.common import limits
+from tightening.common.arrays import Array
+from tightening.model.linear import covariance_after, deviations, spectral_radius
+from tightening.model.pushes import Push, lagged, longest_columns
+from tightening.proof.certificate import Envelope, PushPlan
+
+TAIL = 1e-3  # of a row's whole sum, that may be left to the geometric bound
+SETTLED = 0.03  # of a row's whole sum: δ gets a row for each step until only this is still to come
+MARGIN = 1e-6  # on the envelope's diagonal, so that its inequality survives rounding
+ROUNDS, SPARE = 80, 1.002  # in the search for overshoots that reproduce themselves
+
+
+def work_per_lag(pushes: Sequence[Push], rows: int) -> float:
+    """In products of balls."""
+    return sum(
+        push.matrices.size * (push.matrices.shape[1] + rows) + 20 * rows * push.matrices[:, 0].size for push in pushes
+    )
+
+
+class Pushed:
+    """For e⁺ = loop · e + Σ pushes, and `rows` whose noise is of order one. `sizes` are typical variances of e.
+
+    The sums run lag by lag over at least the first of `lags`, and if need be up to the second.
+    """
+
+    def __init__(
+        self, rows: Array, loop: Array, pushes: Sequence[Push], sizes: Array, mission: int | None, lags: tuple[int, int]
+    ) -> None:
+        self._pushes, self._mission = pushes, mission
+        self._decay = max(float(np.sqrt(spectral_radius(loop))), 0.5)  # exact for a single slow mode
+        self._enclosure = self._enclosing(loop / self._decay, sizes)
+        count, most = lags[0], max(lags[0], min(lags[1], limits.PUSH_LAGS, (mission or limits.PUSH_LAGS) + 1))
+        while True:
+            self._effects = [rows @ lagged(loop, push.matrices, count) for push in pushes]
+            oldest = rows @ np.linalg.matrix_power(loop, count)
+            self._tail = deviations(oldest, self._enclosure) / np.sqrt(1 - self._decay**2) * (1 + MARGIN)
+            whole = sum(push.greatest(one).sum(axis=0) for push, one in zip(pushes, self._effects, strict=True))
+            if count == most or (self._tail <= TAIL * (whole + 1)).all():
+                break
+            count = min(max(2 * count, 16), most)
+        self._lags = min(count, mission or count)
+        self._has_tail = mission is None or mission >= count
+
+    def settled(self, watched: int) -> int:
+        """The first step by which the sums are nearly whole. `watched` rows are guards on states."""
+        sums = self.sums(np.zeros(watched))
+        return int(np.argmax([*(sums[-1] - sums[:-2] <= SETTLED * (sums[-1] + 1)).all(axis=1), True]))
+
+    def sums(self, overshoots: Array, rows: slice = slice(None)) -> Array:
+        """A row for each step that is summed lag by lag, and then one that holds for all steps of the mission."""
+        pushes = [push.widened(overshoots) for push in self._pushes]
+        terms = np.array([push.greatest(one[:, :, rows]) for push, one in zip(pushes, self._effects, strict=True)])
+        through = np.cumsum(terms.sum(axis=0), axis=0)
+        steps = np.vstack([0 * through[0], through[:-1]]) + terms[[push.is_measured for push in pushes]].sum(axis=0)
+        final = through[-1] + self._stretch(overshoots) * self._tail[rows] if self._has_tail else steps[self._lags]
+        return np.vstack([steps, final])
+
+    def overshoots(self, noise: Array, unit: Array) -> Array | None:
+        """For the last rows: errors that hold this much `noise`, and what the corner models make of those errors."""
+        found, rows = noise * unit, slice(-len(noise), None)
+        for _ in range(ROUNDS if np.isfinite(found).all() else 0):
+            needed = (noise + self.sums(found, rows)[-1]) * unit
+            if (needed * (1 + SPARE) / 2 <= found).all():
+                return found
+            if self._stretch(needed) > 1e6:
+                break
+            found = SPARE * needed
+        return None
+
+    def plan(self, overshoots: Array) -> PushPlan:
+        cover = self._stretch(overshoots) ** 2 * self._enclosure
+        envelope = Envelope(tuple(map(tuple, cover.tolist())), self._decay) if self._has_tail else None
+        return PushPlan(self._lags, envelope, tuple(overshoots.tolist()))
+
+    def _stretch(self, overshoots: Array) -> float:
+        return max(float((push.widened(overshoots).farthest / push.farthest).max()) for push in self._pushes)
+
+    def _enclosing(self, loop: Array, sizes: Array) -> Array:
+        columns = longest_columns(self._pushes, len(loop))
+        inflow = sum(len(push.low) for push in self._pushes) * columns @ columns.T
+        reached = np.diag(covariance_after(loop, inflow, None))
+        floor = MARGIN * sizes * ((reached / sizes).max() or 1)  # for the states that no push reaches
+        return covariance_after(loop, inflow + MARGIN * np.diag(reached + floor), None)
