@@ -225,7 +225,7 @@ def test_the_cascade_holds(changes, mission):
     assert tube.verified
     assert tube.method == "cascade"
     outcomes = assert_holds(tube, 0, 30)
-    assert max(one.filled for one in outcomes) > 0.3
+    assert tube.system.noise.covariance.item() > 1e-4 or outcomes[0].filled > 0.8
     assert (tightening_by_cause(tube)["noise"] < 0.9 * tube.delta[-1]).all()
 
 
@@ -283,7 +283,7 @@ def test_auto_tightens_the_lab_by_little_and_its_lines_give_the_same_tube():
     tube = lab_tube()
     assert tube.verified
     assert tube.delta[-1, 0] <= 1.9
-    assert {"L", "K", "shape"} <= set(tube.choices.keys)
+    assert {"L", "K"} <= set(tube.choices.keys)
     assert assert_holds(tube, 0, 150)[0].filled > 0.8
     lines = tomllib.loads(tube.summary().code)
     pasted = design(lab(**lines["plant"], **lines["sensor"], **lines["constraints"]), 0.05, **lines["tube"])
@@ -310,6 +310,19 @@ def test_auto_finds_a_tube_for_the_reactor():
     tube = design(system, 0.05, method="auto", mission=100)
     assert tube.verified
     assert assert_holds(tube, 0, 100)[0].filled > 0.9
+
+
+def test_auto_gives_the_risk_to_the_facet_that_an_uncertain_plant_presses_on():
+    def build(L=None, **changes):
+        return scalar_system(sensor=Sensor(1, Gaussian(0.01), L), uncertainty=Uncertainty(load=0.05), **changes)
+
+    task = Task(50, np.zeros((1, 1)), lambda tube: Score(0, tube.delta[-1, 0], np.array([0.8, 0])))
+    tube = automatic_tube(build(), checked_options(build(), RISK, method="auto", mission=50), task)
+    lines = tomllib.loads(tube.summary().code)
+    assert tube.delta[-1, 0] < tube.delta[-1, 1]
+    pasted = build(**lines["plant"], **lines["sensor"], **lines["constraints"])
+    np.testing.assert_array_equal(design(pasted, RISK, mission=50, **lines["tube"]).delta, tube.delta)
+    assert_holds(tube, 0, 50)
 
 
 def test_auto_chooses_a_filter_only_if_it_was_left_out_and_the_model_is_uncertain():

@@ -13,6 +13,8 @@ from tightening.errors import NoTubeError, TooLargeError
 from tightening.methods.polynomial import size
 from tightening.methods.split.noises import WITH_SERIES
 from tightening.model.linear import covariance_after, deviations, is_schur
+from tightening.model.polytope import Polytope
+from tightening.model.pushes import worst_with_feedback
 from tightening.tube.tube import Tube
 
 NEARLY_EXACT = 1.1  # times the ρ without saturation: the cascade's moments cannot get below that
@@ -37,12 +39,22 @@ def cascade_tube(search: Search, setting: Setting, degree: int, affordable: floa
     work = size.hessian_entries(model, "sector", degree, search.options.stages) * (REGION_WORK if is_regional else 1)
     if model.actuator.limits_rate or work > affordable or (is_regional and (setting.mission or 0) > LONGEST_REGIONAL):
         return None
-    if model.has_corners or _is_nearly_exact(search, setting):
+    if model.has_corners or _is_overwhelmed(search, setting) or _is_nearly_exact(search, setting):
         return None
     with suppress(NoTubeError, TooLargeError), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return search.proved(setting, "cascade", degree)
     return None
+
+
+def _is_overwhelmed(search: Search, setting: Setting) -> bool:
+    """Whether the uncertainty alone fills X, or takes more than the reserve of a plant that then runs away."""
+    model, states = setting.model, search.system.states
+    if model.uncertainty is None:
+        return False
+    facets, feedback = worst_with_feedback(model.loop, model.H, model.K, model.floats.pushes, setting.mission)
+    runs_away = not is_schur(model.A) and (feedback.sum(axis=0) > model.actuator.reserves).any(axis=0).all()
+    return bool(runs_away) or not Polytope(states.H, states.h - facets.sum(axis=0)).has_interior()
 
 
 def _is_nearly_exact(search: Search, setting: Setting) -> bool:

@@ -1,4 +1,4 @@
-"""The two matrix inequalities of a split certificate, checked in rationals."""
+"""The matrix inequalities for the oldest noise and for a contraction, checked in rationals."""
 
 from collections.abc import Sequence
 from functools import reduce
