@@ -11,7 +11,7 @@ from tightening.common.arrays import Array
 from tightening.model.linear import spectral_radius
 
 DECAYED = 1e-3  # what is left of the slowest mode when an estimate stops summing lag by lag
-FEWEST_LAGS, MOST_LAGS, WORK = 32, 4096, 2e7
+FEWEST_LAGS, MOST_LAGS, WORK = 32, 1024, 2e7
 
 
 class Push(NamedTuple):
@@ -44,7 +44,7 @@ class Push(NamedTuple):
     def greatest(self, effects: Array) -> Array:
         """The greatest g M b for each row g, given g M. The last three axes are the matrices, the rows and b."""
         centre, radius = (self.high + self.low) / 2, (self.high - self.low) / 2
-        return (effects @ centre + np.abs(effects) @ radius).max(axis=-2, initial=0)
+        return (np.tensordot(effects, centre, 1) + np.tensordot(np.abs(effects), radius, 1)).max(axis=-2, initial=0)
 
 
 def longest_columns(pushes: Sequence[Push], size: int) -> Array:
