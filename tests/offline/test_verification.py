@@ -119,7 +119,7 @@ def test_shrinking_a_bound_together_with_delta_is_found():
     *early, final = original.certificates
     claim = replace(final.claims[0], bounds=tuple(0.999 * bound for bound in final.claims[0].bounds))
     delta = np.vstack([original.delta[:-1], claim.bounds])
-    forged = replace(original, delta=delta, _certificates=(*early, replace(final, claims=(claim,))))
+    forged = replace(original, delta=delta, certificates=(*early, replace(final, claims=(claim,))))
     with pytest.raises(VerificationError, match="containment"):
         forged.verify()
 
@@ -187,7 +187,7 @@ def test_only_a_baseline_may_come_back_unverified_and_then_it_says_so(monkeypatc
         (lambda text: text[: len(text) // 2], "truncated"),
         (lambda text: "", "truncated"),
         (lambda text: "[1]", "no format number"),
-        (lambda text: text.replace('"format": 2', '"format": 3'), "newer.*Upgrade"),
+        (lambda text: text.replace('"format": 3', '"format": 99'), "newer.*Upgrade"),
         (lambda text: text.replace('"risk": 0.2', '"risk": NaN'), "damaged at risk"),
         (lambda text: text.replace('"beta":', '"beta":NaN,"was":'), "damaged at certificates"),
     ],
