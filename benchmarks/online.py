@@ -17,7 +17,7 @@ from scipy.linalg import solve_discrete_are
 
 from simulate import Problem, closed_loop
 from smpc import Controller
-from smpc.timetable import Outlook, Timetable
+from smpc.timetable import Outlook
 from tightening import Tube
 
 ROUNDS = 20

@@ -16,10 +16,10 @@ from simulate.study.result import Result
 from simulate.study.targets import holding_inputs
 from simulate.study.true_plant import Function, checked_differences
 from smpc import Controller
-from smpc.tables import checked_rows
 from smpc.qp.size import check_size
 from smpc.settings import CheckedSettings, Settings, as_arguments, checked_settings
 from smpc.starts import checked_last_input, starting_state
+from smpc.tables import checked_rows
 from smpc.timetable import Outlook, Timetable
 from tightening import Noise, System, Tube
 from tightening.common.arrays import Array
@@ -27,7 +27,6 @@ from tightening.designing.catalogue import AUTO
 from tightening.designing.design import warned
 from tightening.designing.options import Options, checked_options
 from tightening.model.polytope import UNKNOWN
-from tightening.noise import sized_noise
 
 TRIAL_RUNS, TRIAL_STEPS = 48, 500  # of the simulations by which `auto` picks a reserve
 TRUTHS = ("noise", "plant", "load", "gain", "sensor_bias")  # how the simulated plant may differ from the stated one
@@ -109,7 +108,9 @@ class Problem(Settings):
             as_stated: dict[str, Any] = {f"true_{name}": None for name in TRUTHS}
             short = replace(self, steps=min(self.step_count, TRIAL_STEPS), runs=TRIAL_RUNS, seed=0, **as_stated)
             inputs = holding_inputs(system, self.checked_settings(), self.timetable(), short.step_count)
-            return warned(tube_for_task(system, options, Task(self.step_count, inputs, borrow=self.borrow), short._trial))
+            return warned(
+                tube_for_task(system, options, Task(self.step_count, inputs, borrow=self.borrow), short._trial)
+            )
         if not self.names_method:
             suggest_auto(system, options)
         return warned(proved_tube(system, options))

@@ -43,7 +43,8 @@ class Controller:
     no plan meets the limits. `borrow` lets v use the reserve that the feedback does not need; by default it does if
     `auto` chose that reserve. `offset_free` estimates a steady load and cancels it; by default it does if the system
     has an uncertainty. `y_ref` and `Qy` are a setpoint and a weight for the outputs, `u_ref` is a target for the input,
-    and `price` adds price · u to the cost of each step. `x0` and `u0` are as in `reset`. `shortcut=False` sends every step to OSQP.
+    and `price` adds price · u to the cost of each step. `x0` and `u0` are as in `reset`. `shortcut=False` sends every
+    step to OSQP.
     """
 
     law: ClassVar[type[Loop]] = Loop
@@ -102,7 +103,8 @@ class Controller:
         """The input for the measured state `x`, or the sensor's y. If this raises, the controller is as it was.
 
         The others are tables with a row per step from this one on: the reference, the known disturbance and the
-        limits; and likewise `y_ref`, `y_min`, `y_max` and `price`. Each stays in force, holding its last row, until it is given again.
+        limits; and likewise `y_ref`, `y_min`, `y_max` and `price`. Each stays in force, holding its last row, until it
+        is given again.
         """
         if not (x_ref is None and d is None and x_min is None and x_max is None and h is None):
             tables |= {"x_ref": x_ref, "d": d, "x_min": x_min, "x_max": x_max, "h": h}
@@ -225,10 +227,10 @@ class Controller:
         """
         from smpc.export import export
 
-        timetable = replace(Timetable.constant(self._tube.system, self.x_ref), h=self._timetable.h)
+        timetable = replace(self.setpoints, h=self._timetable.h)
         export(
             self.loop,
-            self.loop.start(self._x0, self.u0),
+            self._start,
             timetable.revised(0, x_ref=x_ref, d=d),
             Path(folder),
             unverified,
@@ -282,7 +284,12 @@ class Controller:
 
         if outlook is None:
             self._timetable, self._outlook = timetable, seen if timetable.is_constant_from(seen.k) else None
-        if not step.is_admissible or (measured is None and not coverage.survives_lost_samples):
+        is_blind = measured is None and not coverage.survives_lost_samples
+        if (
+            is_blind
+            or not step.is_admissible
+            or (coverage.has_corner_premise and not coverage.keeps_corner_premise(step.z))
+        ):
             self._is_intact = False
         self._memory, self._last, self._is_inside = memory, _Taken(last, step, seen, wanted), is_inside
         self._fallbacks += solution.status == "fallback"

@@ -9,7 +9,8 @@ from tightening.common.arrays import Array, Mask
 DEFINITION = (
     "A step is covered if every premise of the theorem has held so far: the tube is verified; the step lies within the "
     "mission; its nominal state z is inside the tightened limits in force; and since the last reset no sample was lost "
-    "(unless K = 0 and there is no sensor) and the watchdog has raised no alarm."
+    "(unless K = 0 and there is no sensor), the watchdog has raised no alarm, and z has kept to the stated limits of "
+    "any state that corner models act on."
 )
 
 
@@ -20,12 +21,20 @@ class Coverage:
         self._tube, system = nominal.tube, nominal.tube.system
         self._H, self._sizes = np.array(system.states.H.T), nominal.bounds.state_sizes
         self._sides, self._settled = list(system.states.h - self._tube.delta), len(self._tube.delta)
+        touched = np.zeros(0, dtype=int) if system.uncertainty is None else system.uncertainty.touched_states
+        self._on_touched = (np.count_nonzero(system.states.H, axis=1) == 1) & system.states.H[:, touched].any(axis=1)
+        self.has_corner_premise = bool(self._on_touched.any())
         # Then u = v whatever is measured, and no filter is misled.
         self.survives_lost_samples = system.sensor is None and not system.K.any()
 
     def covers(self, z: Array, k: int, h: Array | None, *, is_intact: bool) -> bool:
         """`is_intact` stands for the premises that, once broken, stay so until the next reset."""
         return is_intact and self.is_in_mission(k) and bool(self.is_inside(z, k, h)) and self._tube.verified
+
+    def keeps_corner_premise(self, z: Array) -> Mask:
+        """A corner model's error is bounded only while the states that it multiplies are. No table can widen that."""
+        room = self._tube.system.states.h + ROUNDING * self._sizes - z.dot(self._H)
+        return room[..., self._on_touched].min(axis=-1, initial=0) >= 0
 
     def is_in_mission(self, k: int) -> bool:
         return self._tube.mission is None or k <= self._tube.mission

@@ -217,7 +217,7 @@ class Loop:
         return z + last.error.dot(self._A) + (last.u - last.v).dot(self._B)
 
     def _with_added_states(self, last: Memory, measured: Array) -> Array:
-        """No noise reaches them, so they follow from the inputs that were applied, and the states that were measured."""
+        """No noise reaches them, so they follow from the inputs that were applied and the states that were seen."""
         whole = starting_state(self.system, None, last.u) if last.z is None else self._prior(last, last.z)
         return np.concatenate([measured, whole[..., measured.shape[-1] :]], axis=-1)
 

@@ -16,16 +16,21 @@ def starting_state(system: System, x0: ArrayLike | None, u0: Array) -> Array:
     extension, outputs = system.extension, system.outputs
     start = system.scales.default_start
     if extension.added:
-        start = np.append(start[: extension.shown], system.x_op[extension.shown :]) + extension.at_rest @ (u0 - system.u_op)
+        start = np.append(start[: extension.shown], system.x_op[extension.shown :]) + extension.at_rest @ (
+            u0 - system.u_op
+        )
     if outputs is not None and outputs.is_lagged.any():
         start = np.where(outputs.rows[outputs.is_lagged].any(axis=0), system.scales.middle, start)
     return start if x0 is None else extension.state("x0", x0, start)
 
 
 def checked_last_input(system: System, u0: ArrayLike | None) -> Array:
-    """The input before step 0. Under a rate limit, the actuator must be able to hold it."""
+    """The input before step 0. Under a rate limit or a delay, the actuator must be able to hold it."""
     last = system.u_op if u0 is None else vector("u0", u0, system.m)
-    outside = np.isfinite([system.dv_min, system.dv_max]).any(axis=0) & ((last < system.u_min) | (last > system.u_max))
+    is_delayed = np.isin(np.arange(system.m), system.extension.owners) & (last != system.u_op)
+    outside = (np.isfinite([system.dv_min, system.dv_max]).any(axis=0) | is_delayed) & (
+        (last < system.u_min) | (last > system.u_max)
+    )
     if outside.any():
         j = int(outside.argmax())
         raise InputError(

@@ -64,7 +64,9 @@ class Timetable:
         return Timetable(self.system, d=Table(0 * self.d.rows[:1]), **held)  # type: ignore[arg-type]
 
     def is_constant_from(self, k: int) -> bool:
-        return all(table is None or table.left(k) == 1 for table in (self.x_ref, self.y_ref, self.d, self.price, self.h))
+        return all(
+            table is None or table.left(k) == 1 for table in (self.x_ref, self.y_ref, self.d, self.price, self.h)
+        )
 
     def _checked(self, key: str, value: ArrayLike) -> Array:
         system, extension, is_limit = self.system, self.system.extension, key in (*SIGNS, "h")
@@ -117,7 +119,11 @@ class Outlook:
             prices = tables.price.window(k, layout.prices)
             if layout.scaled:
                 prices = prices / (np.abs(prices * tables.system.scales.input_ranges).max() or 1)
-            rows = tables.x_ref.window(k, layout.x_refs), tables.d.window(k, count), tables.y_ref.window(k, layout.y_refs)
+            rows = (
+                tables.x_ref.window(k, layout.x_refs),
+                tables.d.window(k, count),
+                tables.y_ref.window(k, layout.y_refs),
+            )
             data = np.concatenate([[1], *(one.ravel() for one in (*rows, prices))])
             self._views[layout] = View(data, None if tables.h is None else tables.h.window(k, count))
         return self._views[layout]

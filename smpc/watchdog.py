@@ -83,7 +83,8 @@ class Watchdog:
         self._steps += BLOCK
         if self._steps - BLOCK < self._waiting:
             return ""
-        # What the stated uncertainty can explain is taken off. Each of these is then at most what the noise alone gives.
+        # What the stated uncertainty can explain is taken off. Each of these is then at most what the noise alone
+        # gives.
         above, below = (np.minimum(np.maximum(one - self._allowance, -CLIP), CLIP) for one in (noise, -noise))
         size = np.maximum(np.maximum(above, below), 0)
         sums = np.add.reduce(np.concatenate((above, below, size * size), axis=1).reshape(BLOCK, -1))

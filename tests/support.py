@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from simulate import Problem
-from smpc.timetable import Outlook, Timetable
+from smpc.timetable import Outlook
 from tightening import Gaussian, Polytope, System, design
 
 ROOT = Path(__file__).parent.parent

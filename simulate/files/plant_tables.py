@@ -17,7 +17,9 @@ FORMS = (("A", "B"), ("gain", "time_constant"), ("num", "den"))
 Values = dict[str, Any]
 
 
-def read_system(document: ProblemFile, plant: Values, limits: Values, mpc: Values, folder: Path, readings: list[str]) -> System:
+def read_system(
+    document: ProblemFile, plant: Values, limits: Values, mpc: Values, folder: Path, readings: list[str]
+) -> System:
     """`plant`, `limits` and `mpc` are the values of those tables."""
     form, arguments = _form(plant), plant | limits
     is_continuous = arguments.pop("continuous")
@@ -26,10 +28,14 @@ def read_system(document: ProblemFile, plant: Values, limits: Values, mpc: Value
         noisy = signal_names("state_names", plant.get("state_names"), n, "x")
         outputs = 0 if "C" not in plant else len(matrix("C", plant["C"], columns=n))
         if "y_op" in plant:
-            raise InputError("y_op belongs to a transfer function. With A and B, give x_op; the outputs follow from it.")
+            raise InputError(
+                "y_op belongs to a transfer function. With A and B, give x_op; the outputs follow from it."
+            )
     else:
         first, second = (arguments.pop(key) for key in form)
-        model = first_order(first, second) if "gain" in form else (polynomials("num", first), polynomials("den", second))
+        model = (
+            first_order(first, second) if "gain" in form else (polynomials("num", first), polynomials("den", second))
+        )
         n, m, outputs = 0, len(model[0][0]), len(model[0])
         noisy = signal_names("input_names", plant.get("input_names"), m, "u")
 
@@ -50,7 +56,9 @@ def read_system(document: ProblemFile, plant: Values, limits: Values, mpc: Value
 def _form(plant: Values) -> tuple[str, str]:
     forms = [form for form in FORMS if plant.keys() & form] or [FORMS[0]]
     if len(forms) > 1:
-        raise InputError(f"[plant] has both {' and '.join(form[0] for form in forms)}. State the plant in one way only.")
+        raise InputError(
+            f"[plant] has both {' and '.join(form[0] for form in forms)}. State the plant in one way only."
+        )
     for key in forms[0]:
         if key not in plant:
             raise InputError(f"plant.{key} is missing. Add it; `smpc example gaussian` prints a complete file.")
@@ -61,7 +69,9 @@ def _states(limits: Values, n: int) -> Polytope | None:
     """X from the keys that describe it, which are removed from `limits`."""
     if not n:
         for key in limits.keys() & {"x_min", "x_max", "H", "h"}:
-            raise InputError(f"A transfer function has no states of yours, so {key} has no meaning. Use y_min and y_max.")
+            raise InputError(
+                f"A transfer function has no states of yours, so {key} has no meaning. Use y_min and y_max."
+            )
         return None
     H, h = limits.pop("H", None), limits.pop("h", None)
     if (H is None) != (h is None):
@@ -76,7 +86,8 @@ def _sensor(values: Values, n: int, outputs: int, names: list[str] | None, folde
         raise InputError("sensor.C is missing. Add it, or give the plant outputs with plant.C.")
     count = len(matrix("sensor.C", values["C"], columns=n or None)) if "C" in values else outputs
     signals = signal_names("output_names", values.get("output_names", names), count, "y")
-    return Sensor(**values | {"noise": table_noise(values["noise"], "sensor.noise", folder, signals, readings)})
+    values["noise"] = table_noise(values["noise"], "sensor.noise", folder, signals, readings)
+    return Sensor(**values)
 
 
 def _uncertainty(values: Values, folder: Path) -> Uncertainty:
@@ -86,7 +97,7 @@ def _uncertainty(values: Values, folder: Path) -> Uncertainty:
             raise InputError(f"Unknown key {key} in uncertainty.models. Each corner has A, B or both.")
         A, B = (resolve(corner[key], f"uncertainty.models.{key}", folder) if key in corner else None for key in "AB")
         corners.append((A, as_columns(B)))
-    return Uncertainty(**values | {"G": as_columns(values.get("G")), "models": corners})
+    return Uncertainty(G=as_columns(values.pop("G", None)), models=corners, **values)
 
 
 def as_columns(value: Any) -> Any:

@@ -5,7 +5,6 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from pydantic import ValidationError
 
 from simulate.files.plant_tables import as_columns, read_system
@@ -31,7 +30,9 @@ def read_problem(path: Path) -> dict[str, Any]:
     time_unit, risks = plant.pop("time_unit", None), _risks(limits)
     check_time_unit(time_unit, plant.get("dt"))
     system = read_system(document, plant, limits, mpc, folder, readings)
-    simulation = read_simulation(document, system, plant, mpc, Schedules(folder, Sampling(system.dt, time_unit), readings))
+    simulation = read_simulation(
+        document, system, plant, mpc, Schedules(folder, Sampling(system.dt, time_unit), readings)
+    )
     return {"system": system, "time_unit": time_unit, "readings": tuple(readings)} | risks | tube | mpc | simulation
 
 
@@ -61,5 +62,3 @@ def _risks(limits: dict[str, Any]) -> dict[str, Any]:
     if len(given) > 1:
         raise InputError("constraints has both risk and facet_risks. Keep the joint risk, or one per facet.")
     return {"risk": None} | given
-
-

@@ -36,5 +36,3 @@ def table_noise(table: dict[str, Any], name: str, folder: Path, signals: tuple[s
             log = Expected(matrix("G", values["G"], rows=len(signals)).shape[1], (), readings=readings)
         values["samples"] = resolve(values["samples"], f"{name}.samples", folder, log)
     return noise_from_dict(values)
-
-

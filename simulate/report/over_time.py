@@ -36,7 +36,7 @@ def plot_state(result: Result, state: int | str = 0, *, ax: Axes | None = None) 
         ax.plot(times[:-1], result.x_hat[0, :, j], color="C4", linewidth=0.7, label="estimate in one run")
     if result.y_ref is None and result.money is None:
         ax.plot(times[:-1], result.x_ref[:, j], **SETPOINT)
-    for i in np.flatnonzero((H[:, j] != 0) & (np.count_nonzero(H, axis=1) == 1)):
+    for i in np.flatnonzero((H[:, j] != 0) & (np.count_nonzero(H, axis=1) == 1)).tolist():
         _limit(ax, result, times, x[:, :, j], i, H[i, j])
     _shade_uncovered(ax, times, result)
     return finished(ax, label, system.state_names[j])
@@ -70,8 +70,12 @@ def plot_load(result: Result, load: int = 0, *, ax: Axes | None = None) -> Axes:
 def plot_table(result: Result, column: tuple[str, int], *, ax: Axes | None = None) -> Axes:
     """One column of the known disturbance ("d") or of the prices ("price")."""
     (key, j), (times, label), ax = column, _clock(result, result.steps), axes(ax)
-    ax.step(times, getattr(result.timetable, key).window(0, result.steps)[:, j], where="post", color="C5", label="given")
-    return finished(ax, label, f"price of {result.tube.system.input_names[j]}" if key == "price" else f"forecast d{j + 1}")
+    ax.step(
+        times, getattr(result.timetable, key).window(0, result.steps)[:, j], where="post", color="C5", label="given"
+    )
+    return finished(
+        ax, label, f"price of {result.tube.system.input_names[j]}" if key == "price" else f"forecast d{j + 1}"
+    )
 
 
 def _limit(ax: Axes, result: Result, times: Array, values: Array, facet: int, factor: float, lag: int = 0) -> None:
@@ -98,7 +102,13 @@ def plot_input(result: Result, input: int | str = 0, *, ax: Axes | None = None) 
     return finished(ax, label, system.input_names[j])
 
 
-def plot_tightening(tubes: Tube | Sequence[Tube], facet: int | str | None = None, *, ax: Axes | None = None, time_unit: str | None = None) -> Axes:
+def plot_tightening(
+    tubes: Tube | Sequence[Tube],
+    facet: int | str | None = None,
+    *,
+    ax: Axes | None = None,
+    time_unit: str | None = None,
+) -> Axes:
     """δ for one facet of X: by default the one that sets the first tube's ρ; for a state's name, its nearest limit."""
     tubes, ax = [tubes] if isinstance(tubes, Tube) else list(tubes), axes(ax)
     system, shares = tubes[0].system, tubes[0].delta[-1] / tubes[0].system.scales.margins

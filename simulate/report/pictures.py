@@ -8,7 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from simulate.report.over_time import plot_input, plot_load, plot_output, plot_state, plot_table, plot_tightening, plot_violation
+from simulate.report.over_time import (
+    plot_input,
+    plot_load,
+    plot_output,
+    plot_state,
+    plot_table,
+    plot_tightening,
+    plot_violation,
+)
 from simulate.report.sets import plot_sets
 from simulate.report.style import legend_entries
 from simulate.study.outcome import Outcome

@@ -38,7 +38,9 @@ def plot_sets(
     tubes, ax = [tubes] if isinstance(tubes, Tube) else list(tubes), axes(ax)
     system = tubes[0].system
     if system.extension.added:
-        raise InputError("The sets of a plant with delays or feedthrough have states of no meaning. Use plot_tightening.")
+        raise InputError(
+            "The sets of a plant with delays or feedthrough have states of no meaning. Use plot_tightening."
+        )
     view, centre, errors = window(system, FARTHEST), sizes.centre(system), np.zeros((0, system.n))
     if result is not None and result.x is not None and result.z is not None:
         late = np.unique(np.linspace(result.steps // 2, result.steps, 6).astype(int))

@@ -10,7 +10,7 @@ from smpc.qp.nominal import Nominal
 from smpc.qp.settling import settling
 from smpc.timetable import Timetable
 from tightening import InputError
-from tightening.common.arrays import Array, vector
+from tightening.common.arrays import Array
 from tightening.model.linear import covariance_after, deviations
 from tightening.model.riccati import lqr
 
@@ -59,7 +59,10 @@ def _weighted_signals(nominal: Nominal, tables: Timetable) -> tuple[list[str], A
     system, settings = nominal.tube.system, nominal.settings
     names = [*system.state_names, *(system.outputs.names if system.outputs and settings.Qy.size else ())]
     weights = np.append(np.diag(settings.Q), np.diag(settings.Qy))
-    rows, setpoints = np.vstack([np.eye(system.n), nominal.targets.rows]), np.append(tables.x_ref.rows[-1], tables.y_ref.rows[-1])
+    rows, setpoints = (
+        np.vstack([np.eye(system.n), nominal.targets.rows]),
+        np.append(tables.x_ref.rows[-1], tables.y_ref.rows[-1]),
+    )
     (used,) = np.nonzero(weights)
     return [names[i] for i in used], rows[used], setpoints[used], weights[used]
 
@@ -68,7 +71,9 @@ def _spreads(nominal: Nominal, rows: Array) -> Array:
     """Of the errors in these signals."""
     model, scales = nominal.tube.system.error_model, nominal.tube.system.scales.errors
     settled = deviations(np.tile(rows, model.n // len(scales)), covariance_after(model.loop, model.W, None))
-    return np.where(np.count_nonzero(rows, axis=1) == 1, np.abs(rows) @ scales, np.maximum(settled, 1e-3 * np.abs(rows) @ scales))
+    return np.where(
+        np.count_nonzero(rows, axis=1) == 1, np.abs(rows) @ scales, np.maximum(settled, 1e-3 * np.abs(rows) @ scales)
+    )
 
 
 def _causes(nominal: Nominal, tally: Tally, runs: int, h: Array) -> list[str]:

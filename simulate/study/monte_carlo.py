@@ -2,6 +2,7 @@
 
 import warnings
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,13 +15,12 @@ from simulate.study.violations import UserLimits
 from smpc import Controller
 from smpc.alarms import warn_past_mission
 from smpc.starts import checked_last_input, starting_state
-from smpc.timetable import Outlook, Timetable
+from smpc.timetable import Outlook
 from tightening import GuaranteeWarning, InputError, Noise, System
 from tightening.common import limits
-from tightening.common.arrays import vector, whole_number
+from tightening.common.arrays import whole_number
 from tightening.common.display import progress
 from tightening.common.parallel import checked_jobs, in_parallel
-from tightening.noise import sized_noise
 
 CHUNK = 1000  # runs that share a random stream and the solvers; fixed, so that the number of workers changes nothing
 
@@ -101,7 +101,7 @@ def simulated_runs(scenario: Scenario, runs: int, jobs: int) -> Result:
     loop, steps, timetable = scenario.loop, scenario.steps, scenario.timetable
     for planner in (loop.wisher, loop.keeper if scenario.policy is None else loop.guard):
         planner.posed(0, Outlook(timetable, 0))  # built once, not in every worker
-    paths = empty_paths(loop, runs, steps) if scenario.keep else {}
+    paths: dict[str, Any] = empty_paths(loop, runs, steps) if scenario.keep else {}
     tally, alarms = Tally.empty(loop.system, steps), dict[str, str]()
     done, mean, scatter = 0, 0.0, 0.0
     tasks = (partial(run_chunk, scenario, first // CHUNK, min(CHUNK, runs - first)) for first in range(0, runs, CHUNK))

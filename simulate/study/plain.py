@@ -15,7 +15,6 @@ from smpc.qp.prediction import Prediction
 from smpc.qp.size import check_size
 from smpc.qp.tail import Tail
 from smpc.qp.wish import WishQp
-from smpc.settings import as_arguments
 from smpc.solving.planner import Planner, Solution
 from smpc.timetable import Outlook
 from tightening import Tube

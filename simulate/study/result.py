@@ -89,7 +89,7 @@ class Result(Summarised):
     def write(self, file: BinaryIO) -> None:
         x, z, u, v = self.trajectories()
         others = {"y": self.outputs if self.y is None else self.y, "x_hat": self.x_hat, "load": self.load}
-        if self.tube.system.has_own_outputs:
+        if self.tube.system.own_outputs is not None:
             others["outputs"] = self.outputs
         kept: dict[str, Any] = {name: values for name, values in others.items() if values is not None}
         np.savez(file, x=x, z=z, u=u, v=v, **kept)

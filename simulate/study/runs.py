@@ -14,7 +14,7 @@ from smpc.coverage import Coverage
 from smpc.loop import Loop, Memory
 from smpc.timetable import Outlook, Timetable
 from smpc.watchdog import Watchdog
-from tightening import InputError, Noise, System
+from tightening import InputError, Noise
 from tightening.common.arrays import LARGEST_NUMBER, Array, numbers, square_root
 from tightening.common.parallel import one_blas_thread
 from tightening.model.linear import is_schur
@@ -109,6 +109,8 @@ class _Runs:
         coverage, tally, z, (h,) = self._coverage, self._tally, self._memory.z, self._scenario.timetable.limits(k, 1)
         assert z is not None
         inside = coverage.is_inside(z, k, h) | (not self._loop.promises)
+        if coverage.has_corner_premise:
+            self._is_intact &= coverage.keeps_corner_premise(z)
         tally.violations[k] = np.count_nonzero(self._scenario.limits.broken(x, k))
         tally.uncovered[k] = self._runs - np.count_nonzero(inside & self._is_intact)
         if k and not inside.all() and not self._loop.settings.soft and coverage.is_in_mission(k):
@@ -146,7 +148,11 @@ class _Runs:
     def _charge(self, k: int, x: Array, u: Array, before: Array) -> None:
         """The quadratic cost of each run, and apart from it the money."""
         settings, timetable, outputs = self._loop.settings, self._scenario.timetable, self._system.outputs
-        terms = [(x - timetable.x_ref.window(k, 1), settings.Q), (u - self._u_ref[k], settings.R), (u - before, settings.S)]
+        terms = [
+            (x - timetable.x_ref.window(k, 1), settings.Q),
+            (u - self._u_ref[k], settings.R),
+            (u - before, settings.S),
+        ]
         if outputs is not None and settings.Qy.size:
             terms.append((outputs.at(x, u) - timetable.y_ref.window(k, 1), settings.Qy))
         for offset, weight in terms:

@@ -1,11 +1,15 @@
 """Whether a saved tube belongs to a problem."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from simulate.problem import Problem
 from tightening import InputError, Tube
+from tightening.model.polytope import UNKNOWN
+
+COMPUTED = ("A", "B", "C", "E", "G", "H", "K", "L", "x_op", "initial_covariance", "rows", "at_rest", "entry")
 
 
 def check_tube(problem: Problem, tube: Tube, *, risk: bool = True) -> None:
@@ -13,18 +17,19 @@ def check_tube(problem: Problem, tube: Tube, *, risk: bool = True) -> None:
     from tightening.tube.file import problem_data
 
     system, chosen = problem.system, set(tube.choices.keys if tube.choices else ())
-    ours, theirs = problem_data(system), problem_data(tube.system)
     free = chosen & system.left_out
+    if "L" in free and tube.system.sensor is not None:
+        with suppress(InputError):  # if it does not even fit, the comparison names what differs
+            system = system.with_filter_gain(tube.system.sensor.L)
+    ours, theirs = (_flat(problem_data(one)) for one in (system, tube.system))
     if (
         tube.method == "linear"
         and (system.v_min <= tube.system.v_min).all()
         and (tube.system.v_max <= system.v_max).all()
     ):
         free |= {"v_min", "v_max"}  # it narrows the nominal range itself
-    for data in (ours, theirs):
-        data.get("sensor", {}).pop("output_names", None)
-        data["initial_covariance"] = data.get("sensor", {}).pop("initial_covariance", None)
-    keys = [key for key in ours | theirs if not key.endswith(("_names", "origins")) and key not in free]
+    is_older = UNKNOWN in tube.system.states.origins  # its file had no outputs either
+    keys = [key for key in ours | theirs if key not in free and not (is_older and key.startswith("outputs"))]
     different = [key for key in keys if not _same(key, ours.get(key), theirs.get(key))]
 
     options = problem.design_options()
@@ -41,10 +46,27 @@ def check_tube(problem: Problem, tube: Tube, *, risk: bool = True) -> None:
         )
 
 
+def _flat(data: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """By dotted keys, and without the names and origins, which change no proof."""
+    found: dict[str, Any] = {}
+    for key, value in data.items():
+        if key == "models":
+            value = {f"{i}": model for i, model in enumerate(value, start=1)}
+        if isinstance(value, dict):
+            found |= _flat(value, f"{prefix}{key}.")
+        elif not key.endswith(("names", "origins")):
+            found[prefix + key] = value
+    return found
+
+
 def _same(key: str, first: Any, second: Any) -> bool:
     """Some matrices may have been computed, and another machine's linear algebra rounds differently."""
-    computed = key in ("A", "B", "E", "K", "L", "initial_covariance")
-    if not computed or first is None or np.shape(first) != np.shape(second):
+    if (
+        key.rpartition(".")[2] not in COMPUTED
+        or first is None
+        or np.shape(first) != np.shape(second)
+        or not np.size(first)
+    ):
         return bool(first == second)
-    sizes = np.abs(first)
+    sizes = np.abs(np.atleast_2d(first))
     return np.allclose(first, second, rtol=1e-9, atol=1e-16 * np.minimum(sizes.max(axis=0), sizes.max(axis=1)[:, None]))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from smpc import Controller
-from smpc.timetable import Outlook, Timetable
+from smpc.timetable import Outlook
 from tightening import Polytope, System, Tube
 from tightening.common.arrays import Array
 from tightening.model.steady import SteadyStates

@@ -36,4 +36,7 @@ def _by_steady_states(system: System, targets: Targets, R: Array, timetable: Tim
     felt, spent = on_states @ family.directions[:n], on_inputs @ family.directions[n:]
     slight = SLIGHT * (np.abs(felt).max() or 1) / (np.abs(spent).max() or 1)
     gaps = np.hstack([(wanted - points[:, :n]) @ on_states.T, slight * (system.u_op - points[:, n:]) @ on_inputs.T])
-    return points[:, n:] + gaps @ (family.directions[n:] @ np.linalg.pinv(np.vstack([felt, slight * spent]), rcond=1e-12)).T
+    return (
+        points[:, n:]
+        + gaps @ (family.directions[n:] @ np.linalg.pinv(np.vstack([felt, slight * spent]), rcond=1e-12)).T
+    )

@@ -36,7 +36,11 @@ class Differences:
             "gain": None if self.gain is None else np.abs(self.gain - 1),
             "sensor_bias": None if self.sensor_bias is None else np.abs(self.sensor_bias),
         }
-        keys = [key for key, size in sizes.items() if size is not None and (size > (1 + 1e-9) * getattr(stated, key, 0)).any()]
+        keys = [
+            key
+            for key, size in sizes.items()
+            if size is not None and (size > (1 + 1e-9) * getattr(stated, key, 0)).any()
+        ]
         if not keys:
             return None
         return (
@@ -63,7 +67,9 @@ def checked_differences(
     return Differences(
         None if load is None else Table(checked_rows("load", load, system.load_columns.shape[1])),
         None if gain is None else vector("gain", gain, system.m),
-        None if sensor_bias is None or system.sensor is None else vector("sensor_bias", sensor_bias, len(system.sensor.C)),
+        None
+        if sensor_bias is None or system.sensor is None
+        else vector("sensor_bias", sensor_bias, len(system.sensor.C)),
         model,
         plant if callable(plant) else None,
     )
@@ -84,14 +90,18 @@ class TruePlants:
             self._gain = 1 + errors if errors.any() else None
             if stated.models:
                 self._models, self._shares = list(stated.models), rng.dirichlet(np.ones(len(stated.models)), runs)
-                self._shares[: (runs + 1) // 2] = np.eye(len(stated.models))[np.arange((runs + 1) // 2) % len(stated.models)]
+                self._shares[: (runs + 1) // 2] = np.eye(len(stated.models))[
+                    np.arange((runs + 1) // 2) % len(stated.models)
+                ]
 
     def following(self, k: int, x: Array, u: Array, d: Array) -> Array:
         """The next states, without the noise."""
         system, given = self._system, self._given
         parts = zip(self._shares.T, self._models, strict=True)
         following = system.x_op + system.E @ d
-        following = following + sum(share[:, None] * self._linear(A, B, x - system.x_op, u - system.u_op) for share, (A, B) in parts)
+        following = following + sum(
+            share[:, None] * self._linear(A, B, x - system.x_op, u - system.u_op) for share, (A, B) in parts
+        )
         if given.function is not None:
             shown, function = system.extension.shown, given.function
             rows = [function(own[:shown].copy(), applied.copy()) for own, applied in zip(x, u, strict=True)]
@@ -100,11 +110,11 @@ class TruePlants:
         return following if load is None else following + load @ system.load_columns.T
 
     def _linear(self, A: Array, B: Array, x: Array, u: Array) -> Array:
-        """Without a sensor, the added states hold what was commanded, and a gain acts where they reach the plant."""
+        """The added states hold what was commanded, and a gain acts where they reach the plant."""
         system, shown = self._system, self._system.extension.shown
         if self._gain is None:
             return x @ A.T + u @ B.T
-        if system.sensor is not None or not system.extension.added:
+        if not (shown and system.extension.added):
             return x @ A.T + u * self._gain @ B.T
         following, gains = x @ A.T + u @ B.T, np.pad(np.atleast_2d(self._gain), ((0, 0), (0, 1)), constant_values=1)
         following[:, :shown] = x * gains[:, list(system.extension.owners)] @ A[:shown].T + u * self._gain @ B[:shown].T

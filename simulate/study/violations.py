@@ -6,7 +6,6 @@ import numpy as np
 
 from tightening import System
 from tightening.common.arrays import Array, Mask
-from tightening.model.polytope import Origin
 
 ROUNDING = 1e-12  # of a facet's terms: a start that was stated on a limit is inside
 
@@ -15,7 +14,12 @@ class UserLimits:
     """`tables` holds the user's own tables of limits by key, each with a row per step."""
 
     def __init__(self, system: System, tables: Mapping[str, Array]) -> None:
-        self._states, self._outputs, self._tables, origins = system.states, system.outputs, tables, system.states.origins
+        self._states, self._outputs, self._tables, origins = (
+            system.states,
+            system.outputs,
+            tables,
+            system.states.origins,
+        )
         # A table takes the place of the limit that its key stated. Every other facet stays as it is.
         self._kept = [i for i, one in enumerate(origins) if one.key not in tables or origins.index(one) != i]
 
@@ -23,7 +27,7 @@ class UserLimits:
         """For each row of `x`."""
         H, h = self._states.H[self._kept], self._row("h", k, self._states.h)[self._kept]
         allowed = 0 if k else ROUNDING * np.abs(x) @ np.abs(H.T)
-        outside = (x @ H.T > h + allowed).any(axis=1)
+        outside = np.count_nonzero(x @ H.T > h + allowed, axis=1) > 0
         for key, sign in (("x_min", -1), ("x_max", 1), ("y_min", -1), ("y_max", 1)):
             if key in self._tables:
                 signals, limits, none = x, self._row(key, k), np.full(self._tables[key].shape[1], sign * np.inf)

@@ -5,8 +5,8 @@ import numpy as np
 from smpc.qp.bounds import Bounds
 from smpc.qp.offsets import no_offsets, offsets_of
 from smpc.qp.weights import balanced, regularised
-from smpc.targets import Targets
 from smpc.settings import CheckedSettings
+from smpc.targets import Targets
 from tightening import Tube
 from tightening.common.arrays import Array, pseudo_inverse, square_root
 from tightening.model.riccati import lqr

@@ -20,12 +20,15 @@ class Prediction:
         outputs = len(nominal.targets.rows)
         widths = [N * m, m, auxiliaries, nominal.size, own, 1]
         widths += [n * layout.x_refs, known * (N + 1), outputs * layout.y_refs, m * layout.prices]
-        moves, self.theta, self.auxiliaries, self.start, self.own, self.one, x_refs, forecasts, y_refs, prices = np.split(
-            np.eye(sum(widths)), np.cumsum(widths[:-1])
+        moves, self.theta, self.auxiliaries, self.start, self.own, self.one, x_refs, forecasts, y_refs, prices = (
+            np.split(np.eye(sum(widths)), np.cumsum(widths[:-1]))
         )
         self.moves, self.forecasts = np.split(moves, N), np.split(forecasts, N + 1)
         self.prices = np.split(prices, layout.prices) if layout.prices else []
-        self._x_refs, self._y_refs = x_refs.reshape(layout.x_refs, n, sum(widths)), y_refs.reshape(layout.y_refs, outputs, sum(widths))
+        self._x_refs, self._y_refs = (
+            x_refs.reshape(layout.x_refs, n, sum(widths)),
+            y_refs.reshape(layout.y_refs, outputs, sum(widths)),
+        )
         self.steady = self.steady_state(self.theta, self.forecasts[N])
         self.z_s, self.v_s, self.chi_s = self.steady[:n], self.steady[n:], self.steady[: nominal.size]
         self.unforced = nominal.state @ (

@@ -6,7 +6,7 @@ import numpy as np
 
 from smpc.qp.nominal import Nominal
 from smpc.solving.daqp_solver import Daqp
-from tightening.common.arrays import Array, square_root
+from tightening.common.arrays import Array
 
 
 class Settling(NamedTuple):

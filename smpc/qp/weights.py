@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from smpc.settings import CheckedSettings
 from tightening import System
 from tightening.common.arrays import Array, Mask, is_definite
 

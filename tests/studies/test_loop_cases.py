@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import CASES, command, paper_system, posed_qp, problem, sample
+from support import CASES, command, paper_system, posed_qp, problem, sample, tube
 
 from simulate import Problem, compare
 from simulate.study import comparison

@@ -20,6 +20,7 @@ CASCADE_SHARES = {
     True: (0.5, 0.2, 0.0, 0.7),
 }  # without and with borrowing; each takes seconds
 RESERVE_PRICE = 0.25  # in ρ, for all of the room
+UNCERTAIN_PRICE = 0.1  # where it can be borrowed, and the feedback must reject a wrong model
 TIE = 1.01  # costs this close are equal
 CLEARLY_WORSE = 1.1
 SAME_COVER = 1e-3
@@ -60,7 +61,8 @@ def ranked(found: list[Candidate]) -> list[Candidate]:
     cheapest += (TIE - 1) * abs(cheapest)
 
     def rank(one: Candidate) -> tuple[float, float, float]:
-        price = one.tube.rho + RESERVE_PRICE * one.setting.share
+        is_uncertain = one.tube.system.uncertainty is not None and one.tube.borrow
+        price = one.tube.rho + (UNCERTAIN_PRICE if is_uncertain else RESERVE_PRICE) * one.setting.share
         if one.score is None:
             return np.inf, one.setting.share, price
         return max(one.score.uncovered, fewest) + (one.tube.rho >= 1), max(one.score.cost, cheapest), price

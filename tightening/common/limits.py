@@ -5,7 +5,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-STATES = 60
+STATES = 200
 INPUTS = 20
 FACETS = 1000
 MODELS = 64  # corners of an uncertainty

@@ -35,7 +35,9 @@ class Sampled(NamedTuple):
 
 def delays_in_steps(delay: Array, dt: float | None, *, continuous: bool) -> Array:
     if (delay < 0).any():
-        raise InputError(f"delay is negative ({delay.min():g}), so the plant would answer before its input. Use 0 or more.")
+        raise InputError(
+            f"delay is negative ({delay.min():g}), so the plant would answer before its input. Use 0 or more."
+        )
     steps = delay / (dt or 1)
     steps = np.where(np.abs(steps - np.round(steps)) <= WHOLE * np.maximum(steps, 1), np.round(steps), steps)
     if not continuous and (steps % 1).any():
@@ -46,7 +48,9 @@ def delays_in_steps(delay: Array, dt: float | None, *, continuous: bool) -> Arra
     return steps
 
 
-def sampled(A: Array, C: Array, channels: Sequence[Channel], m: int, hold: float | None, *, is_measured: bool) -> Sampled:
+def sampled(
+    A: Array, C: Array, channels: Sequence[Channel], m: int, hold: float | None, *, is_measured: bool
+) -> Sampled:
     """`hold` is the sample time of a continuous plant, and None for a sampled one."""
     own, lengths = len(A), np.zeros(m)
     for channel in channels:
@@ -86,7 +90,11 @@ def with_lagged_outputs(plant: Sampled) -> tuple[Sampled, Array]:
     """With a state for the last value of each output that an input feeds directly; and the rows to limit and weigh."""
     is_lagged = plant.D.any(axis=1)
     count, n = int(is_lagged.sum()), len(plant.A)
-    A, C, measured = (np.pad(one, ((0, 0), (0, count))) for one in (np.vstack([plant.A, plant.C[is_lagged]]), plant.C, plant.measured))
+    A, C, measured = (
+        np.pad(one, ((0, 0), (0, count))) for one in (np.vstack([plant.A, plant.C[is_lagged]]), plant.C, plant.measured)
+    )
     rows = C.copy()
     rows[is_lagged] = np.eye(count, n + count, n)
-    return Sampled(A, np.vstack([plant.B, plant.D[is_lagged]]), C, plant.D, measured, plant.owners + (-1,) * count), rows
+    return Sampled(
+        A, np.vstack([plant.B, plant.D[is_lagged]]), C, plant.D, measured, plant.owners + (-1,) * count
+    ), rows

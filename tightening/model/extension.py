@@ -52,5 +52,15 @@ class Extension(Immutable):
 
     def require_states(self, name: str) -> None:
         if not self.shown:
-            instead = {"Q": "Qy", "x0": "u0, at which the plant then starts at rest"}.get(name, name.replace("x_", "y_"))
+            instead = {"Q": "Qy", "x0": "u0, at which the plant then starts at rest"}.get(
+                name, name.replace("x_", "y_")
+            )
             raise InputError(f"A transfer function has no states of yours, so {name} has no meaning. Use {instead}.")
+
+
+def checked_extension(extension: Extension | None, n: int, m: int) -> Extension:
+    if extension is None or not extension.added:
+        return Extension.none(n, m)
+    if extension.at_rest.shape != (n, m) or len(extension.owners) != n:
+        raise InputError("A and B do not fit the states that were added for delays. Build the System anew.")
+    return extension

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
 from operator import attrgetter
 from typing import Any, ClassVar, NamedTuple
@@ -12,26 +12,27 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tightening.common import limits
 from tightening.common.arrays import Array, Immutable, fill, frozen, matrix, semidefinite, signal_names
 from tightening.errors import InputError
+from tightening.model import transfer, translation
 from tightening.model.actuator import Actuator, checked_actuator
 from tightening.model.dynamics import Dynamics, checked_dynamics
 from tightening.model.error_model import ErrorModel
+from tightening.model.extension import Extension, checked_extension
 from tightening.model.facets import Facets, checked_facets
 from tightening.model.linear import (
-    disturbance_matrix,
     is_schur,
     looks_continuous,
-    plant_matrices,
     sample_time,
     spectral_radius,
-    zero_order_hold,
 )
+from tightening.model.outputs import Outputs
 from tightening.model.polytope import Polytope
 from tightening.model.riccati import lqr
 from tightening.model.scales import Scales
 from tightening.model.sensor import FittedSensor, Sensor, fitted, open_keys
-from tightening.model.uncertainty import FittedUncertainty, Plant, Uncertainty, fitted_uncertainty, sampled_uncertainty
+from tightening.model.uncertainty import FittedUncertainty, Plant, Uncertainty, fitted_uncertainty
 from tightening.model.unmoved import check_stabilisable
 from tightening.noise import Noise, sized_noise
 
@@ -57,8 +58,11 @@ class System(Immutable):
 
     A is n × n and B is n × m. K is m × n, for u = v + K e: `control.dlqr` returns the gain of u = −K x, so negate
     it. Without K, the LQR gain for Q and R is used. `states` is the set X, to which `y_min` and `y_max` add limits on
-    the sensor's C x. With a `sensor`, e is x̂ − z. d is a known disturbance. `uncertainty` says how far the true
-    plant may be from this model.
+    the outputs C x + D u, or without those on the sensor's. With a `sensor`, e is x̂ − z. d is a known disturbance.
+    `uncertainty` says how far the true plant may be from this model.
+
+    Each input acts after its `delay`, in the unit of dt. A delay or a D adds states to A, B and K. The controller keeps
+    those itself, and all other arguments are for your own states.
 
     u stays in [u_min, u_max], and moves by [du_min, du_max] per step. The nominal input v keeps to [v_min, v_max] and
     [dv_min, dv_max], by default the same; narrower ranges keep a reserve for the feedback. Limits are in physical
@@ -71,11 +75,14 @@ class System(Immutable):
     facets: ClassVar[Facets]
     scales: ClassVar[Scales]
     provenance: ClassVar[Provenance]
+    outputs: ClassVar[Outputs | None]  # the plant's own, or else the sensor's
 
     K: Array
     noise: Noise
     sensor: FittedSensor | None
     uncertainty: FittedUncertainty | None
+    extension: Extension
+    own_outputs: Outputs | None
     A: Array = _part("dynamics.A")
     B: Array = _part("dynamics.B")
     E: Array = _part("dynamics.E")
@@ -106,7 +113,7 @@ class System(Immutable):
         v_min: ArrayLike | None = None,
         v_max: ArrayLike | None = None,
         K: ArrayLike | None = None,
-        Q: ArrayLike = 1.0,
+        Q: ArrayLike | None = None,
         R: ArrayLike = 1.0,
         x_op: ArrayLike = 0.0,
         u_op: ArrayLike = 0.0,
@@ -122,12 +129,23 @@ class System(Immutable):
         dv_min: ArrayLike | None = None,
         dv_max: ArrayLike | None = None,
         uncertainty: Uncertainty | None = None,
+        C: ArrayLike | None = None,
+        D: ArrayLike | None = None,
+        output_names: Sequence[str] | None = None,
+        Qy: ArrayLike | None = None,
+        delay: ArrayLike | None = None,
         provenance: Provenance | None = None,
+        extension: Extension | None = None,
+        own_outputs: Outputs | None = None,
     ) -> None:
+        given = {key: value for key, value in locals().items() if key != "self"}
         if hasattr(A, "dt"):
             raise InputError("System takes the matrices A and B. For a model, use System.from_state_space(model, ...).")
         if B is None or noise is None or u_min is None or u_max is None:
             raise InputError("System needs A, B, noise, u_min and u_max. Give all five; inf stands for no limit.")
+        if any(given[key] is not None for key in translation.KEYS):
+            System.__init__(self, **translation.from_state_space(given, continuous=False))
+            return
         dynamics = checked_dynamics(A, B, E, x_op, u_op, dt, state_names, input_names)
         A, B, (n, m) = dynamics.A, dynamics.B, dynamics.B.shape
         noise = sized_noise(noise, n)
@@ -137,11 +155,17 @@ class System(Immutable):
         actuator = checked_actuator(
             dynamics.input_names, u_min=u_min, u_max=u_max, du_min=du_min, du_max=du_max, **nominal
         )
-        facets = checked_facets(states, dynamics.state_names, None if sensor is None else sensor.C, y_min, y_max)
-        weight = semidefinite("Q", Q, n) if K is None else frozen(np.eye(n))
+        extension = checked_extension(extension, n, m)
+        outputs = own_outputs
+        if outputs is None and sensor is not None:
+            outputs = Outputs(sensor.C, frozen(np.zeros((len(sensor.C), m))), sensor.C, sensor.output_names)
+        facets = checked_facets(
+            states, dynamics.state_names, outputs, y_min, y_max, names_outputs=own_outputs is not None
+        )
+        weight = semidefinite("Q", 1.0 if Q is None else Q, n) if K is None else frozen(np.eye(n))
         gain = _checked_gain(dynamics, _default_gain(dynamics, weight, semidefinite("R", R, m)) if K is None else K)
-        outputs = 0 if sensor is None else len(sensor.C)
-        uncertainty = fitted_uncertainty(uncertainty, Plant(dynamics, actuator, facets.polytope), outputs)
+        readings = 0 if sensor is None else len(sensor.C)
+        uncertainty = fitted_uncertainty(uncertainty, Plant(dynamics, actuator, facets.polytope, extension), readings)
         disturbing = noise.covariance + (0 if sensor is None else sensor.L @ sensor.noise.covariance @ sensor.L.T)
         if not disturbing.any():
             raise InputError("The noise is zero, so there is no tube to design. Give it a positive variance.")
@@ -156,6 +180,7 @@ class System(Immutable):
         scales = Scales(dynamics, actuator, facets.polytope, gain, frozen(disturbing))
         fill(self, dynamics=dynamics, actuator=actuator, facets=facets, scales=scales, provenance=stated)
         fill(self, K=gain, noise=noise, sensor=sensor, uncertainty=uncertainty)
+        fill(self, extension=extension, own_outputs=own_outputs, outputs=outputs)
         if dt is not None and provenance is None and looks_continuous(A):
             warnings.warn(
                 "A is read as already sampled, but with its negative diagonal it looks continuous. If it is, set "
@@ -169,23 +194,37 @@ class System(Immutable):
 
         The uncertainty's G and models are continuous too.
         """
-        A, B = plant_matrices(A, B)
-        if (E := disturbance_matrix(arguments.get("E"), len(A))).size:
-            arguments["E"] = zero_order_hold(A, E, dt)[1]
-        arguments["uncertainty"] = sampled_uncertainty(arguments.get("uncertainty"), A, B, dt)
         arguments.setdefault("provenance", Provenance())
-        return cls(*zero_order_hold(A, B, dt), dt=dt, **arguments)
+        return cls(**translation.from_state_space(arguments | {"A": A, "B": B, "dt": dt}, continuous=True))
+
+    @classmethod
+    def from_transfer_function(
+        cls, model: Any, *, dt: float | None = None, delay: ArrayLike = 0.0, **arguments: Any
+    ) -> System:
+        """From a python-control or scipy.signal transfer function, or from (num, den) of a continuous one.
+
+        `delay` is a dead time for each output and input, in the unit of dt. The noise is added to the inputs. The
+        outputs are measured, by a `sensor` that gives only its noise. `y_op` and `u_op` are the operating point.
+        """
+        num, den, period = transfer.coefficients(model)
+        for key, labels in (("input_names", "input_labels"), ("output_names", "output_labels")):
+            arguments.setdefault(key, getattr(model, labels, None))
+        dt = _period(period, dt)
+        realisation = transfer.realised(num, den, delay, dt or 1, continuous=not period)
+        return cls(
+            **translation.from_transfer_function(realisation, arguments | {"dt": dt, "provenance": Provenance()})
+        )
 
     @classmethod
     def from_state_space(cls, model: Any, *, dt: float | None = None, **arguments: Any) -> System:
         """Take A and B from a python-control or scipy.signal state-space object; a continuous one needs `dt`.
 
-        A `sensor` without C takes the model's.
+        The model's C and D are the outputs, unless the `sensor` has a C of its own. A sensor without C measures them.
         """
         if not all(hasattr(model, name) for name in ("A", "B", "dt")):
             raise InputError(
-                "The model is not in state-space form, so state limits have no meaning. "
-                "Convert it with control.ss(model) or model.to_ss()."
+                "The model is not in state-space form, so state limits have no meaning. Use "
+                "System.from_transfer_function, or convert it with control.ss(model) or model.to_ss()."
             )
         unnamed = arguments.get("state_names") is None and getattr(model, "state_labels", [""])[0] == "x[0]"
         measures_states = unnamed and np.array_equal(model.C, np.eye(len(model.A)))
@@ -193,21 +232,43 @@ class System(Immutable):
         arguments["provenance"] = Provenance(measured_names=measured)
         arguments.setdefault("state_names", getattr(model, "state_labels", None))
         arguments.setdefault("input_names", getattr(model, "input_labels", None))
-        if isinstance(sensor := arguments.get("sensor"), Sensor) and sensor.C is None:
-            if np.any(model.D):
-                raise InputError(
-                    "The model has a non-zero D, but a sensor measures y = C x + noise before u is chosen. "
-                    "Subtract D u from the measurement yourself, and give the sensor C."
-                )
-            names = sensor.output_names or getattr(model, "output_labels", None)
-            arguments["sensor"] = replace(sensor, C=model.C, output_names=names)
+        sensor = arguments.get("sensor")
+        is_asked = sensor is not None or any(arguments.get(key) is not None for key in ("y_min", "y_max", "Qy"))
+        is_free = not np.any(model.D) and np.any(model.C, axis=1).all() and 0 < len(model.C) <= limits.STATES
+        if getattr(sensor, "C", None) is None and (is_asked or is_free):  # a D adds states, so only if that is needed
+            names = getattr(sensor, "output_names", None) or getattr(model, "output_labels", None)
+            arguments = {"C": model.C, "D": model.D, "output_names": names} | arguments
         if not model.dt:
             return cls.from_continuous(model.A, model.B, dt=sample_time(dt), **arguments)
-        if model.dt is not True:  # True means discrete with an unstated period
-            if dt is not None and not np.isclose(dt, model.dt, atol=0):
-                raise InputError(f"The model is already sampled at dt = {model.dt}, not {dt}. Leave dt out.")
-            dt = model.dt
-        return cls(model.A, model.B, dt=dt, **arguments)
+        return cls(model.A, model.B, dt=_period(model.dt, dt), **arguments)
+
+    @property
+    def C(self) -> Array | None:
+        """Of the outputs y = C x + D u, on all states; None without outputs."""
+        return None if self.outputs is None else self.outputs.C
+
+    @property
+    def D(self) -> Array | None:
+        return None if self.outputs is None else self.outputs.D
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        return self.outputs.names if self.outputs else ()
+
+    @property
+    def load_columns(self) -> Array:
+        """How a load enters, also where none is stated."""
+        if self.uncertainty is not None:
+            return self.uncertainty.G
+        if not self.extension.shown:
+            return self.B
+        # At the inputs, but without their delays, which mean nothing for a load.
+        return self.extension.entry @ (self.B + self.A @ self.extension.at_rest)[: self.extension.shown]
+
+    @property
+    def stated_pushes(self) -> tuple[Array, Array]:
+        """(columns, bounds): the model's error in x⁺ is columns · b with |b| ≤ bounds."""
+        return (np.zeros((self.n, 0)), np.zeros(0)) if self.uncertainty is None else self.uncertainty.pushes
 
     @property
     def n(self) -> int:
@@ -245,6 +306,15 @@ class System(Immutable):
         assert self.sensor is not None
         start = None if "initial_covariance" in self.left_out else self.sensor.initial_covariance
         return self.revised(sensor=Sensor(self.sensor.C, self.sensor.noise, L, start, self.sensor.output_names))
+
+
+def _period(own: Any, dt: float | None) -> float | None:
+    """A model's `own` is 0 or None if it is continuous, and True if it is sampled at an unstated period."""
+    if not own:
+        return sample_time(dt)
+    if own is not True and dt is not None and not np.isclose(dt, own, atol=0):
+        raise InputError(f"The model is already sampled at dt = {own}, not {dt}. Leave dt out.")
+    return dt if own is True else own
 
 
 def _default_gain(dynamics: Dynamics, Q: Array, R: Array) -> Array:

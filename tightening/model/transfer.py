@@ -26,6 +26,18 @@ def first_order(gain: ArrayLike, time_constant: ArrayLike) -> tuple[Polynomials,
     return [[np.array([one]) for one in row] for row in gains], [[np.array([one, 1]) for one in row] for row in lags]
 
 
+def coefficients(model: Any) -> tuple[Polynomials, Polynomials, Any]:
+    """num, den and the model's own dt, which is None or 0 if it is continuous."""
+    if isinstance(model, tuple) and len(model) == 2:
+        return polynomials("num", model[0]), polynomials("den", model[1]), None
+    model = model.to_tf() if hasattr(model, "to_tf") else model
+    if not all(hasattr(model, name) for name in ("num", "den", "dt")):
+        raise InputError("The model must be a transfer function of python-control or scipy.signal, or (num, den).")
+    is_column = isinstance(model.num, np.ndarray) and model.num.ndim == 2 and model.num.dtype != object
+    num = [[row] for row in model.num] if is_column else model.num  # SciPy has a row for each output of one input
+    return polynomials("num", num), polynomials("den", model.den), model.dt
+
+
 def polynomials(name: str, value: Any) -> Polynomials:
     """Coefficients, highest power first: of one channel, of one output's channels, or by output and input."""
 
@@ -44,7 +56,9 @@ def per_channel(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
     """One number stands for all channels, and a flat list for each input's."""
     values = numbers(name, value)
     if values.shape not in ((), shape[1:], shape) and not (values.shape == shape[:1] and shape[1] == 1):
-        raise InputError(f"{name} has shape {values.shape}, but needs a row for each of {shape[0]} output(s), of {shape[1]}.")
+        raise InputError(
+            f"{name} has shape {values.shape}, but needs a row for each of {shape[0]} output(s), of {shape[1]}."
+        )
     return np.broadcast_to(values[:, None] if values.ndim == 1 and shape[1] == 1 else values, shape)
 
 
@@ -62,7 +76,9 @@ def realised(num: Polynomials, den: Polynomials, delay: ArrayLike, dt: float, *,
     places = [(i, j) for i, j in np.ndindex(*shape) if num[i][j].any()]
     if silent := set(range(shape[0])) - {i for i, _ in places}:
         raise InputError(f"No input moves output {min(silent) + 1}: its row of the plant is zero. Remove that output.")
-    blocks = [_companion(num[i][j], den[i][j], dt if continuous else 1, f"input {j + 1} to output {i + 1}") for i, j in places]
+    blocks = [
+        _companion(num[i][j], den[i][j], dt if continuous else 1, f"input {j + 1} to output {i + 1}") for i, j in places
+    ]
 
     A = block_diag(*(block[0] for block in blocks))
     A = A if A.size else np.zeros((0, 0))
@@ -70,7 +86,7 @@ def realised(num: Polynomials, den: Polynomials, delay: ArrayLike, dt: float, *,
     for (i, j), (own, c, d) in zip(places, blocks, strict=True):
         C[i, first : first + len(own)] = c
         b = np.eye(1, len(A), first)[0] * bool(len(own))
-        channels.append(Channel(j, steps[i, j], b, d * np.eye(shape[0])[i]))
+        channels.append(Channel(j, float(steps[i, j]), b, d * np.eye(shape[0])[i]))
         first += len(own)
     return _without_hidden_modes(sampled(A, C, channels, shape[1], 1.0 if continuous else None, is_measured=True))
 
@@ -108,13 +124,17 @@ def _seen_part(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
     B_unit = B / np.maximum(np.abs(B).max(axis=0), 1e-300)
     units = np.sqrt(np.diag(covariance_after(A, B_unit @ B_unit.T, len(A))))
     units[units == 0] = 1
-    triangle, basis, count = schur(A * units / units[:, None], sort=lambda real, imaginary: np.hypot(real, imaginary) > LASTING)
+    triangle, basis, count = schur(
+        A * units / units[:, None], sort=lambda real, imaginary: np.hypot(real, imaginary) > LASTING
+    )
     if not count:
         return A, B, C
     rows = C * units / np.maximum(np.abs(C * units).max(axis=1, keepdims=True), 1e-300) @ basis[:, :count]
     views = [rows @ np.linalg.matrix_power(triangle[:count, :count], power) for power in range(count)]
     # The last row fixes the scale, in case no lasting mode is seen at all.
-    unseen = null_space(np.block([[np.vstack(views), np.zeros((count * len(C), 1))], [np.eye(1, count + 1, count)]]), HIDDEN)
+    unseen = null_space(
+        np.block([[np.vstack(views), np.zeros((count * len(C), 1))], [np.eye(1, count + 1, count)]]), HIDDEN
+    )
     hidden = basis[:, :count] @ unseen[:count]
     if not hidden.size:
         return A, B, C

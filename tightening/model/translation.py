@@ -28,7 +28,7 @@ def from_state_space(arguments: Arguments, *, continuous: bool) -> Arguments:
     A, B = plant_matrices(arguments["A"], arguments["B"])
     given, hold = dict(arguments), sample_time(arguments.get("dt")) if continuous else None
     stated = given.get("uncertainty")
-    if continuous:
+    if hold is not None:
         given["uncertainty"] = sampled_uncertainty(stated, A, B, hold)
         if (E := disturbance_matrix(given.get("E"), len(A))).size:
             given["E"] = zero_order_hold(A, E, hold)[1]
@@ -43,11 +43,12 @@ def from_state_space(arguments: Arguments, *, continuous: bool) -> Arguments:
     if isinstance(stated, Uncertainty) and extension.added:
         corners = [extended(*corner, given, continuous=continuous)[0] for corner in corner_models(stated.models, A, B)]
         G = given["uncertainty"].G
-        if G is None and stated.load is not None:
+        if G is None:
             G = zero_order_hold(A, B, hold)[1] if continuous else B
         given["uncertainty"] = replace(
             stated,
-            G=None if G is None else extension.entry @ matrix("uncertainty.G", G, rows=n),
+            load=_or(stated.load, 0.0) if stated.G is None else stated.load,
+            G=extension.entry @ matrix("uncertainty.G", G, rows=n),
             models=[_without_rounding(corner, plant) for corner in corners],
         )
     return _completed(given, plant, rows, extension, extension.entry @ x_op + at_rest @ u_op)
@@ -76,26 +77,39 @@ def from_transfer_function(realisation: Sampled, arguments: Arguments) -> Argume
     """The noise, the loads and any known disturbance are added to the inputs."""
     given, (plant, rows) = dict(arguments), with_lagged_outputs(realisation)
     (n, m), p = plant.B.shape, len(plant.C)
-    at_rest = np.linalg.solve(np.eye(n) - plant.A, plant.B) if is_schur(plant.A) else np.equal.outer(plant.owners, np.arange(m)) * 1.0
-    extension = Extension(0, plant.owners, frozen(at_rest), frozen(plant.B))
+    at_rest = (
+        np.linalg.solve(np.eye(n) - plant.A, plant.B)
+        if is_schur(plant.A)
+        else np.equal.outer(plant.owners, np.arange(m)) * 1.0
+    )
+    extension = Extension(0, plant.owners, frozen(at_rest.astype(float)), frozen(plant.B))
     for key in ("x_op", "states", "state_names", "C", "D"):
         if given.get(key) is not None:
-            raise InputError(f"A transfer function has no states of yours, so {key} has no meaning. Use y_op, y_min and y_max.")
+            raise InputError(
+                f"A transfer function has no states of yours, so {key} has no meaning. Use y_op, y_min and y_max."
+            )
     sensor = given["sensor"] = given.get("sensor") or Sensor(noise=Gaussian(0.0))
     if isinstance(sensor, Sensor) and sensor.C is not None:
         raise InputError("The sensor of a transfer function measures its outputs. Give it only its noise, and no C.")
     if isinstance(stated := given.get("uncertainty"), Uncertainty):
         if stated.models:
-            raise InputError("uncertainty.models needs a plant with A and B. Here, state the error as a gain or a load.")
+            raise InputError(
+                "uncertainty.models needs a plant with A and B. Here, state the error as a gain or a load."
+            )
         if stated.G is not None:
-            given["uncertainty"] = replace(stated, G=plant.B @ matrix("uncertainty.G, on the inputs,", stated.G, rows=m))
+            given["uncertainty"] = replace(
+                stated, G=plant.B @ matrix("uncertainty.G, on the inputs,", stated.G, rows=m)
+            )
 
     u_op, y_op = vector("u_op", given.get("u_op", 0.0), m), vector("y_op", given.pop("y_op", 0.0), p)
     reading, needed = np.vstack([plant.C, plant.measured]), np.append(y_op - plant.D @ u_op, y_op)
     sizes = np.abs(reading).max(axis=1) + ~reading.any(axis=1)
     x_op = np.linalg.lstsq(reading / sizes[:, None], needed / sizes, rcond=None)[0]
     if (np.abs(reading @ x_op - needed) > 1e-9 * (np.abs(reading) @ np.abs(x_op) + np.abs(needed))).any():
-        raise InputError("This plant ties its outputs to each other or to its inputs, and y_op does not fit that. Set y_op and u_op to 0.")
+        raise InputError(
+            "This plant ties its outputs to each other or to its inputs, and y_op does not fit that. "
+            "Set y_op and u_op to 0."
+        )
     return _completed(given | {"Qy": _or(given.get("Qy"), 1.0)}, plant, rows, extension, x_op)
 
 
@@ -104,14 +118,17 @@ def _completed(given: Arguments, plant: Sampled, rows: Array, extension: Extensi
     sensor, inputs = given.get("sensor"), signal_names("input_names", given.get("input_names"), m, "u")
     measures_outputs = isinstance(sensor, Sensor) and sensor.C is None and p > 0
     names = given.get("output_names") or (sensor.output_names if sensor and measures_outputs else None)
-    outputs = Outputs(*map(frozen, (plant.C, plant.D, rows)), signal_names("output_names", names, p, "y"))
+    outputs = Outputs(frozen(plant.C), frozen(plant.D), frozen(rows), signal_names("output_names", names, p, "y"))
     is_kept = rows[outputs.is_lagged].any(axis=0)
     x_op = x_op.copy()
     x_op[is_kept] = outputs.at(x_op, vector("u_op", given.get("u_op", 0.0), m))[outputs.is_lagged]
 
     found = {key: value for key, value in given.items() if key not in KEYS}
     found |= {"A": plant.A, "B": plant.B, "x_op": x_op, "extension": extension, "own_outputs": outputs if p else None}
-    found["state_names"] = (*signal_names("state_names", given.get("state_names"), shown, "x"), *_added_names(extension, inputs, outputs))
+    found["state_names"] = (
+        *signal_names("state_names", given.get("state_names"), shown, "x"),
+        *_added_names(extension, inputs, outputs),
+    )
     if given.get("noise") is not None:
         found["noise"] = extension.noise(given["noise"])
     if (E := disturbance_matrix(given.get("E"), extension.entry.shape[1])).size:
@@ -151,7 +168,9 @@ def _sensor(sensor: Sensor, measured: Array | None, names: tuple[str, ...], exte
     if sensor.L is not None and np.size(numbers("sensor.L", sensor.L)) == shown * len(np.atleast_2d(sensor.C)):
         sensor = replace(sensor, L=extension.entry @ matrix("sensor.L", sensor.L, rows=shown))
     if sensor.initial_covariance is not None and np.shape(sensor.initial_covariance)[:1] != (shown + added,):
-        sensor = replace(sensor, initial_covariance=extension.weight("sensor.initial_covariance", sensor.initial_covariance))
+        sensor = replace(
+            sensor, initial_covariance=extension.weight("sensor.initial_covariance", sensor.initial_covariance)
+        )
     return sensor
 
 

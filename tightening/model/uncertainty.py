@@ -15,6 +15,7 @@ from tightening.common.arrays import Array, Immutable, Indices, Mask, frozen, ma
 from tightening.errors import InputError
 from tightening.model.actuator import Actuator
 from tightening.model.dynamics import Dynamics
+from tightening.model.extension import Extension
 from tightening.model.linear import zero_order_hold
 from tightening.model.polytope import Polytope
 from tightening.model.pushes import Push, longest_columns
@@ -49,6 +50,7 @@ class Plant(NamedTuple):
     dynamics: Dynamics
     actuator: Actuator
     states: Polytope
+    extension: Extension
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,11 +67,28 @@ class FittedUncertainty(Uncertainty, Immutable):
     @property
     def touched_states(self) -> Indices:
         """The states whose column of A differs in some corner model. z must stay within their limits."""
-        return np.flatnonzero(self._changed[: len(self.G)])
+        return np.flatnonzero(self._changed & (self._inputs_of_columns < 0))
 
     @property
     def touched_inputs(self) -> Indices:
-        return np.flatnonzero(self._changed[len(self.G) :])
+        """The input of each other column that differs: it acts now, or a past value of it does."""
+        return self._inputs_of_columns[self._changed & (self._inputs_of_columns >= 0)]
+
+    @property
+    def _inputs_of_columns(self) -> Indices:
+        """For each column of [A B], the input whose present or past value it multiplies, or −1."""
+        return np.append(self.plant.extension.owners, np.arange(len(self.gain))).astype(np.intp)
+
+    def _gain_columns(self) -> tuple[Array, Indices]:
+        """Where a gain error acts, and on which input. The added states keep the inputs as they were commanded."""
+        dynamics, shown, inputs = self.plant.dynamics, self.plant.extension.shown, self._inputs_of_columns
+        columns = np.hstack([dynamics.A, dynamics.B])
+        if shown:
+            columns[shown:] = 0
+        else:  # a transfer function's gain is wrong from where its input enters
+            columns[:, : len(columns)] = 0
+        used = (inputs >= 0) & (self.gain[inputs] > 0) & columns.any(axis=0)
+        return columns[:, used], inputs[used]
 
     @cached_property
     def terms(self) -> tuple[Push, ...]:
@@ -98,12 +117,16 @@ class FittedUncertainty(Uncertainty, Immutable):
 
     def terms_in(self, convert: Convert) -> tuple[Push, ...]:
         """A Push for each cause that is not zero. A bias is added to y, and the others to x⁺."""
-        (geared,), (loaded,), (biased,) = self.gain.nonzero(), self.load.nonzero(), self.sensor_bias.nonzero()
+        (gain_columns, geared), (loaded,), (biased,) = (
+            self._gain_columns(),
+            self.load.nonzero(),
+            self.sensor_bias.nonzero(),
+        )
         # The whole range counts, not the nominal one: the feedback uses the reserve, and a controller may borrow it.
         low, high = self._input_ranges(geared, convert)
         boxes = [
             ("load", self.G[:, loaded], convert(self.load[loaded])),
-            ("gain", self.plant.dynamics.B[:, geared], convert(self.gain[geared]) * np.maximum(-low, high)),
+            ("gain", gain_columns, convert(self.gain[geared]) * np.maximum(-low, high)),
             ("sensor_bias", np.eye(len(self.sensor_bias))[:, biased], convert(self.sensor_bias[biased])),
         ]
         found = [Push(cause, convert(columns[None]), -most, most) for cause, columns, most in boxes if columns.any()]
@@ -159,7 +182,7 @@ def fitted_uncertainty(stated: Uncertainty | None, plant: Plant, outputs: int) -
         G,
         _gain(stated.gain, plant),
         _sensor_bias(stated.sensor_bias, outputs),
-        _models(stated.models, A, B),
+        corner_models(stated.models, A, B),
         plant=plant,
     )
     _check_touched(found)
@@ -171,7 +194,9 @@ def sampled_uncertainty(stated: Uncertainty | None, A: Array, B: Array, dt: floa
     if not isinstance(stated, Uncertainty) or isinstance(stated, FittedUncertainty):  # that one is sampled already
         return stated
     G = None if stated.G is None else zero_order_hold(A, _load_matrix(stated.G, len(A)), dt)[1]
-    return replace(stated, G=G, models=[_sampled_corner(corner, A, B, dt) for corner in _models(stated.models, A, B)])
+    return replace(
+        stated, G=G, models=[_sampled_corner(corner, A, B, dt) for corner in corner_models(stated.models, A, B)]
+    )
 
 
 def _sampled_corner(corner: tuple[Array, Array], A: Array, B: Array, dt: float) -> tuple[Array, Array]:
@@ -228,7 +253,7 @@ def _sensor_bias(value: ArrayLike | None, outputs: int) -> Array:
     return frozen(np.zeros(0))
 
 
-def _models(value: Any, A: Array, B: Array) -> tuple[tuple[Array, Array], ...]:
+def corner_models(value: Any, A: Array, B: Array) -> tuple[tuple[Array, Array], ...]:
     pairs = () if value is None else value
     if not isinstance(pairs, list | tuple) or not all(isinstance(one, list | tuple) and len(one) == 2 for one in pairs):
         raise InputError("uncertainty.models must be a list of pairs (A, B). Put None for a matrix that is nominal.")

@@ -13,6 +13,8 @@ from tightening.common.storage import json_text, read_text
 from tightening.designing.catalogue import METHODS
 from tightening.designing.options import checked_risks
 from tightening.errors import InputError, VerificationError
+from tightening.model.extension import Extension
+from tightening.model.outputs import Outputs
 from tightening.model.polytope import UNKNOWN, Origin, Polytope
 from tightening.model.sensor import Sensor
 from tightening.model.system import Provenance, System
@@ -50,6 +52,20 @@ class _Sensor(_Strict):
 class _Model(_Strict):
     A: Matrix
     B: Matrix
+
+
+class _Outputs(_Strict):
+    C: Matrix
+    D: Matrix
+    rows: Matrix
+    names: list[str]
+
+
+class _Extension(_Strict):
+    shown: int
+    owners: tuple[int, ...]
+    at_rest: Matrix
+    entry: Matrix
 
 
 class _Document(_Strict):
@@ -93,6 +109,8 @@ class _Document(_Strict):
     gain: list[float] | None = None
     sensor_bias: list[float] | None = None
     models: list[_Model] = []
+    outputs: _Outputs | None = None
+    extension: _Extension | None = None
     certificates: tuple[_Either, ...]
 
 
@@ -119,6 +137,11 @@ def problem_data(system: System) -> dict[str, Any]:
             "initial_covariance": sensor.initial_covariance.tolist(),
             "output_names": list(sensor.output_names),
         }
+    if (outputs := system.own_outputs) is not None:
+        data["outputs"] = {name: getattr(outputs, name).tolist() for name in ("C", "D", "rows")}
+        data["outputs"]["names"] = list(outputs.names)
+    if (extension := system.extension).added:
+        data["extension"] = {name: np.asarray(getattr(extension, name)).tolist() for name in _Extension.model_fields}
     if (uncertainty := system.uncertainty) is not None:
         data |= {name: getattr(uncertainty, name).tolist() for name in UNCERTAIN_ARRAYS}
         data["models"] = [{"A": A.tolist(), "B": B.tolist()} for A, B in uncertainty.models]
@@ -209,7 +232,7 @@ def _system(document: _Document) -> System:
     states = _states(document) if document.H or document.h else None
     measured = document.measured_names and signal_names("measured_names", document.measured_names, len(document.A), "y")
     given["provenance"] = Provenance(measured_names=measured or None)
-    return System(**given, noise=noise_from_dict(document.noise), states=states)
+    return System(**given | _added_parts(document), noise=noise_from_dict(document.noise), states=states)
 
 
 def _states(document: _Document) -> Polytope:
@@ -218,3 +241,23 @@ def _states(document: _Document) -> Polytope:
     if len(origins) != len(document.H):
         raise InputError("origins needs an entry for each row of H.")
     return Polytope.from_origins(document.H, document.h, origins)
+
+
+def _added_parts(document: _Document) -> dict[str, Any]:
+    n, m, parts = len(document.A), len(document.K), dict[str, Any]()
+    if (outputs := document.outputs) is not None:
+        p = len(outputs.names)
+        C, D, rows = (
+            matrix("outputs", one, p, size) for one, size in ((outputs.C, n), (outputs.D, m), (outputs.rows, n))
+        )
+        parts["own_outputs"] = Outputs(C, D, rows, signal_names("outputs.names", outputs.names, p, "y"))
+    if (extension := document.extension) is not None:
+        shown, owners = whole_number("extension.shown", extension.shown, 0, n), extension.owners
+        if len(owners) != n or max(owners[:shown], default=-1) >= 0 or not -1 <= min(owners) <= max(owners) < m:
+            raise InputError("extension.owners needs an input, or -1, for each added state, and -1 for the others.")
+        at_rest, entry = (
+            matrix("extension.at_rest", extension.at_rest, n, m),
+            matrix("extension.entry", extension.entry, n, shown or m),
+        )
+        parts["extension"] = Extension(shown, owners, at_rest, entry)
+    return parts

@@ -9,6 +9,8 @@ from tightening.designing.catalogue import METHODS, PLAIN
 from tightening.model.system import System
 from tightening.tube.record import TubeRecord
 
+LAGGED = "An output that an input feeds directly counts with the step after that input."
+
 
 def guarantee(tube: TubeRecord) -> str:
     """What the tube promises, in plain words."""
@@ -24,6 +26,7 @@ def guarantee(tube: TubeRecord) -> str:
         return "There are no state limits, so there is nothing to promise about the state. The input limits hold."
     steps = "At every step" if tube.mission is None else f"At every step from 0 to {tube.mission}"
     state = "the state" if system.sensor is None else "the true state"
+    state = state if system.extension.shown else "the true output"
     risk, safety = _percents(tube.risk)
     promise = (
         f"there is at most a {risk} % chance that {state} is outside its limits while the nominal state z is inside"
@@ -41,6 +44,7 @@ def guarantee(tube: TubeRecord) -> str:
         f"{steps}, {promise} its tightened limits Z_k. So at a step where z is inside in every run, {conclusion}.",
         f"This was proved in exact arithmetic, for the stated {model}.",
         *_uncertainty(system),
+        LAGGED if system.outputs is not None and system.outputs.is_lagged.any() else "",
         *dict.fromkeys(noise.caveat for noise in noises.values()),
     ]
     for name, noise in noises.items():
