@@ -5,7 +5,7 @@ BIN := .venv/bin
 .PHONY: demo test test-slow lint bench clean
 
 demo: .venv/.base
-	$(BIN)/smpc run examples/gaussian.toml --out out
+	$(BIN)/smpc compare examples/demo.toml --method auto,cascade,ellipsoid --out out
 
 test: .venv/.dev
 	$(BIN)/pytest -n auto -m "not slow"
@@ -22,6 +22,9 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/online.py
 	$(BIN)/python benchmarks/offline.py
 	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/costs.py
+	$(BIN)/python benchmarks/embedded.py
+	$(BIN)/python benchmarks/fitting.py
 
 clean:
 	rm -rf .venv out build dist

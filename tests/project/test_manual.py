@@ -6,6 +6,7 @@ import runpy
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from support import EXAMPLES, ROOT, SMPC
 
@@ -45,6 +46,19 @@ def test_measured_noise(script):
 def test_linear_fails_where_ours_holds(script):
     linear, cascade = script("linear_fails")[0]["comparison"].outcomes
     assert linear.result.max_violation_interval[0] > 0.1 > cascade.result.max_violation_interval[1]
+
+
+def test_safety_filter(script):
+    names, printed = script("safety_filter")
+    alone, guarded = (float(peak) for peak in re.findall(r"peaks at ([\d.]+)", printed))
+    assert guarded < 1.1 < alone and 0 < names["result"].intervened < 0.8 and names["result"].max_violation < 0.07
+
+
+def test_nonlinear_pendulum(script):
+    result = script("nonlinear_pendulum")[0]["result"]
+    assert result.tube.verified and (result.max_violation, result.uncovered) == (0, 0)
+    assert result.x[:, -30:, 0].mean() == pytest.approx(0.2, abs=2e-4)
+    assert result.load[:, -30:].mean() == pytest.approx(15 * (np.sin(0.2) - 0.2), rel=0.25)
 
 
 @pytest.mark.slow

@@ -85,7 +85,7 @@ def test_a_tightening_that_leaves_nothing_is_refused_everywhere():
 
 def test_a_plant_that_cannot_stay_inside_is_told_at_design():
     with pytest.warns(GuaranteeWarning, match="No steady state"):
-        assert "provided that the nominal state z" in case("no_steady_state").design().guarantee
+        assert "while the nominal state z is inside" in case("no_steady_state").design().guarantee
 
 
 def test_a_sampler_that_disagrees_with_its_moments_is_refused():

@@ -132,7 +132,7 @@ def test_a_guessed_code_page_is_announced_when_it_matters(tmp_path):
         ("u_min", "dx_min", "The keys here are"),
         ("u_min", "w_min", "The keys here are"),
         ('"gaussian"', '"lognormal"', r"not 'lognormal'\.$"),
-        (INLINE_B, f"{INLINE_B}\nD = 1", "non-zero D"),
+        (INLINE_B, f"{INLINE_B}\nD = 1", "but C is missing"),
         (INLINE_B, f"{INLINE_B}\ncontinuous = True", "true and false in lower case"),
         ("x_max = 10", "x_max = [10, Inf]", "infinity as inf"),
         ("x_max = 10", "x_max = 10  % metres", "comment begins with #"),

@@ -129,7 +129,7 @@ def test_tables_without_times_are_a_row_per_step():
         Problem.load(EXAMPLES / "office.toml"),
         np.loadtxt(EXAMPLES / "office.csv", delimiter=",", skiprows=1),
     )
-    np.testing.assert_array_equal(np.hstack([office.d, office.x_min]), table)
+    np.testing.assert_array_equal(np.hstack([office.d, office.x_min, office.prices]), table)
     assert "no time column" in office.readings[0]
 
 
