@@ -76,6 +76,7 @@ class Problem(Settings):
     true_gain: ArrayLike | None = None
     true_sensor_bias: ArrayLike | None = None
     time_unit: str | None = None
+    name: str = ""
     readings: tuple[str, ...] = ()  # what was read from each file
 
     def __post_init__(self) -> None:

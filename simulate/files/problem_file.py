@@ -33,7 +33,8 @@ def read_problem(path: Path) -> dict[str, Any]:
     simulation = read_simulation(
         document, system, plant, mpc, Schedules(folder, Sampling(system.dt, time_unit), readings)
     )
-    return {"system": system, "time_unit": time_unit, "readings": tuple(readings)} | risks | tube | mpc | simulation
+    about = {"system": system, "time_unit": time_unit, "name": path.name, "readings": tuple(readings)}
+    return about | risks | tube | mpc | simulation
 
 
 def _document(path: Path) -> ProblemFile:

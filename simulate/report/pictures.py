@@ -67,8 +67,8 @@ def pictures(outcomes: Sequence[Outcome]) -> dict[str, Picture]:
     trials = next((tube.choices.trials for tube in tubes if tube.choices), ())
     if len(trials) > 1:
         caption = (
-            "A larger reserve gives a smaller tube, but leaves the plan less input. The costs are from short trials, "
-            "and those within 1 % count as equal."
+            "A larger reserve gives a smaller tube, but leaves less input to the later steps of a plan. The costs "
+            "are from short trials, and those within 1 % count as equal."
         )
         found["reserve"] = _picture("The search for a reserve", caption, _reserves(trials))
     return found
@@ -140,7 +140,7 @@ def _reserves(trials: Sequence[Trial]) -> Figure:
         values = np.array([getattr(trial, field) for trial in trials], dtype=float)
         ax.plot(shares, values, "o-")
         ax.plot(shares[chosen], values[chosen], "o", color="C3", markersize=11, fillstyle="none", label="chosen")
-        ax.set(xlabel="reserve, % of the room for one", ylabel=label)
+        ax.set(xlabel="reserve, % of the largest possible", ylabel=label)
     axes[0, 0].legend(frameon=False)
     return figure
 

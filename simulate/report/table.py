@@ -3,6 +3,7 @@
 import csv
 import io
 from collections.abc import Sequence
+from decimal import ROUND_FLOOR
 from html import escape
 
 from simulate.study.outcome import Outcome
@@ -40,15 +41,29 @@ CSV_COLUMNS = (
     "verified",
     "error",
     "uncovered",
+    "diverged",
+    "money",
 )
 
 
-def _cells(outcome: Outcome) -> list[str]:
+def _is_priced(outcomes: Sequence[Outcome]) -> bool:
+    return any(outcome.result and outcome.result.money is not None for outcome in outcomes)
+
+
+def _headings(outcomes: Sequence[Outcome]) -> list[str]:
+    return [*HEADINGS[:4], *["money per step"] * _is_priced(outcomes), *HEADINGS[4:]]
+
+
+def _cells(outcome: Outcome, is_priced: bool) -> list[str]:
     result = outcome.result
     return [
         outcome.label,
         "-" if outcome.rho is None else f"{outcome.rho:.3f}",
-        *("-" if share is None else percent(share) for share in (outcome.tightened_share, outcome.feasible_share)),
+        *(
+            "-" if share is None else percent(share, ROUND_FLOOR)
+            for share in (outcome.tightened_share, outcome.feasible_share)
+        ),
+        *[f"{result.money:.4g}" if result else "-" for _ in range(is_priced)],
         *([result.cost_text(), result.violation_text(), percent(result.saturation)] if result else ["-"] * 3),
         "-" if outcome.design_seconds is None else f"{outcome.design_seconds:.1f} s",
         "-" if outcome.tube is None else "yes" if outcome.tube.verified else "NO",
@@ -60,7 +75,7 @@ def _notes(outcomes: Sequence[Outcome]) -> list[str]:
 
 
 def as_text(outcomes: Sequence[Outcome]) -> str:
-    rows = [list(HEADINGS), *map(_cells, outcomes)]
+    rows = [_headings(outcomes), *(_cells(one, _is_priced(outcomes)) for one in outcomes)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
     return "\n".join([*lines, "", *_notes(outcomes)])
@@ -68,11 +83,11 @@ def as_text(outcomes: Sequence[Outcome]) -> str:
 
 def as_html(outcomes: Sequence[Outcome]) -> str:
     """Each cell also carries its heading, so that a narrow screen can stack them."""
-    headings = [IN_WORDS.get(heading, heading) for heading in HEADINGS]
+    headings = [IN_WORDS.get(heading, heading) for heading in _headings(outcomes)]
     order = [0, len(headings) - 1, *range(1, len(headings) - 1)]  # the verdict first
     body = "".join(f"<th>{headings[j]}</th>" for j in order)
     for outcome in outcomes:
-        cells = [cell.replace("+/-", "±").replace(" %", "\xa0%") for cell in _cells(outcome)]
+        cells = [cell.replace("+/-", "±").replace(" %", "\xa0%") for cell in _cells(outcome, _is_priced(outcomes))]
         body += "</tr><tr>" + "".join(f'<td data-heading="{headings[j]}">{escape(cells[j])}</td>' for j in order)
     notes = [HTML_LEGEND, *_notes(outcomes)[1:]]
     return f"<table><tr>{body}</tr></table>" + "".join(f"<p>{escape(note)}</p>" for note in notes)

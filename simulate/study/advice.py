@@ -1,5 +1,7 @@
 """What a user would otherwise have to work out from the figures."""
 
+from decimal import ROUND_CEILING
+
 import numpy as np
 
 from simulate.problem import TRUTHS, Problem
@@ -37,7 +39,8 @@ def _held_back(problem: Problem, nominal: Nominal, result: Result) -> str | None
     if not len(short):
         return None
     short = short[np.argsort(-(gaps**2 * weights)[short], kind="stable")][:3]
-    verb = "ends" if (np.abs(end - before) > np.maximum(0.02 * gaps, unsure))[short].any() else "settles"
+    is_moving = (np.abs(end - before) > np.maximum(0.02 * gaps, unsure))[short].any()
+    verb = "ends" if is_moving or not tables.is_constant_from(0) else "settles"
     where = "; ".join(f"{names[i]} {verb} at {end[i]:.4g}, not at its setpoint {setpoints[i]:.4g}" for i in short)
     if causes := _causes(nominal, tally, result.runs, result.h[-1]):
         return f"{where}: it is held back by {' and '.join(causes)}."
@@ -48,7 +51,7 @@ def _held_back(problem: Problem, nominal: Nominal, result: Result) -> str | None
             return f"{where}: that is the best compromise with u_ref. Lower R to favour the setpoint."
         key, weight = ("y_ref", "outputs in Qy") if nominal.targets.weighs_outputs else ("x_ref", "states in Q")
         return f"{where}: no input can hold the plant at {key}. Give a steady state, or weigh fewer {weight}."
-    if verb == "ends":
+    if is_moving:
         return f"{where}: it is still moving, so simulate more steps."
     differs = any(getattr(problem, f"true_{name}") is not None for name in TRUTHS) and not nominal.settings.offset_free
     return f"{where}: the simulated plant differs from the model. Set offset_free = true." if differs else f"{where}."
@@ -81,7 +84,9 @@ def _causes(nominal: Nominal, tally: Tally, runs: int, h: Array) -> list[str]:
     causes = []
     for i in np.flatnonzero(tally.late_pressed > often).tolist():
         risk, limit = tube.risk if tube.facet_risks is None else tube.facet_risks[i], system.facets.describe(i, h[i])
-        causes.append(f"the limit {limit}, tightened by {tube.delta[-1, i]:.3g} for a risk of {percent(risk)}")
+        causes.append(
+            f"the limit {limit}, tightened by {tube.delta[-1, i]:.3g} for a risk of {percent(risk, ROUND_CEILING)}"
+        )
     keys = ("u_max", "u_min") if nominal.settings.borrow else ("v_max", "v_min")
     for key, counts in zip(
         keys, tally.late_inputs[:2] if nominal.settings.borrow else tally.late_inputs[2:], strict=True

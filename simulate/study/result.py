@@ -1,6 +1,7 @@
 """The statistics and trajectories of a Monte Carlo study."""
 
 from dataclasses import KW_ONLY, dataclass, field
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context
 from os import PathLike
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -15,6 +16,7 @@ from tightening.common.display import Summarised, Summary
 from tightening.common.storage import write_files
 
 DOUBT = 0.05  # intervals have 95 % confidence
+REFUTING = 0.01  # the doubt, over all steps, at which a simulation is said to contradict its tube
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -115,7 +117,20 @@ class Result(Summarised):
 
     def violation_text(self) -> str:
         low, high = self.max_violation_interval
-        return f"{percent(self.max_violation)} ({percent(low)} to {percent(high)})"
+        interval = f"{percent(low, ROUND_FLOOR)} to {percent(high, ROUND_CEILING)}"
+        return f"{percent(self.max_violation, ROUND_CEILING)} ({interval})"
+
+    def excess(self) -> tuple[bool, str]:
+        """Whether the covered steps refute the risk, and a sentence on any share of violations above it."""
+        steps = np.arange(self.steps + 1)
+        is_covered = (steps <= (self.tube.mission or self.steps)) & (np.resize(self.uncovered_by_step, len(steps)) == 0)
+        worst = np.where(is_covered, self.violation, 0).max(keepdims=True)
+        if worst <= self.tube.risk:
+            return False, ""
+        seen = f"{percent(worst.item(), ROUND_CEILING)} is above the allowed {percent(self.tube.risk, ROUND_CEILING)}"
+        if self._interval(worst, REFUTING / len(steps))[0, 0] <= self.tube.risk:
+            return False, f"{seen}, but sampling explains that: it is the worst of many steps, in {self.runs:,} runs."
+        return True, f"{seen}, and sampling does not explain that. The promise did not hold for the simulated plant."
 
     def cost_text(self) -> str:
         spread = "" if self.cost_interval is None else f" +/- {self.cost_interval[1] - self.mean_cost:.2g}"
@@ -128,12 +143,14 @@ class Result(Summarised):
         runs = np.split(steps, np.flatnonzero(np.diff(steps) > 1) + 1)
         spans = [f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs[:6]]
         where = ", ".join(spans + ["..."] * (len(runs) > 6))
-        return f"{percent(self.uncovered)} of steps (steps {where}): z was outside Z_k, so nothing is promised there"
+        share = percent(self.uncovered, ROUND_CEILING)
+        return f"{share} of steps (steps {where}): z was outside Z_k, so nothing is promised there"
 
     def summary(self) -> Summary:
         rows = [
-            ("worst violation", f"{self.violation_text()}; allowed {percent(self.tube.risk)}"),
-            ("cost per step", self.cost_text()),
+            ("worst violation", f"{self.violation_text()}; allowed {percent(self.tube.risk, ROUND_CEILING)}"),
+            *([("", sentence)] if (sentence := self.excess()[1]) else []),
+            *([("cost per step", self.cost_text())] if self.mean_cost or self.money is None else []),
             *([] if self.money is None else [("money per step", f"{self.money:.4g} (price times input)")]),
             ("saturation", f"{percent(self.saturation)} of steps"),
             ("fallbacks", f"{self.fallbacks:,}"),
@@ -144,5 +161,8 @@ class Result(Summarised):
         return Summary(f"Closed loop: {self.runs:,} runs of {self.steps:,} steps (95 % intervals)", rows)
 
 
-def percent(share: float) -> str:
-    return f"{100 * share:.3g} %"
+def percent(share: float, rounding: str = ROUND_HALF_EVEN) -> str:
+    """To three digits, and never in powers of ten. Round a risk up, and what is left of it down."""
+    if 0 < share < 1e-5:
+        return "0 %" if rounding == ROUND_FLOOR else "under 0.001 %"
+    return f"{Context(prec=3, rounding=rounding).create_decimal(f'{100 * share:.12g}').normalize():f} %"

@@ -22,7 +22,8 @@ def fresh():
 
 
 def notes(study, tube):
-    return " ".join(advice(study, study.controller(tube)))
+    study = replace(study, runs=100)
+    return " ".join(advice(study, controller := study.controller(tube), study.simulate(controller, trajectories=False)))
 
 
 def test_the_report_tells_the_whole_story_in_order(tmp_path):
@@ -60,7 +61,7 @@ def test_plots_take_names_and_follow_time_and_the_schedule():
 @pytest.mark.parametrize("far", [np.inf, 1e17])
 def test_a_cut_edge_is_never_drawn(far):
     tube = design(gentle_system(states=Polytope.box([-9, -far], [8, far])), 0.2, method="split")
-    limits, tightened, _ = (line.get_xdata() for line in plot_sets(tube, states=("x1", "x2"), ax=fresh()).lines)
+    limits, tightened, *_ = (line.get_xdata() for line in plot_sets(tube, states=("x1", "x2"), ax=fresh()).lines)
     assert set(limits[np.isfinite(limits)].round(9)) == {-9, 8}
     assert np.nanmax(np.abs(np.diff(limits))) < 1e-9 > np.nanmax(np.abs(np.diff(tightened)))
 

@@ -258,12 +258,15 @@ class System(Immutable):
     @property
     def load_columns(self) -> Array:
         """How a load enters, also where none is stated."""
-        if self.uncertainty is not None:
-            return self.uncertainty.G
-        if not self.extension.shown:
+        return self.undelayed_B if self.uncertainty is None else self.uncertainty.G
+
+    @property
+    def undelayed_B(self) -> Array:
+        """How the inputs would move the user's states if they acted at once. A transfer function keeps its B."""
+        extension = self.extension
+        if not (extension.added and extension.shown):
             return self.B
-        # At the inputs, but without their delays, which mean nothing for a load.
-        return self.extension.entry @ (self.B + self.A @ self.extension.at_rest)[: self.extension.shown]
+        return extension.entry @ (self.B + self.A @ extension.at_rest)[: extension.shown]
 
     @property
     def stated_pushes(self) -> tuple[Array, Array]:

@@ -1,0 +1,152 @@
+"""The problem and a tube's choices, as the report lists them. The states that were added are left out."""
+
+from decimal import ROUND_CEILING
+from typing import Any
+
+import numpy as np
+
+from simulate.problem import Problem
+from simulate.study.result import percent
+from tightening import Noise, System, Tube
+
+
+def choices(tube: Tube, borrow: bool | None) -> dict[str, Any]:
+    system, left = tube.system, tube.choices.keys if tube.choices else ()
+
+    above, below = system.actuator.reserves[:2]
+
+    def by(*keys: str) -> str:
+        return " (chosen by auto)" if set(keys) & set(left) else ""
+
+    facts: dict[str, Any] = {
+        f"nominal range{by('v_min', 'v_max')}": _ranges(system, system.v_min, system.v_max),
+        "reserve below and above": _ranges(system, below, above, "{}: {:.3g} and {:.3g}"),
+    }
+    if system.actuator.limits_moves:
+        facts[f"nominal moves{by('dv_min', 'dv_max')}"] = _ranges(system, system.dv_min, system.dv_max)
+    facts["borrowing of the reserve"] = "on" if (tube.borrow if borrow is None else borrow) else "off"
+    facts[f"mission{by('mission')}"] = "all time" if tube.mission is None else f"steps 0 to {tube.mission:,}"
+    if not system.extension.added:  # else the gains act on states of no meaning; the tube's file has them
+        facts[f"gain K{by('K')}"] = _tidy(system.K, system.scales.errors)
+        if system.sensor is not None:
+            facts[f"filter gain L{by('L')}"] = system.sensor.L
+    if "shape" in left:
+        facts["risk"] = "given mostly to the limits that the trial runs pressed on"
+    return facts
+
+
+def facts(problem: Problem) -> dict[str, str]:
+    system, timetable, settings = problem.system, problem.timetable(), problem.checked_settings()
+    shown, sensor = system.extension.shown, system.sensor
+    features = [name.replace("_", "-") for name in ("preview", "soft", "offset_free") if getattr(settings, name)]
+    risk = (
+        f"{percent(problem.risk, ROUND_CEILING)} at each step"
+        if problem.risk
+        else f"{_numbers(problem.facet_risks)}, by limit"
+    )
+    found = {
+        "states": ", ".join(system.state_names[:shown]),
+        "outputs": ", ".join(system.output_names) if system.own_outputs else "",
+        "input limits": _ranges(system, system.u_min, system.u_max),
+        "rate limits, per step": _ranges(system, system.du_min, system.du_max) * system.actuator.limits_rate,
+        "sample time dt": "not stated" if system.dt is None else f"{system.dt:g} {problem.time_unit or ''}",
+        "longest delays": _delays(system),
+        "operating point": f"{_resting(system)}, u = {_numbers(system.u_op)}",
+        "noise": _noise(getattr(system.noise, "source", system.noise) if system.extension.added else system.noise)
+        + " (added to the inputs)" * (not shown),
+        "sensor": "the whole state is measured exactly"
+        if sensor is None
+        else f"measures {', '.join(sensor.output_names)}; its noise is {_noise(sensor.noise)}",
+        "read from files": " ".join(problem.readings),
+        "allowed risk ε": risk,
+        "controller": ", ".join([f"horizon {problem.horizon}", f"{problem.cost} cost", *features]),
+        "setpoint": _table(timetable.x_ref.rows[:, :shown]) if settings.Q.any() else "",
+        "setpoint of the outputs": _table(timetable.y_ref.rows),
+        "target of the inputs": "" if settings.u_ref is None else _numbers(settings.u_ref),
+        "price": _table(timetable.price.rows),
+        "known disturbance d": _table(timetable.d.rows),
+        "limits over time": "" if timetable.h is None else _schedule(system, timetable.h.rows),
+        "simulation": f"{problem.runs:,} runs of {problem.step_count:,} steps, seed {problem.seed}",
+        "start": _numbers(problem.start[:shown]) if shown else "at rest",
+        "simulated noise": "" if problem.true_noise is None else f"{_noise(problem.true_noise)}; not the design's",
+        "simulated plant": _true_plant(problem),
+    }
+    return {name: text for name, text in found.items() if text}
+
+
+def matrices(problem: Problem) -> dict[str, Any]:
+    system, settings, sensor, shown = (
+        problem.system,
+        problem.checked_settings(),
+        problem.system.sensor,
+        problem.system.extension.shown,
+    )
+    found = {"A": system.A[:shown, :shown], "B": system.undelayed_B[:shown], "E": system.E[:shown]}
+    weights = {"state weight Q": settings.Q[:shown, :shown], "output weight Qy": settings.Qy}
+    for name, weight in (weights | {"input weight R": settings.R, "move weight S": settings.S}).items():
+        is_diagonal = np.array_equal(weight, np.diag(np.diag(weight)))
+        found |= {f"{name} (diagonal)": np.diag(weight)[None]} if is_diagonal else {name: weight}
+    if system.own_outputs is not None and shown:
+        found |= {"C": system.own_outputs.C[:, :shown], "D": system.own_outputs.D}
+    if sensor is not None:
+        found |= {"the sensor's C": sensor.C[:, :shown]}
+    if system.uncertainty is not None and system.uncertainty.load.any():
+        found["the load's G"] = system.uncertainty.G[:shown]
+    return {name: values for name, values in found.items() if values.size}
+
+
+def _tidy(gain: Any, scales: Any) -> Any:
+    """Without the entries that are only rounding."""
+    effects = np.abs(gain) * scales
+    return np.where(effects > 1e-9 * effects.max(axis=1, keepdims=True), gain, 0)
+
+
+def _delays(system: System) -> str:
+    counts = {name: system.extension.owners.count(j) for j, name in enumerate(system.input_names)}
+    return "; ".join(f"{name}: up to {count} step(s)" for name, count in counts.items() if count)
+
+
+def _resting(system: System) -> str:
+    if system.extension.shown or system.outputs is None:
+        return f"x = {_numbers(system.x_op[: system.extension.shown])}"
+    return f"y = {_numbers(system.outputs.at(system.x_op, system.u_op).round(12) + 0)}"
+
+
+def _true_plant(problem: Problem) -> str:
+    stated = {name: getattr(problem, f"true_{name}") for name in ("load", "gain", "sensor_bias")}
+    parts = [
+        f"{name.replace('_', ' ')} {_numbers(value) if np.size(value) <= 8 else 'by a table'}"
+        for name, value in stated.items()
+        if value is not None
+    ]
+    parts += [] if problem.true_plant is None else ["other dynamics than the model's"]
+    is_drawn = not parts and problem.system.uncertainty is not None
+    return "drawn for each run from across the stated uncertainty, extremes included" if is_drawn else ", ".join(parts)
+
+
+def _ranges(system: System, low: Any, high: Any, form: str = "{} from {:g} to {:g}") -> str:
+    return "; ".join(form.format(*one) for one in zip(system.input_names, low, high, strict=True))
+
+
+def _noise(noise: Noise) -> str:
+    mean = f", mean {_numbers(noise.mean)}" * bool(noise.mean.any())
+    kind = getattr(noise, "source", noise).kind
+    return f"{kind}, standard deviation {_numbers(np.sqrt(np.diag(noise.covariance)))}{mean}"
+
+
+def _table(rows: Any) -> str:
+    if not rows.size:
+        return ""
+    if len(rows) == 1:
+        return _numbers(rows[0])
+    return f"a table of {len(rows):,} steps, between {_numbers(rows.min(axis=0))} and {_numbers(rows.max(axis=0))}"
+
+
+def _schedule(system: System, rows: Any) -> str:
+    (changed,) = np.nonzero((rows != system.states.h).any(axis=0))
+    ends = ([system.facets.describe(i, end(rows[:, i]), symbols=True) for end in (max, min)] for i in changed.tolist())
+    return "; ".join(f"between {widest} and {narrowest}" for widest, narrowest in ends)
+
+
+def _numbers(values: Any) -> str:
+    return f"[{', '.join(f'{value:.4g}' for value in np.ravel(values))}]"
