@@ -1,96 +1,81 @@
-"""A controller as self-contained C99, around the solver that OSQP's code generator writes."""
+"""A controller as self-contained C99, with a solver of its own."""
 
-import re
-import tempfile
-import textwrap
-from dataclasses import replace
-from importlib import metadata
+import hashlib
 from pathlib import Path
 
-import jinja2
-import numpy as np
-
-from smpc.export.data import arrays, c_array, sizes
+from smpc.coverage import DEFINITION
+from smpc.export.constants import Constants
+from smpc.export.data import define_all, most_iterations
+from smpc.export.footprint import footprint, slot_bytes
+from smpc.export.planning import Planning
+from smpc.export.precision import Precision
+from smpc.export.single import single_precision
+from smpc.export.sources import checked_prefix, rendered
+from smpc.export.tables import replayed
 from smpc.loop import Loop, Memory
-from smpc.qp.nominal import Nominal
-from smpc.solving.osqp_solver import Osqp
-from smpc.timetable import Outlook, Timetable
+from smpc.timetable import Timetable
 from tightening import InputError, VerificationError
 from tightening.common.storage import Content, write_files
 
-FILES = ("smpc.h", "smpc.c", "smpc_data.h", "smpc_polish.h", "replay.c", "Makefile")
+__all__ = ["checked_prefix", "export"]
+
+WHOLE_NUMBERS = {1: "unsigned char", 2: "unsigned short", 4: "unsigned"}  # by their bytes
 
 
-def export(loop: Loop, start: Memory, timetable: Timetable, folder: Path, unverified: bool) -> None:
-    """The controller gets the first setpoint of `timetable`, and the replay program its whole tables."""
-    check_exportable(loop.settings.soft, timetable)
-    loop = Loop(Nominal(loop.tube, replace(loop.settings, borrow=False), loop.nominal.shortcut))
-    qp, tube, system = loop.keeper.posed(0, Outlook(timetable, 0)).qp, loop.tube, loop.system
+def export(
+    loop: Loop,
+    start: Memory,
+    timetable: Timetable,
+    folder: Path,
+    *,
+    unverified: bool = False,
+    prefix: str | None = None,
+    single: bool = False,
+    has_watchdog: bool = True,
+) -> Path:
+    """The controller gets the first setpoint of `timetable`, and the replay program its whole tables.
+
+    The controller's limits can change only if `timetable` has a table of them. Returns the path of the header.
+    """
+    prefix, tube, system = checked_prefix(prefix), loop.tube, loop.system
+    if not loop.promises:
+        raise InputError("This controller is a baseline for comparisons, and cannot be exported. Export a Controller.")
     if not (tube.verified or unverified):
         raise VerificationError(
             f"This {tube.method} tube is not verified, so its controller would promise nothing. "
             "Design a verified one, or pass unverified=True (--unverified) to export it all the same."
         )
-    if not (qp.nominal.can_settle or system.E.size):
-        raise InputError(
-            "The C export does not cover a task that ends without an admissible steady state. "
-            "Widen the limits until there is one, or run this controller in Python."
-        )
-    files = _solver_files(qp.G if len(qp.G) else np.eye(1, qp.size))
-    constants = arrays(qp, start, timetable.x_ref.rows[0])
-    workspace = re.findall(r"^\w+ \w+\[(\d+)\]", files["osqp/smpc_workspace.c"].decode(), re.MULTILINE)
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(__name__),
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        keep_trailing_newline=True,
-    )
-    environment.filters |= {"comment": _comment, "c_array": c_array}
+    has_limit_tables = bool(timetable.given_limits)
+    planning = Planning(loop, has_limit_tables)
+    precision = Precision()
+    if single:
+        x0 = system.scales.default_start if start.z is None else start.z
+        precision = single_precision(loop.nominal, planning.qps, timetable, x0)
+    constants = Constants(precision)
+    macros = define_all(constants, loop, planning, start, timetable, has_watchdog)
+    definitions = "\n".join(constants.definitions)
+    measured = system.state_names if system.sensor is None else system.sensor.output_names
     facts = {
         "tube": tube,
         "system": system,
-        "measured": system.state_names if system.sensor is None else system.sensor.output_names,
-        "horizon": qp.horizon,
-        "sizes": sizes(qp),
-        "constants": constants,
-        "timetable": timetable,
-        "constant_kib": sum(8 * values.size for values in constants.values()) // 1024 + 1,
-        "variable_kib": 8
-        * (sum(map(int, workspace)) + 2 * len(qp.all_rows) + 4 * qp.all_rows.shape[1] + 2 * qp.size**2 + 500)
-        // 1024
-        + 1,
-        "solver_sources": [name for name in files if name.endswith(".c")],
+        "definition": DEFINITION,
+        "measured": measured,
+        "facets": [system.facets.describe(facet) for facet in range(len(system.states.h))],
+        "horizon": loop.settings.horizon,
+        "has_watchdog": has_watchdog,
+        "has_limit_tables": has_limit_tables,
+        "precision": precision,
+        "most_iterations": most_iterations(macros),
+        "footprint": footprint(
+            constants, macros, n=system.n, m=system.m, measured=len(measured), known=system.E.shape[1]
+        ),
+        "fingerprint": hashlib.sha256(f"{tube.mission} {macros} {definitions}".encode()).hexdigest()[:8],
+        "entry_type": WHOLE_NUMBERS[constants.entry_bytes],
+        "slot_type": WHOLE_NUMBERS[slot_bytes(macros["MOST_VARIABLES"])],
+        "macros": macros,
+        "definitions": definitions,
+        "replayed": replayed(timetable, precision),
     }
-    files |= {name: environment.get_template(f"{name}.jinja").render(facts).encode() for name in FILES}
-    contents: dict[Path, Content] = {folder / name: content for name, content in files.items()}
-    write_files(contents)
-
-
-def check_exportable(soft: bool, timetable: Timetable) -> None:
-    uncovered = ["soft"] * soft + ["limits that change with time (x_min, x_max or h tables)"] * (
-        timetable.h is not None
-    )
-    if uncovered:
-        raise InputError(
-            f"The C export does not cover {' or '.join(uncovered)}. Remove that, or run this controller in Python."
-        )
-
-
-def _solver_files(G: np.ndarray) -> dict[str, bytes]:
-    with tempfile.TemporaryDirectory() as scratch:
-        Osqp(G).generate(Path(scratch))
-        sources = sorted(path for path in Path(scratch).rglob("*.[ch]") if path.name != "emosqp.c")
-        files = {f"osqp/{path.relative_to(scratch).as_posix()}": path.read_bytes() for path in sources}
-    # The generator stamps its files with the time, and equal controllers should give equal files.
-    files = {name: re.sub(rb"(autogenerated by OSQP) on [^\n]*", rb"\1", content) for name, content in files.items()}
-    notices = [file for file in metadata.files("osqp") or () if file.name.startswith(("LICENSE", "NOTICE"))]
-    if not notices:
-        raise InputError("OSQP is installed without its licence file, which must go with its code. Reinstall it.")
-    return files | {f"osqp/{file.name}": bytes(file.read_binary()) for file in notices}
-
-
-def _comment(text: str) -> str:
-    """Lines of a block comment that no character of `text` can end, nest or splice."""
-    printable = "".join(letter if letter.isprintable() and letter != "\\" else "_" for letter in text)
-    inert = re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", printable)
-    return "\n * ".join(textwrap.wrap(inert, 110))
+    files: dict[Path, Content] = {folder / name: text.encode() for name, text in rendered(prefix, facts).items()}
+    write_files(files)
+    return folder / f"{prefix}.h"

@@ -1,7 +1,5 @@
 """OSQP, set up once and warm-started."""
 
-from pathlib import Path
-
 import numpy as np
 import osqp
 from scipy import sparse
@@ -40,10 +38,6 @@ class Osqp:
         self._solver.update(q=-optimum, u=np.minimum(room, INFINITY))
         self._solver.warm_start(x=guess, y=None if self._warm else np.zeros(len(room)))
         return True
-
-    def generate(self, folder: Path) -> None:
-        """Write this solver as C sources, with static memory and the factorisation that changes of rho need."""
-        self._solver.codegen(str(folder), "matrices", extension_name=None, force_rewrite=True, prefix="smpc_")
 
     def solve(self, tolerance: float, iterations: int) -> tuple[Array, bool]:
         """Carry on from the last iterate: the plan, and whether the tolerance was reached."""

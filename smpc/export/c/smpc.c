@@ -1,0 +1,297 @@
+/* The control law: estimate, plan, guard, clip, and move z on. The other parts are included below, so that this is the
+ * only file to compile, and only the names of smpc.h reach the linker. */
+#include "smpc.h"
+
+#include <math.h>
+#include <string.h>
+
+#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__) || defined(_M_FP_FAST)
+#error "Compile this without -ffast-math and -ffinite-math-only: they remove the tests for a measurement that is not finite."
+#endif
+
+typedef smpc_real real;
+
+/* An error here means that an option such as -fsingle-precision-constant would round the controller's constants. */
+typedef char constants_keep_their_precision[sizeof(0.1) >= sizeof(real) ? 1 : -1];
+
+#include "smpc_sizes.h"
+
+#include "smpc_vectors.h"
+#include "smpc_sparse.h"
+#include "smpc_factor.h"
+#include "smpc_solver.h"
+#include "smpc_types.h"
+
+#include "smpc_data.h"
+
+#include "smpc_tables.h"
+#include "smpc_rows.h"
+#include "smpc_soft.h"
+#include "smpc_planner.h"
+#include "smpc_ranges.h"
+#include "smpc_watchdog.h"
+
+/* All that is carried to step k. `estimate`, `u` and `v` are those of the step before. */
+static struct {
+    long long k;
+    real z[NX], estimate[NX], u[NU], v[NU];
+    real expected_error[NX]; /* e at step k, but for the noise */
+    int is_intact;           /* whether the premises that stay broken until the next reset have all held */
+} memory;
+
+static struct {
+    smpc_outcome outcome;
+    int is_covered, intervened;
+} report;
+
+/* What the present step works with. */
+static struct {
+    real innovation[NY], feedback[NU], u[NU], v[NU];
+    range allowed[NU];
+} now;
+
+static real *const z = parameters + AT_START, *const error = parameters + AT_ERROR;
+
+static int are_usable(const real *values, int count) {
+    for (int i = 0; i < count; i++)
+        if (!is_usable(values[i])) return 0;
+    return 1;
+}
+
+/* Sets z, e and the innovation. A lost sample, which is NULL, is taken to be as expected. */
+static void estimate_error(const real *measurement) {
+    real prior[NX];
+    copy(z, HAS_SENSOR || memory.k ? memory.z : measurement, NX);
+    copy(error, memory.expected_error, NX);
+    clear(now.innovation, NY);
+    if (!measurement) return;
+    for (int i = 0; i < NX; i++) prior[i] = z[i] + error[i];
+    if (HAS_SENSOR) {
+        for (int i = 0; i < NY; i++) now.innovation[i] = measurement[i] - row_times(&SENSOR_C, i, prior) - SENSOR_MEAN[i];
+        for (int i = 0; i < NX; i++) error[i] += row_times(&SENSOR_L, i, now.innovation);
+    } else {
+        for (int i = 0; i < NY; i++) now.innovation[i] = measurement[i] - prior[i];
+        for (int i = 0; i < NY; i++) error[i] = measurement[i] - z[i];
+    }
+}
+
+/* Fills in the rest of the parameters, but for the wished input. Returns whether a plan can be made from them. */
+static int prepare(void) {
+    parameters[AT_ONE] = 1;
+    for (int j = 0; j < NU; j++) {
+        now.feedback[j] = row_times(&FEEDBACK_GAIN, j, error);
+        now.allowed[j] = admissible(j, now.feedback[j], memory.u[j], memory.v[j]);
+        parameters[AT_LEAST + j] = now.allowed[j].least;
+        parameters[AT_GREATEST + j] = now.allowed[j].greatest;
+    }
+    for (int j = 0; j < CHI - NX; j++) {
+        parameters[AT_START + NX + j] = memory.v[j];
+        parameters[AT_ERROR + NX + j] = memory.u[j] - memory.v[j];
+    }
+    const int tables_are_usable = read_tables(parameters);
+    shift_plan(memory.k);
+    return tables_are_usable && are_usable(z, NX) && are_usable(error, NX);
+}
+
+static int is_plan(smpc_outcome outcome) { return outcome == SMPC_PLANNED || outcome == SMPC_STEERED_BACK; }
+
+static void hold_to_range(real *v) {
+    for (int j = 0; j < NU; j++) v[j] = clipped(v[j], now.allowed[j], memory.v[j]);
+}
+
+/* v is held to its range whatever the solver returned. */
+static void add_feedback(void) {
+    hold_to_range(now.v);
+    for (int j = 0; j < NU; j++) now.u[j] = applied(j, now.v[j] + now.feedback[j], memory.u[j]);
+}
+
+/* Each of these two sets `now.u`, `now.v` and the outcome, and returns whether it made a new plan. */
+static int control(void) {
+    int wish_gave_up = 0;
+    if (BORROWS) {
+        wish_gave_up = wish(memory.k, parameters + AT_WISHED) == GAVE_UP;
+        hold_to_range(parameters + AT_WISHED);
+    }
+    const smpc_outcome outcome = keep_limits(BORROWS ? &GUARD : &WISHER, memory.k, now.v);
+    report.outcome = wish_gave_up && outcome == SMPC_PLANNED ? SMPC_GAVE_UP : outcome;
+    add_feedback();
+    return is_plan(outcome);
+}
+
+static real miss_of(int j, real value, real wanted) { return magnitude(value - wanted) / INPUT_RANGES[j]; }
+
+static int nearly_meets(const real *wished) {
+    for (int j = 0; j < NU; j++) {
+        const real miss = miss_of(j, now.v[j], wished[j]);
+        if (miss > SAME && miss < NEARLY_SAME) return 1;
+    }
+    return 0;
+}
+
+static int control_near(const real *wanted) {
+    real *const wished = parameters + AT_WISHED, reachable[NU], unclipped[NU];
+    for (int j = 0; j < NU; j++) {
+        reachable[j] = applied(j, wanted[j], memory.u[j]);
+        wished[j] = unclipped[j] = reachable[j] - now.feedback[j];
+    }
+    hold_to_range(wished);
+    report.outcome = keep_limits(&GUARD, memory.k, now.v);
+    /* The guard's pull towards the last plan leaves a slight bias, which solving again about the answer removes. */
+    for (int again = 1; again < REFINEMENTS && is_plan(report.outcome) && nearly_meets(wished); again++)
+        keep_limits(&GUARD, memory.k, now.v);
+    for (int j = 0; j < NU; j++)
+        if (miss_of(j, now.v[j], wished[j]) <= SAME) now.v[j] = wished[j];
+    add_feedback();
+    for (int j = 0; j < NU; j++)
+        if (now.v[j] == unclipped[j]) now.u[j] = reachable[j];
+    return is_plan(report.outcome);
+}
+
+/* In the user's own units, and without the matrices of the QPs. */
+static int is_inside(void) {
+    const real *sides = limits_at(0), *delta = delta_at(memory.k);
+    for (int f = 0; f < FACETS; f++) {
+        const real room = sides[f] - delta[DELTA_COLUMNS[f]] - row_times(&FACET_NORMALS, f, z);
+        if (!(room * FACET_SCALES[f] >= (memory.k ? 0 : -ROUNDING))) return 0;
+    }
+    return 1;
+}
+
+/* In single precision, the tightening covers the rounding of signals up to these sizes only. */
+static int is_rounding_covered(void) {
+    for (int i = 0; SMPC_SINGLE_PRECISION && i < NX; i++)
+        if (!(magnitude(z[i]) <= LARGEST_STATES[i])) return 0;
+    for (int j = 0; SMPC_SINGLE_PRECISION && j < NU; j++)
+        if (!(magnitude(now.v[j]) <= LARGEST_INPUTS[j])) return 0;
+    return 1;
+}
+
+static void judge_coverage(void) {
+    for (int j = 0; j < NU; j++) memory.is_intact &= now.allowed[j].least <= now.allowed[j].greatest;
+    memory.is_intact &= are_usable(table_row(TABLE_D, 0), ND) && is_rounding_covered() && !watchdog_alarm();
+    const int is_in_mission = !SMPC_MISSION || memory.k <= SMPC_MISSION;
+    report.is_covered = IS_VERIFIED && memory.is_intact && is_in_mission && is_inside();
+}
+
+static void move_on(void) {
+    real signals[SIGNALS];
+    begin_signals(signals);
+    copy(signals + SIGNAL_V, now.v, NU);
+    roll_forward(0, signals);
+    copy(memory.z, signals, NX);
+
+    clear(signals, SIGNALS);
+    copy(signals, error, NX);
+    for (int j = 0; j < NU; j++) signals[SIGNAL_V + j] = now.u[j] - now.v[j];
+    for (int i = 0; i < NX; i++) {
+        memory.expected_error[i] = row_times(&MODEL, i, signals);
+        memory.estimate[i] = z[i] + error[i];
+    }
+    copy(memory.u, now.u, NU);
+    copy(memory.v, now.v, NU);
+    memory.k++;
+}
+
+/* The sample passes before the run has begun. With a sensor, the plant is then no longer at its stated start. */
+static smpc_status wait_to_begin(smpc_status status) {
+    for (int j = 0; j < NU; j++) now.u[j] = applied(j, memory.u[j], memory.u[j]);
+    memory.is_intact &= !HAS_SENSOR;
+    return status;
+}
+
+/* `measurement` is NULL if it was lost, and `wanted` if the input is the controller's own. Sets `now.u`. */
+static smpc_status decide(const real *measurement, const real *wanted) {
+    memory.is_intact &= measurement || SURVIVES_LOST_SAMPLES;
+    if (!measurement && !HAS_SENSOR && memory.k == 0) return wait_to_begin(SMPC_REJECTED);
+    estimate_error(measurement);
+    const int can_plan = prepare() && (!wanted || are_usable(wanted, NU)), is_rejected = !can_plan || !measurement;
+    const int has_new_plan = can_plan && (wanted ? control_near(wanted) : control());
+    if (!has_new_plan && memory.k == 0 && !(SOFT && can_plan))
+        return wait_to_begin(is_rejected ? SMPC_REJECTED : SMPC_INFEASIBLE);
+    if (!can_plan) {
+        follow_plan(memory.k, now.v);
+        add_feedback();
+    }
+    watch(now.innovation, !measurement);
+    judge_coverage();
+    move_on();
+    if (is_rejected) return SMPC_REJECTED;
+    if (!report.is_covered) return SMPC_UNCOVERED;
+    return !has_new_plan ? SMPC_FALLBACK : solver.iterations ? SMPC_SOLVED : SMPC_SHORTCUT;
+}
+
+static void clear_report(void) {
+    report.outcome = SMPC_NOT_TRIED;
+    report.is_covered = report.intervened = 0;
+    solver.iterations = 0;
+    solver.most_iterations = SMPC_MAX_ITERATIONS;
+}
+
+smpc_status smpc_filter(const smpc_real *measurement, const smpc_real *wanted, smpc_real *input) {
+    clear_report();
+    const smpc_status status = decide(measurement && are_usable(measurement, NY) ? measurement : NULL, wanted);
+    for (int j = 0; wanted && j < NU; j++) report.intervened |= !(miss_of(j, now.u[j], wanted[j]) <= SAME);
+    copy(input, now.u, NU);
+    advance_tables();
+    return status;
+}
+
+smpc_status smpc_step(const smpc_real *measurement, smpc_real *input) { return smpc_filter(measurement, NULL, input); }
+
+smpc_status smpc_skip(smpc_real *input) { return smpc_filter(NULL, NULL, input); }
+
+void smpc_init(void) { smpc_reset(NULL, NULL); }
+
+void smpc_reset(const smpc_real *x0, const smpc_real *u0) {
+    const int has_x0 = x0 && are_usable(x0, NX), has_u0 = u0 && are_usable(u0, NU);
+    memory.is_intact = (has_x0 || !x0 || !HAS_SENSOR) && (has_u0 || !u0);
+    memory.k = 0;
+    copy(memory.z, has_x0 ? x0 : X0, NX);
+    copy(memory.estimate, memory.z, NX);
+    copy(memory.u, has_u0 ? u0 : U0, NU);
+    copy(memory.v, memory.u, NU);
+    clear(memory.expected_error, NX);
+    for (int j = 0; LIMITS_MOVES && j < NU; j++) /* the actuator must be able to hold it */
+        if (DV_MIN[j] > -UNLIMITED || DV_MAX[j] < UNLIMITED)
+            memory.is_intact &= U_MIN[j] <= memory.u[j] && memory.u[j] <= U_MAX[j];
+    reset_tables();
+    reset_plans();
+    reset_watchdog();
+    clear_report();
+}
+
+void smpc_set_reference(const smpc_real *rows, long count) { set_table(TABLE_X_REF, rows, count); }
+
+void smpc_set_forecast(const smpc_real *rows, long count) { set_table(TABLE_D, rows, count); }
+
+#if SMPC_LIMIT_TABLES
+void smpc_set_x_min(const smpc_real *rows, long count) { set_limit_table(TABLE_X_MIN, rows, count); }
+
+void smpc_set_x_max(const smpc_real *rows, long count) { set_limit_table(TABLE_X_MAX, rows, count); }
+
+void smpc_set_h(const smpc_real *rows, long count) { set_limit_table(TABLE_H, rows, count); }
+#endif
+
+const smpc_real *smpc_nominal_state(void) { return memory.z; }
+
+const smpc_real *smpc_estimate(void) { return memory.estimate; }
+
+long smpc_iterations(void) { return solver.iterations; }
+
+smpc_outcome smpc_last_outcome(void) { return report.outcome; }
+
+int smpc_covered(void) { return report.is_covered; }
+
+int smpc_intervened(void) { return report.intervened; }
+
+int smpc_alarm(void) { return watchdog_alarm(); }
+
+/* The plain names, which smpc.h hides. Two exports with one prefix both define them, so the linker refuses the pair. */
+#undef smpc_init
+#undef smpc_step
+void smpc_init(void);
+smpc_status smpc_step(const smpc_real *measurement, smpc_real *input);
+
+void smpc_init(void) { smpc_reset(NULL, NULL); }
+
+smpc_status smpc_step(const smpc_real *measurement, smpc_real *input) { return smpc_filter(measurement, NULL, input); }

@@ -1,0 +1,258 @@
+/* The point nearest to a target at which no row has a positive excess, by the dual active-set method of Goldfarb and
+ * Idnani. It starts at the target, and takes in the row with the largest excess until none is left.
+ *
+ * The rows are affine, and are not stored. The file that includes this one defines the two functions declared below. */
+
+/* Calls `note` with the excess of every row at this point. */
+static void survey(const void *rows, const real *point);
+
+/* The gradient of one row's excess. It must not change from one solve to the next. */
+static void gradient(const void *rows, int row, real *normal);
+
+typedef enum { FOUND, NO_PLAN, GAVE_UP } verdict;
+
+typedef struct {
+    int count;
+    entry rows[MOST_VARIABLES];
+} active_set;
+
+typedef struct {
+    const void *rows;
+    int size;
+    int priced;         /* this many of the first rows may keep an excess, at a cost of PRICE for each unit */
+    active_set *active; /* the guess to start from, which becomes the answer's active set */
+} projection;
+
+enum { NONE = -1, OLDEST_FACTOR = 1000 /* updates, after which their rounding is cleared by starting afresh */ };
+
+static struct {
+    projection task;
+    long iterations, most_iterations; /* a solve gives up when one reaches the other */
+    const active_set *factored;       /* whose factor is in the workspace that all problems share */
+    int factor_age, worst_row;
+    real worst_excess;
+    real lengths[MOST_VARIABLES], multipliers[MOST_VARIABLES]; /* of the active rows */
+    real normal[MOST_VARIABLES], inside[MOST_VARIABLES];
+    real pulls[MOST_VARIABLES]; /* a survey leaves the active rows' excesses here */
+    slot slots[MOST_ROWS];      /* one more than each row's place in the active set, or zero */
+    unsigned char is_flipped[PRICED_ROWS + 1];
+} solver;
+
+static inline int is_priced(int row) { return PRICED_ROWS && row < solver.task.priced; }
+
+static inline void note(int row, real excess) {
+    if (is_priced(row) && solver.is_flipped[row]) excess = -excess;
+    if (solver.slots[row]) solver.pulls[solver.slots[row] - 1] = excess;
+    if (!(excess <= solver.worst_excess)) {
+        solver.worst_excess = isnan(excess) ? (real)INFINITY : excess;
+        solver.worst_row = row;
+    }
+}
+
+static real worst_excess(const void *rows, const real *point) {
+    solver.worst_excess = 0;
+    survey(rows, point);
+    return solver.worst_excess;
+}
+
+/* Puts the row's unit normal in `solver.normal`, and returns the length that it had. */
+static real fetch_normal(int row) {
+    gradient(solver.task.rows, row, solver.normal);
+    const real found = length_of(solver.normal, solver.task.size), length = found > 0 ? found : 1;
+    scale(solver.normal, (is_priced(row) && solver.is_flipped[row] ? -1 : 1) / length, solver.task.size);
+    return length;
+}
+
+static void activate(int row, real length, real rest, real multiplier) {
+    const int place = factor.count;
+    append_column(solver.normal, solver.inside, rest);
+    solver.task.active->rows[place] = (entry)row;
+    solver.task.active->count = factor.count;
+    solver.slots[row] = (slot)factor.count;
+    solver.lengths[place] = length;
+    solver.multipliers[place] = multiplier;
+}
+
+static void deactivate(int place) {
+    active_set *active = solver.task.active;
+    solver.slots[active->rows[place]] = 0;
+    remove_column(place, solver.inside);
+    active->count = factor.count;
+    for (int j = place; j < factor.count; j++) {
+        active->rows[j] = active->rows[j + 1];
+        solver.slots[active->rows[j]] = (slot)(j + 1);
+        solver.lengths[j] = solver.lengths[j + 1];
+        solver.multipliers[j] = solver.multipliers[j + 1];
+    }
+    solver.factor_age++;
+}
+
+static void unmark_active_rows(void) {
+    for (int j = 0; j < solver.task.active->count; j++) solver.slots[solver.task.active->rows[j]] = 0;
+}
+
+/* Builds the factor of the guess, less any row that depends on those before it. */
+static void factorise(void) {
+    active_set *active = solver.task.active;
+    const int guessed = active->count;
+    unmark_active_rows();
+    factor.size = solver.task.size;
+    factor.count = active->count = solver.factor_age = 0;
+    solver.factored = active;
+    for (int j = 0; j < guessed; j++) {
+        const int row = (int)active->rows[j];
+        const real length = fetch_normal(row), rest = split(solver.normal, solver.inside);
+        solver.pulls[factor.count] = solver.pulls[j];
+        if (rest > DEPENDENT) activate(row, length, rest, 0);
+    }
+}
+
+/* After a survey: the shortest move that takes the excess off every active row is minus Q `solver.inside`. */
+static void find_move_to_active_rows(void) {
+    for (int j = 0; j < factor.count; j++) solver.pulls[j] /= solver.lengths[j];
+    solve_transposed_triangle(solver.pulls, solver.inside);
+}
+
+static void make_that_move(real *point) {
+    for (int j = 0; j < factor.count; j++) add_multiple(point, -solver.inside[j], basis_column(j), factor.size);
+}
+
+/* Moves from the target onto the guessed rows, less those that would pull the wrong way. */
+static void start_warm(real *point) {
+    find_move_to_active_rows();
+    for (int dropped = 0; factor.count; dropped++) {
+        int leaving = 0;
+        solve_triangle(solver.inside, solver.multipliers);
+        for (int j = 1; j < factor.count; j++)
+            if (solver.multipliers[j] < solver.multipliers[leaving]) leaving = j;
+        if (solver.multipliers[leaving] >= 0) break;
+        if (dropped >= SMPC_MAX_CORRECTIONS || solver.iterations >= solver.most_iterations) {
+            while (factor.count) deactivate(factor.count - 1);
+        } else {
+            deactivate(leaving);
+            solver.iterations++;
+        }
+    }
+    make_that_move(point);
+}
+
+/* Rounding has left an excess on an active row. */
+static void refine(real *point) {
+    find_move_to_active_rows();
+    make_that_move(point);
+    solver.iterations++;
+}
+
+/* How far an entering row's multiplier can grow before that of an active row reaches zero or its price. */
+static real longest_step(real least_pull, int *leaving) {
+    real longest = (real)INFINITY;
+    *leaving = NONE;
+    for (int j = 0; j < factor.count; j++) {
+        const real pull = solver.pulls[j];
+        real room;
+        if (pull > least_pull)
+            room = solver.multipliers[j];
+        else if (-pull > least_pull && is_priced((int)solver.task.active->rows[j]))
+            room = PRICE * solver.lengths[j] - solver.multipliers[j];
+        else
+            continue;
+        const real step = greater(room, 0) / magnitude(pull);
+        if (step < longest) {
+            longest = step;
+            *leaving = j;
+        }
+    }
+    return longest;
+}
+
+/* Raises a row's multiplier until its excess is gone, and lets go of the active rows that stand in the way.
+ * A priced row whose multiplier reaches the price is flipped: it is paid for, and must now keep an excess. */
+static verdict enter(int row, real excess, real *point) {
+    const real length = fetch_normal(row);
+    real rest = split(solver.normal, solver.inside), distance = excess / length, multiplier = 0;
+    while (solver.iterations < solver.most_iterations) {
+        int leaving;
+        real noise = DEPENDENT;
+        solver.iterations++;
+        solve_triangle(solver.inside, solver.pulls);
+        for (int j = 0; j < factor.count; j++) noise += DEPENDENT * magnitude(solver.pulls[j]);
+        const int can_move = factor.count < factor.size && rest > noise;
+
+        const real to_meet = can_move ? distance / (rest * rest) : (real)INFINITY;
+        const real to_pay = is_priced(row) ? PRICE * length - multiplier : (real)INFINITY;
+        const real step = lesser(longest_step(can_move ? 0 : DEPENDENT, &leaving), lesser(to_meet, to_pay));
+        if (isinf(step)) return NO_PLAN; /* the row contradicts a positive combination of the active ones */
+        if (can_move) {
+            add_multiple(point, -step, solver.normal, factor.size);
+            distance -= step * rest * rest;
+        }
+        add_multiple(solver.multipliers, -step, solver.pulls, factor.count);
+        multiplier += step;
+
+        if (step == to_meet) {
+            activate(row, length, rest, multiplier);
+            return FOUND;
+        }
+        if (is_priced(row) && step == to_pay) {
+            solver.is_flipped[row] ^= 1;
+            return FOUND;
+        }
+        if (leaving == NONE) break; /* the step is not a number */
+        if (PRICED_ROWS && solver.pulls[leaving] < 0) solver.is_flipped[solver.task.active->rows[leaving]] ^= 1;
+        deactivate(leaving);
+        add_multiple(solver.normal, solver.inside[factor.count], basis_column(factor.count), factor.size);
+        rest = length_of(solver.normal, factor.size);
+    }
+    return GAVE_UP;
+}
+
+/* Each row that enters raises the dual cost, so only rounding can bring an active set back. Against that the tolerance
+ * doubles with each refinement and each `size` passes, up to ACCEPTED, which the limits' back-off covers. */
+static verdict search(real *point) {
+    const projection *task = &solver.task;
+    real tolerance = TOLERANCE, excess = worst_excess(task->rows, point);
+    if (excess > FARTHEST && !task->priced) {
+        /* So far out only the direction matters, and the distance would drown the rows in rounding. */
+        scale(point, FARTHEST / 2 / excess, task->size);
+        excess = worst_excess(task->rows, point);
+    }
+    if (excess <= tolerance) return FOUND;
+    if (solver.factored != task->active || solver.factor_age > OLDEST_FACTOR) factorise();
+    if (factor.count) {
+        start_warm(point);
+        excess = worst_excess(task->rows, point);
+    }
+    for (long pass = 1; excess > tolerance; pass++) {
+        if (isinf(excess) || solver.iterations >= solver.most_iterations) return GAVE_UP;
+        const int is_active = solver.slots[solver.worst_row] != 0;
+        if (is_active) {
+            refine(point);
+        } else {
+            const verdict found = enter(solver.worst_row, excess, point);
+            if (found == NO_PLAN && excess <= ACCEPTED)
+                tolerance = ACCEPTED;
+            else if (found != FOUND)
+                return found;
+        }
+        if (is_active || pass % task->size == 0) tolerance = lesser(2 * tolerance, ACCEPTED);
+        excess = worst_excess(task->rows, point);
+    }
+    return FOUND;
+}
+
+static void forget(active_set *active) {
+    active->count = 0;
+    if (solver.factored == active) solver.factored = NULL;
+}
+
+/* `point` comes in as the target. If this returns FOUND, the last survey was at the answer, and accepted it. */
+static verdict project(const projection *task, real *point) {
+    solver.task = *task;
+    if (PRICED_ROWS && task->priced) memset(solver.is_flipped, 0, sizeof solver.is_flipped);
+    for (int j = 0; j < task->active->count; j++) solver.slots[task->active->rows[j]] = (slot)(j + 1);
+    const verdict found = search(point);
+    unmark_active_rows();
+    solver.task.priced = 0;
+    if (found != FOUND) forget(task->active);
+    return found;
+}

@@ -1,0 +1,51 @@
+/* The shapes of the constants in smpc_data.h.
+ *
+ * chi is the nominal state z, followed by the last nominal input if moves are limited or weighed. A stage's signals
+ * are (chi, v, 1, d). The decisions are c_0 ... c_{N-1} and an ending (theta, the box's radius), in
+ * v_i = gain chi_i + base + c_i + feedforward theta. The last term is counted within c_0, so that what depends on v_0
+ * alone does so exactly. theta picks the steady state. */
+
+enum { SIGNAL_V = CHI, SIGNAL_ONE = CHI + NU, SIGNAL_D = CHI + NU + 1, SIGNALS = CHI + NU + 1 + ND };
+
+/* Each line of `lines` times (chi_N - chi_s) is shared by two rows, which mirror each other. A row belongs to one of
+ * the `ends`, and reads: the end's scale times the line's value, plus the end's row times the ending, <= its room. */
+typedef struct {
+    sparse lines, ends;
+    sparse steady;          /* chi_s, less its base, from the ending */
+    const entry *row_ends;  /* two for each line */
+    const entry *end_facets; /* FACETS for an end that no state limit moves */
+    const real *end_scales;
+} terminal_set;
+
+/* A QP in coordinates in which its cost is the distance to `optimum`. Its rows are those of the state limits at
+ * `stages` steps, then of the inputs, and then of the terminal set. */
+typedef struct {
+    int horizon, size, stages, stage_rows;
+    int is_steady; /* its plan, shifted, is admissible at the next step */
+    int is_ending; /* it has no terminal set, and no state limits after the mission */
+    sparse optimum;      /* from the parameters */
+    sparse to_decisions; /* from the coordinates */
+    sparse offsets;      /* from the parameters: the bases of v and of chi_s, and the room of each stage row and end */
+    sparse gain, feedforward;
+    sparse first_input_rows, later_input_rows; /* on a stage's signals */
+    terminal_set terminal;
+    const unsigned char *is_fixed; /* for each stage row and end, whether no decision can move it */
+    active_set *active;
+} problem;
+
+/* The problem for fixed limits, that for limits from tables, and that without a terminal set. NULL if never posed. */
+typedef struct {
+    const problem *usual, *scheduled, *ending;
+} planner;
+
+/* The next `window` rows of a table are the parameters from `at` on. A table of limits has a `sign` instead. */
+typedef struct {
+    int width, window, at, sign;
+    const real *first_row; /* in force after a reset; NULL for none */
+} table_kind;
+
+/* A column of a table, times `factor`, becomes the side of a facet; unless it `replaces`, only if it is lower. */
+typedef struct {
+    int table, column, facet, replaces;
+    real factor;
+} limit_link;

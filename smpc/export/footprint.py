@@ -1,0 +1,48 @@
+"""The memory that an exported controller takes on a Cortex-M4 at -Os, without compiling it."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from smpc.export.constants import Constants
+
+# Bytes of code in double and in single precision, measured with arm-none-eabi-gcc 12. A test holds them to it.
+CODE = (9000, 6500)
+FURTHER_CODE = {
+    "BORROWS": (450, 350),
+    "SOFT": (1500, 1100),
+    "HAS_WATCHDOG": (550, 450),
+    "HAS_SENSOR": (150, 100),
+    "LIMITS_MOVES": (600, 400),
+    "LINK_COUNT": (900, 750),
+}
+FRAMES = (620, 440)  # bytes of stack in the deepest chain of calls, besides its arrays
+SCALARS = 150  # bytes of counters and pointers
+
+
+class Footprint(NamedTuple):
+    flash: int
+    ram: int
+    stack: int
+
+
+def footprint(
+    constants: Constants, macros: Mapping[str, Any], *, n: int, m: int, measured: int, known: int
+) -> Footprint:
+    """It follows the declarations of the C code."""
+    real, entry, which = constants.precision.bytes, constants.entry_bytes, int(constants.precision.is_single)
+    code = CODE[which] + sum(sizes[which] for name, sizes in FURTHER_CODE.items() if macros[name])
+
+    size, chi = macros["MOST_VARIABLES"], macros["CHI"]
+    factor = real * (size * size + size * (size + 1) // 2)
+    solver = real * 7 * size + macros["MOST_ROWS"] * slot_bytes(size) + macros["PRICED_ROWS"]
+    active_sets = (macros["PROBLEMS"] + macros["SOFT"]) * (4 + entry * size)
+    step = real * (macros["PARAMETERS"] + macros["MOST_ROOMS"] + chi + 3 * n + measured + 8 * m) + 8 * macros["TABLES"]
+    watchdog = real * (n + 2 * measured) + 4 * measured * macros["RING"] if macros["HAS_WATCHDOG"] else 0
+
+    survey = 2 * (chi + m) + 1 + known + macros["MOST_ENDS"]
+    stack = FRAMES[which] + real * (survey + 2 * m + max(n, chi + m + known))
+    return Footprint(code + constants.total_bytes, factor + solver + active_sets + step + watchdog + SCALARS, stack)
+
+
+def slot_bytes(variables: int) -> int:
+    return 1 if variables < 2**8 else 2

@@ -1,0 +1,95 @@
+"""The QPs that an exported controller can pose, and their constants."""
+
+import numpy as np
+
+from smpc.export.constants import Constants, braced, designated
+from smpc.export.parameters import Parameters
+from smpc.export.problem import Problem, has_same_cost
+from smpc.loop import Loop
+from smpc.qp.condensed import CondensedQp, Kind
+from smpc.solving.planner import Planner
+from smpc.timetable import Outlook, Timetable
+
+MATRICES = ("optimum", "to_decisions", "offsets", "gain", "feedforward", "first_input_rows", "later_input_rows")
+PROBLEM_BYTES, PLANNER_BYTES = 44, 12
+
+
+class Planning:
+    """`planners` holds each planner's usual, scheduled and ending QP, or None for one that it never poses."""
+
+    def __init__(self, loop: Loop, has_limit_tables: bool) -> None:
+        self._nominal = loop.nominal
+        self.planners = {
+            "WISHER": _variants(loop.wisher, has_limit_tables),
+            "GUARD": _variants(loop.guard, has_limit_tables),
+        }
+        self.qps = list(dict.fromkeys(qp for variants in self.planners.values() for qp in variants if qp is not None))
+        self.parameters = Parameters(self.qps)
+
+    def define(self, constants: Constants) -> list[Problem]:
+        problems, addresses = [], dict[CondensedQp | None, str]({None: "NULL"})
+        for name, variants in self.planners.items():
+            for qp in variants:
+                if qp is not None and qp not in addresses:
+                    cost = next(other for other in self.qps if has_same_cost(qp, other))
+                    problem = Problem(qp, cost, self.parameters, constants.precision.back_off)
+                    addresses[qp] = f"&{name}_{qp.kind.upper()}"
+                    _define_problem(constants, addresses[qp][1:], problem, len(problems))
+                    problems.append(problem)
+            constants.define(f"planner {name}", braced([addresses[qp] for qp in variants]), PLANNER_BYTES)
+        constants.named_sparse("NEAREST_THETA", self._nearest_theta())
+        return problems
+
+    def _nearest_theta(self) -> np.ndarray:
+        nominal, starts, system = self._nominal, self.parameters.starts, self._nominal.tube.system
+        point, units = nominal.steady.point[: system.n], system.scales.natural_units[0]
+        slopes = nominal.nearest_theta(point + np.diag(units)).T / units
+        found = np.zeros((system.m, self.parameters.size))
+        found[:, starts["start"] : starts["start"] + system.n], found[:, starts["one"]] = slopes, -slopes @ point
+        return found
+
+
+def _variants(planner: Planner, has_limit_tables: bool) -> list[CondensedQp | None]:
+    nominal = planner.tail.nominal
+    system, mission = nominal.tube.system, nominal.tube.mission
+    first = planner.posed(0, Outlook(Timetable.constant(system, nominal.settings.x_ref), 0)).qp
+    built = {first.kind: first}
+
+    def of_kind(kind: Kind) -> CondensedQp:
+        if kind not in built:
+            built[kind] = type(first)(first.tail, kind, first.horizon)
+        return built[kind]
+
+    usual = of_kind("steady" if nominal.is_steady else "timed")
+    if first.is_optional:  # the wish has no terminal set, and the same cost whatever the tables
+        return [usual, usual if has_limit_tables else None, of_kind("ending") if nominal.must_end else None]
+    # A steady plan lasts, so only a start or a soft step can need to end with the mission.
+    may_end = mission is not None and (mission <= planner.horizon or nominal.settings.soft or not nominal.is_steady)
+    drops_terminal_set = may_end or has_limit_tables or system.E.size > 0
+    return [usual, of_kind("timed") if has_limit_tables else None, of_kind("ending") if drops_terminal_set else None]
+
+
+def _define_problem(constants: Constants, name: str, problem: Problem, number: int) -> None:
+    qp, terminal = problem.qp, problem.terminal
+    constants.make_room_for(problem.rows + 1)
+    terminal_set = [
+        constants.sparse(f"{name}_LINES", terminal.lines),
+        constants.sparse(f"{name}_ENDS", problem.ends),
+        constants.sparse(f"{name}_STEADY_STATE", problem.steady),
+        constants.entries(f"{name}_ROW_ENDS", terminal.row_ends),
+        constants.entries(f"{name}_END_FACETS", problem.end_facets),
+        constants.reals(f"{name}_END_SCALES", [end.scale for end in terminal.ends]),
+    ]
+    fields = {
+        "horizon": qp.horizon,
+        "size": qp.size,
+        "stages": qp.stages,
+        "stage_rows": problem.stage_rows,
+        "is_steady": int(qp.kind == "steady"),
+        "is_ending": int(qp.kind == "ending"),
+        **{key: constants.sparse(f"{name}_{key.upper()}", getattr(problem, key)) for key in MATRICES},
+        "terminal": braced(terminal_set),
+        "is_fixed": constants.flags(f"{name}_IS_FIXED", problem.is_fixed),
+        "active": f"&active_sets[{number}]",
+    }
+    constants.define(f"problem {name}", designated(fields), PROBLEM_BYTES)

@@ -1,0 +1,53 @@
+"""The constants of the plant, its actuator, its sensor and its tightened limits."""
+
+import numpy as np
+
+from smpc.export.constants import Constants
+from smpc.loop import Memory
+from smpc.qp.nominal import Nominal
+from tightening.common.arrays import Array
+
+
+def define_plant(constants: Constants, nominal: Nominal, start: Memory) -> None:
+    system, precision = nominal.tube.system, constants.precision
+    sensor, none = system.sensor, np.zeros((0, 0))
+    constants.named_sparse("MODEL", np.column_stack([nominal.A, nominal.B, nominal.drift, nominal.E]))
+    constants.named_sparse("FEEDBACK_GAIN", system.K)
+    constants.named_sparse("SENSOR_C", none if sensor is None else sensor.C)
+    constants.named_sparse("SENSOR_L", none if sensor is None else sensor.L)
+    constants.named_reals("SENSOR_MEAN", np.zeros(system.n) if sensor is None else sensor.noise.mean)
+    for key, values in system.actuator._asdict().items():  # inwards, so that they hold as the user stated them
+        inwards = precision.rounded_up if key.endswith("min") else precision.rounded_down
+        constants.named_reals(key.upper(), inwards(values))
+    constants.named_reals("INPUT_RANGES", system.scales.input_ranges)
+    constants.named_reals("X0", system.x_op if start.z is None else start.z)
+    constants.named_reals("U0", _first_input(constants, nominal, start))
+    constants.named_reals("LARGEST_STATES", precision.largest_states)
+    constants.named_reals("LARGEST_INPUTS", precision.largest_inputs)
+
+
+def define_limits(constants: Constants, nominal: Nominal) -> dict[str, int]:
+    """Facets with the same tightening share a column of its table. Returns the table's sizes."""
+    tube, bounds, precision = nominal.tube, nominal.bounds, constants.precision
+    constants.named_sparse("FACET_NORMALS", tube.system.states.H)
+    constants.named_sparse("STATE_ROWS", bounds.H)
+    constants.named_reals("FACET_SCALES", 1 / bounds.state_sizes)
+    constants.named_reals("LIMITS", precision.rounded_down(tube.system.states.h))
+    delta, settled = (precision.rounded_up(rows + precision.tightening) for rows in (tube.delta, bounds.settled))
+    _, kept, columns = np.unique(delta, axis=1, return_index=True, return_inverse=True)
+    delta, settled = (_without_repeated_end(rows[:, kept]) for rows in (delta, settled))
+    constants.named_entries("DELTA_COLUMNS", columns)
+    constants.named_reals("DELTA", delta)
+    constants.named_reals("SETTLED", settled)
+    return {"DELTA_WIDTH": len(kept), "DELTA_ROWS": len(delta), "SETTLED_ROWS": len(settled)}
+
+
+def _first_input(constants: Constants, nominal: Nominal, start: Memory) -> Array:
+    """One that is on a limit stays inside it when that is rounded."""
+    system, precision = nominal.tube.system, constants.precision
+    inside = np.clip(start.u, precision.rounded_up(system.u_min), precision.rounded_down(system.u_max))
+    return np.where((system.u_min <= start.u) & (start.u <= system.u_max), inside, start.u)
+
+
+def _without_repeated_end(rows: Array) -> Array:
+    return rows[: np.flatnonzero((rows != rows[-1]).any(axis=1)).max(initial=-1) + 2]

@@ -1,0 +1,145 @@
+"""One QP as the matrices of a `problem` in smpc_types.h, which says what they mean."""
+
+from functools import cached_property
+
+import numpy as np
+
+from smpc.export.parameters import Parameters
+from smpc.export.terminal import folded
+from smpc.qp.bounds import BACK_OFF
+from smpc.qp.condensed import CondensedQp
+from smpc.qp.guard import GuardQp
+from smpc.qp.wish import WishQp
+from tightening.common.arrays import Array
+
+NOISE = 1e-13  # of the terms of a sum, or of the length of a column
+ROLLED = ("start", "one", "forecasts")  # the blocks that reach the rows through the model, which the C code rolls
+
+
+class Problem:
+    """`cost` is a QP with the same cost, whose coordinates this one takes. `back_off` replaces the usual one."""
+
+    def __init__(self, qp: CondensedQp, cost: CondensedQp, parameters: Parameters, back_off: float) -> None:
+        self.qp, self._cost, self._parameters, self._back_off = qp, cost, parameters, back_off
+        self._nominal, self._m = qp.nominal, qp.tube.system.m
+        self.terminal = folded(qp)
+        self.stage_rows = int((~qp.is_terminal).sum())
+        self._limits = [end.limit for end in self.terminal.ends]
+        self._on_steady = np.pad(qp.bounds.on_steady, ((0, 1), (0, 0)))[self._limits]
+        # The steady state (z_s, v_s), as its part that the ending picks and its base.
+        steady = np.vstack([qp.steady_state, qp.steady_input])
+        self._steady = steady[:, qp.horizon * self._m : qp.size]
+        self._steady_base = parameters.spread(qp, steady[:, qp.size :])
+
+    @property
+    def rows(self) -> int:
+        return self.stage_rows + 2 * len(self.terminal.lines)
+
+    @property
+    def optimum(self) -> Array:
+        found = self._cost.optimum
+        return self._parameters.spread(self.qp, found * (np.abs(found) > NOISE * np.linalg.norm(found, axis=0)))
+
+    @cached_property
+    def to_decisions(self) -> Array:
+        found, m = self._cost.to_decisions.copy(), self._m
+        ending = found[self.qp.horizon * m :]
+        first, terms = (
+            found[:m] + self.feedforward @ ending,
+            np.abs(found[:m]) + np.abs(self.feedforward) @ np.abs(ending),
+        )
+        found[:m] = first * (np.abs(first) > NOISE * terms)
+        return found
+
+    @cached_property
+    def gain(self) -> Array:
+        states, inputs = self.qp.tube.system.scales.natural_units
+        gain = self.qp.tail.gain
+        terms = np.abs(gain) * np.append(states, inputs[: self._nominal.extra])
+        return gain * (terms > NOISE * terms.max(axis=1, keepdims=True))
+
+    @property
+    def feedforward(self) -> Array:
+        return self._holding_input(self._steady)
+
+    @property
+    def steady(self) -> Array:
+        return self._steady[: self._nominal.size]
+
+    @property
+    def ends(self) -> Array:
+        found = self._on_steady @ self._steady
+        found[:, self._m :] += np.array([end.on_radius for end in self.terminal.ends])[:, None]
+        return found
+
+    @property
+    def end_facets(self) -> Array:
+        return np.minimum(self._limits, len(self.qp.bounds.H))
+
+    @property
+    def is_fixed(self) -> Array:
+        return np.append(~self.qp.movable[: self.stage_rows], [end.is_fixed for end in self.terminal.ends])
+
+    @property
+    def offsets(self) -> Array:
+        base = self._steady_base
+        return np.vstack(
+            [self._holding_input(base), base[: self._nominal.size], self._stage_rooms(), self._end_rooms()]
+        )
+
+    @property
+    def later_input_rows(self) -> Array:
+        """On (χ, v). The wish keeps to the actuator's limits, and the others to the nominal ranges."""
+        bounds, system, last = self.qp.bounds, self.qp.tube.system, self._nominal.last
+        if not isinstance(self.qp, WishQp):
+            return np.hstack([bounds.F_last @ last, bounds.F])
+        level, move = np.hstack([0 * last, np.eye(self._m)]), np.hstack([-last, np.eye(self._m)])
+        rows = np.vstack([level, -level, move, -move]) / np.tile(system.scales.input_ranges, 4)[:, None]
+        return rows[np.isfinite(system.actuator.sides[0].ravel())]
+
+    @property
+    def first_input_rows(self) -> Array:
+        if not isinstance(self.qp, GuardQp):
+            return self.later_input_rows
+        level = np.hstack([0 * self._nominal.last, np.diag(1 / self.qp.tube.system.scales.input_ranges)])
+        return np.vstack([level, -level])
+
+    def _holding_input(self, steady: Array) -> Array:
+        """v_s − gain χ_s."""
+        return steady[-self._m :] - self.gain @ steady[: self._nominal.size]
+
+    def _stage_rooms(self) -> Array:
+        """The C code adds the tightened limit to a state row, since that changes with the step."""
+        qp, parameters, count = self.qp, self._parameters, self.stage_rows
+        assert not self._unrolled(qp.all_rows[count:]).any(), "a terminal row depends on a block that is not rolled"
+        rooms = -self._unrolled(qp.all_rows[:count])
+        rooms[:, parameters.starts["one"]] = (np.where(qp.is_state, 0, qp.all_sides(0)) - self._back_offs())[:count]
+        return rooms
+
+    def _back_offs(self) -> Array:
+        """Against tightened limits of zero, so that a far one does not round its back-off away."""
+        qp = self.qp
+        h = qp.tube.delta_at(np.arange(qp.horizon + 1))
+        return (qp.all_sides(0, h) - qp.backed_off_sides(0, h)) * self._back_off / BACK_OFF
+
+    def _unrolled(self, rows: Array) -> Array:
+        found = self._parameters.spread(self.qp, rows[:, self.qp.size :])
+        for name in ROLLED:
+            found[:, self._parameters.block(name)] = 0
+        return found * (np.abs(found) > NOISE * np.abs(found).max(axis=0, initial=0))
+
+    def _end_rooms(self) -> Array:
+        bounds = self.qp.bounds
+        sides = np.append(np.append(np.zeros(len(bounds.H)), bounds.f) - 2 * self._back_off, 1)
+        rooms = -self._on_steady @ self._steady_base
+        rooms[:, self._parameters.starts["one"]] += sides[self._limits] - [end.margin for end in self.terminal.ends]
+        return rooms
+
+
+def has_same_cost(one: CondensedQp, other: CondensedQp) -> bool:
+    """Whether they differ only in the unit of their coordinates."""
+    if one.optimum.shape != other.optimum.shape or type(one) is not type(other):
+        return False
+    ratio = one.from_decisions[0, 0] / other.from_decisions[0, 0]
+    pairs = ((one.from_decisions, other.from_decisions), (one.optimum, other.optimum))
+    return all((np.abs(a - ratio * b) <= NOISE * np.linalg.norm(a, axis=0)).all() for a, b in pairs)

@@ -1,0 +1,163 @@
+"""What the rounding of single precision can do to one controller, and whether its limits have room for that.
+
+Rounding in the model and the filter acts like more noise, so its worst case is added to the tightening. Rounding in
+the QP only decides whether a plan is found, so an estimate of it sets the tolerance and the back-off.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from smpc.export.precision import Precision
+from smpc.qp.condensed import CondensedQp
+from smpc.qp.nominal import Nominal
+from smpc.qp.terminal import limit_rows
+from smpc.timetable import Timetable
+from tightening import InputError, System
+from tightening.common.arrays import Array
+
+ROUNDOFF = 2.0**-24
+LARGEST = 1e15  # squares must stay finite
+SMALLEST = 1e-15
+HEADROOM = 10  # natural units, by which a signal without a limit may exceed every value that the problem states
+FAR = 1000  # natural units: a limit that is further away stands for none
+MOST_LOST = 0.02  # of the room between the centre and a tightened limit
+WORST_CONDITION = 1e5  # of the cost's root: beyond it, fewer than two digits of its lightest term are left
+LONGEST_SUM = 200_000  # steps
+REMEDY = "Export it in double precision"
+
+
+def single_precision(nominal: Nominal, qps: Sequence[CondensedQp], timetable: Timetable, x0: Array) -> Precision:
+    system = nominal.tube.system
+    states, inputs = _largest_signals(system, timetable, x0)
+    _check_range(system, states, inputs)
+    for qp in qps:
+        _check_condition(qp)
+    tightening = _tightening(nominal, states, inputs)
+    rounding = np.max([_row_rounding(qp, states, inputs) for qp in qps], axis=0)
+    tolerance = max(rounding.max(initial=0), 4 * ROUNDOFF)
+    # The back-off grows along the horizon, and each step of that growth must absorb the tolerance.
+    back_off = max(8, *(qp.horizon for qp in qps)) * tolerance
+    _check_room(nominal, tightening, rounding, back_off, states, inputs)
+    return Precision(
+        is_single=True,
+        back_off=back_off,
+        tolerance=tolerance,
+        start_rounding=tolerance + (tightening / nominal.bounds.state_sizes).max(initial=0),
+        same=2 * tolerance,
+        dependent=4 * ROUNDOFF,
+        price=1e12,
+        farthest=1e4,
+        largest=LARGEST,
+        unlimited=1e30,
+        tightening=tightening,
+        largest_states=states,
+        largest_inputs=inputs,
+    )
+
+
+def _largest_signals(system: System, timetable: Timetable, x0: Array) -> tuple[Array, Array]:
+    """A signal with a limit on each side stays near them. Another is given room beyond all that is stated of it."""
+    H, (states, inputs) = system.states.H, system.scales.natural_units
+    h = np.vstack([system.states.h, *([] if timetable.h is None else timetable.h.rows)])
+    alone = (H != 0) & (np.count_nonzero(H, axis=1) == 1)[:, None]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ends = np.where(np.isfinite(h), h, system.states.h)[:, :, None] / np.where(alone, H, np.nan)
+    is_near = np.abs(ends - system.x_op) < FAR * states
+    is_boxed = (is_near[0] & (H > 0)).any(axis=0) & (is_near[0] & (H < 0)).any(axis=0)
+    stated = np.abs(np.vstack([system.x_op, x0, *np.where(is_near, ends, 0)])).max(axis=0)
+    wanted = np.maximum(stated, np.abs(timetable.x_ref.rows).max(axis=0))
+    actuator = np.minimum(np.abs([system.u_min, system.u_max]).max(axis=0), np.abs(system.u_op) + FAR * inputs)
+    # A v that borrows may leave the actuator's range by as much as its width.
+    return np.where(is_boxed, 2 * stated, 2 * wanted + HEADROOM * states), 3 * actuator
+
+
+def _sum_rounding(matrix: Array, sizes: Array) -> Array:
+    """A bound on the rounding of each row's product with a vector, that of its constants included."""
+    return ROUNDOFF * (np.count_nonzero(matrix, axis=1) + 2) * (np.abs(matrix) @ sizes)
+
+
+def _tightening(nominal: Nominal, states: Array, inputs: Array) -> Array:
+    """The most that rounding adds to each facet, through the unsaturated loop."""
+    system, sensor, n = nominal.tube.system, nominal.tube.system.sensor, len(states)
+    A, B, K, H = system.A, system.B, system.K, system.states.H
+    model = np.column_stack([A, B, nominal.drift[:n]])
+    sizes = np.concatenate([states, inputs, [1]])
+    # The terms of E d are unknown, but their sum is what is left of z⁺.
+    forecast = np.count_nonzero(system.E, axis=1) * ROUNDOFF * 4 * (states + np.abs(model) @ sizes)
+    # u is rounded when it is formed and when its range is, and so is the measurement.
+    on_input = ROUNDOFF * (2 * inputs + np.abs(K) @ states) + _sum_rounding(K, HEADROOM * system.scales.errors)
+    each_step = _sum_rounding(model, sizes) + forecast
+    loop, pushes, rows = A + B @ K, np.hstack([np.diag(each_step), B * on_input]), H
+    if sensor is not None:  # the filter's own error joins e
+        kept = np.eye(n) - sensor.L @ sensor.C
+        on_output = _sum_rounding(np.column_stack([sensor.C, sensor.noise.mean]), np.append(2 * states, 1))
+        loop = np.block([[loop, -B @ K], [np.zeros((n, n)), kept @ A]])
+        pushes = np.block([[pushes, np.zeros_like(sensor.L)], [kept @ pushes, sensor.L * on_output]])
+        rows = np.hstack([H, 0 * H])
+    return _summed_effects(rows, loop, pushes, nominal.tube.mission, 1) + 2 * _sum_rounding(H, states)
+
+
+def _row_rounding(qp: CondensedQp, states: Array, inputs: Array) -> Array:
+    """The likely rounding of each limit's rows in its own size: independent errors, rolled along the horizon."""
+    nominal, bounds, gain = qp.nominal, qp.bounds, qp.tail.gain
+    chi = np.append(states, inputs[: nominal.extra])
+    on_input = ROUNDOFF * np.linalg.norm(np.column_stack([gain * chi, inputs]), axis=1)
+    on_state = ROUNDOFF * np.linalg.norm(np.hstack([nominal.A * chi, nominal.B * inputs]), axis=1)
+    pushes = np.hstack([np.diag(on_state), nominal.B * on_input])
+    rolled = _summed_effects(limit_rows(nominal, gain), qp.tail.loop, pushes, qp.horizon, 2)
+    return np.sqrt(rolled + np.append(ROUNDOFF * np.abs(bounds.H) @ states, np.abs(bounds.F) @ on_input) ** 2)
+
+
+def _summed_effects(rows: Array, loop: Array, pushes: Array, steps: int | None, power: int) -> Array:
+    """Σ |rows · loopᵗ · pushes|^power over the steps and the pushes. Infinite if that does not settle."""
+    total, response = np.zeros(len(rows)), pushes
+    for step in range(min(steps or LONGEST_SUM, LONGEST_SUM)):
+        total += (np.abs(rows @ response) ** power).sum(axis=1)
+        response = loop @ response
+        if step >= len(loop) and (((np.abs(rows) @ np.abs(response)) ** power).sum(axis=1) <= 1e-9 * total).all():
+            return total
+    return total if steps and steps <= LONGEST_SUM else np.full(len(rows), np.inf)
+
+
+def _check_range(system: System, states: Array, inputs: Array) -> None:
+    small = np.append(system.scales.errors, system.scales.inputs)
+    for name, largest, smallest in zip(
+        (*system.state_names, *system.input_names), (*states, *inputs), small, strict=True
+    ):
+        if largest > LARGEST or smallest < SMALLEST:
+            raise InputError(
+                f"Single precision has too little range for {name}, whose values run from about {smallest:.2g} to "
+                f"{largest:.2g}. {REMEDY}, or choose a unit for it in which they are nearer to one."
+            )
+
+
+def _check_condition(qp: CondensedQp) -> None:
+    root = qp.from_decisions / np.linalg.norm(qp.from_decisions, axis=0)
+    if (condition := np.linalg.cond(root)) > WORST_CONDITION:
+        raise InputError(
+            f"Single precision cannot solve this controller's QP: its cost has a condition number of "
+            f"{condition**2:.2g}, and at most {WORST_CONDITION**2:.0e} can be resolved. {REMEDY}, or bring the weights "
+            "in Q, R and S nearer to each other."
+        )
+
+
+def _check_room(
+    nominal: Nominal, tightening: Array, rounding: Array, back_off: float, states: Array, inputs: Array
+) -> None:
+    system, bounds = nominal.tube.system, nominal.bounds
+    names = [f"the limit {system.facets.describe(facet)}" for facet in range(len(bounds.H))]
+    names += [f"{key} of {system.input_names[j]}" for key, j in bounds.input_limits]
+    on_facets = np.append(tightening / bounds.state_sizes, np.zeros(len(bounds.f)))
+    if (lost := (on_facets + 3 * back_off).max(initial=0)) <= MOST_LOST:
+        return
+    worst = int(on_facets.argmax() if on_facets.max() > 3 * back_off else rounding.argmax())
+    ratios = np.append(states, inputs) / np.append(system.scales.errors, system.scales.inputs)
+    signal = int(ratios.argmax())
+    raise InputError(
+        f"Single precision is too coarse for this controller: to cover its rounding, {names[worst]} would lose "
+        f"{100 * lost:.2g} % of its room, and at most {100 * MOST_LOST:g} % is allowed. Rounding grows with the size of "
+        f"the signals, and with the time that the feedback takes to remove an error. Here "
+        f"{(*system.state_names, *system.input_names)[signal]} may be {ratios[signal]:.2g} times as large as its "
+        f"error. {REMEDY}, or measure the signals from the operating point, or use a faster feedback."
+    )
