@@ -12,9 +12,10 @@ from smpc.export.precision import Precision
 from smpc.export.single import single_precision
 from smpc.export.sources import checked_prefix, rendered
 from smpc.export.tables import replayed
-from smpc.loop import Loop, Memory
+from smpc.loop import Loop
 from smpc.timetable import Timetable
 from tightening import InputError, VerificationError
+from tightening.common.arrays import Array
 from tightening.common.storage import Content, write_files
 
 __all__ = ["checked_prefix", "export"]
@@ -24,7 +25,8 @@ WHOLE_NUMBERS = {1: "unsigned char", 2: "unsigned short", 4: "unsigned"}  # by t
 
 def export(
     loop: Loop,
-    start: Memory,
+    x0: Array,
+    u0: Array,
     timetable: Timetable,
     folder: Path,
     *,
@@ -47,12 +49,9 @@ def export(
         )
     has_limit_tables = bool(timetable.given_limits)
     planning = Planning(loop, has_limit_tables)
-    precision = Precision()
-    if single:
-        x0 = system.scales.default_start if start.z is None else start.z
-        precision = single_precision(loop.nominal, planning.qps, timetable, x0)
+    precision = single_precision(loop.nominal, planning.qps, timetable, x0) if single else Precision()
     constants = Constants(precision)
-    macros = define_all(constants, loop, planning, start, timetable, has_watchdog)
+    macros = define_all(constants, loop, planning, loop.start(x0, u0), timetable, has_watchdog)
     definitions = "\n".join(constants.definitions)
     measured = system.state_names if system.sensor is None else system.sensor.output_names
     facts = {

@@ -6,17 +6,18 @@ from typing import Any, NamedTuple
 from smpc.export.constants import Constants
 
 # Bytes of code in double and in single precision, measured with arm-none-eabi-gcc 12. A test holds them to it.
-CODE = (9000, 6500)
+CODE = (8100, 6450)
 FURTHER_CODE = {
-    "BORROWS": (450, 350),
-    "SOFT": (1500, 1100),
-    "HAS_WATCHDOG": (550, 450),
+    "BORROWS": (350, 450),
+    "SOFT": (1050, 900),
+    "HAS_WATCHDOG": (600, 500),
     "HAS_SENSOR": (150, 100),
-    "LIMITS_MOVES": (600, 400),
-    "LINK_COUNT": (900, 750),
+    "LIMITS_MOVES": (700, 650),
+    "LINK_COUNT": (700, 600),
 }
-FRAMES = (620, 440)  # bytes of stack in the deepest chain of calls, besides its arrays
-SCALARS = 150  # bytes of counters and pointers
+FRAMES = (510, 330)  # bytes of stack in the deepest chain of calls, besides its arrays
+SOFT_FRAMES = (120, 70)
+SCALARS = 130  # bytes of counters and pointers
 
 
 class Footprint(NamedTuple):
@@ -37,10 +38,13 @@ def footprint(
     solver = real * 7 * size + macros["MOST_ROWS"] * slot_bytes(size) + macros["PRICED_ROWS"]
     active_sets = (macros["PROBLEMS"] + macros["SOFT"]) * (4 + entry * size)
     step = real * (macros["PARAMETERS"] + macros["MOST_ROOMS"] + chi + 3 * n + measured + 8 * m) + 8 * macros["TABLES"]
-    watchdog = real * (n + 2 * measured) + 4 * measured * macros["RING"] if macros["HAS_WATCHDOG"] else 0
+    watchdog = 0
+    if macros["HAS_WATCHDOG"]:
+        watchdog = real * (n * macros["WHITENS"] + 2 * measured) + 4 * measured * macros["RING"]
 
     survey = 2 * (chi + m) + 1 + known + macros["MOST_ENDS"]
-    stack = FRAMES[which] + real * (survey + 2 * m + max(n, chi + m + known))
+    frames = FRAMES[which] + SOFT_FRAMES[which] * macros["SOFT"]
+    stack = frames + real * (survey + 2 * m + max(n, chi + m + known))
     return Footprint(code + constants.total_bytes, factor + solver + active_sets + step + watchdog + SCALARS, stack)
 
 

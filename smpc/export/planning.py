@@ -9,6 +9,7 @@ from smpc.loop import Loop
 from smpc.qp.condensed import CondensedQp, Kind
 from smpc.solving.planner import Planner
 from smpc.timetable import Outlook, Timetable
+from tightening.common.arrays import Array
 
 MATRICES = ("optimum", "to_decisions", "offsets", "gain", "feedforward", "first_input_rows", "later_input_rows")
 PROBLEM_BYTES, PLANNER_BYTES = 44, 12
@@ -27,7 +28,7 @@ class Planning:
         self.parameters = Parameters(self.qps)
 
     def define(self, constants: Constants) -> list[Problem]:
-        problems, addresses = [], dict[CondensedQp | None, str]({None: "NULL"})
+        problems, addresses = list[Problem](), dict[CondensedQp | None, str]({None: "NULL"})
         for name, variants in self.planners.items():
             for qp in variants:
                 if qp is not None and qp not in addresses:
@@ -40,7 +41,7 @@ class Planning:
         constants.named_sparse("NEAREST_THETA", self._nearest_theta())
         return problems
 
-    def _nearest_theta(self) -> np.ndarray:
+    def _nearest_theta(self) -> Array:
         nominal, starts, system = self._nominal, self.parameters.starts, self._nominal.tube.system
         point, units = nominal.steady.point[: system.n], system.scales.natural_units[0]
         slopes = nominal.nearest_theta(point + np.diag(units)).T / units

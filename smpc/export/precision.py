@@ -16,7 +16,7 @@ from tightening.common.arrays import LARGEST_NUMBER, Array
 
 @dataclass(frozen=True)
 class Precision:
-    """The defaults are double precision, and Python's own tolerances. Those are in a limit's size, and have no units."""
+    """The defaults are double precision, and Python's own tolerances. Those are shares of a limit's size."""
 
     is_single: bool = False
     back_off: float = BACK_OFF

@@ -42,17 +42,17 @@ class Problem:
 
     @cached_property
     def to_decisions(self) -> Array:
+        """The first decision takes in the feedforward. What then cancels is made exactly zero."""
         found, m = self._cost.to_decisions.copy(), self._m
         ending = found[self.qp.horizon * m :]
-        first, terms = (
-            found[:m] + self.feedforward @ ending,
-            np.abs(found[:m]) + np.abs(self.feedforward) @ np.abs(ending),
-        )
+        first = found[:m] + self.feedforward @ ending
+        terms = np.abs(found[:m]) + np.abs(self.feedforward) @ np.abs(ending)
         found[:m] = first * (np.abs(first) > NOISE * terms)
         return found
 
     @cached_property
     def gain(self) -> Array:
+        """Without the rounding that the Riccati solver leaves between parts that are not coupled."""
         states, inputs = self.qp.tube.system.scales.natural_units
         gain = self.qp.tail.gain
         terms = np.abs(gain) * np.append(states, inputs[: self._nominal.extra])

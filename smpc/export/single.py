@@ -22,7 +22,7 @@ SMALLEST = 1e-15
 HEADROOM = 10  # natural units, by which a signal without a limit may exceed every value that the problem states
 FAR = 1000  # natural units: a limit that is further away stands for none
 MOST_LOST = 0.02  # of the room between the centre and a tightened limit
-WORST_CONDITION = 1e5  # of the cost's root: beyond it, fewer than two digits of its lightest term are left
+WORST_CONDITION = 1e4  # of the cost's root: beyond it, fewer than three digits of its lightest term are left
 LONGEST_SUM = 200_000  # steps
 REMEDY = "Export it in double precision"
 
@@ -156,8 +156,8 @@ def _check_room(
     signal = int(ratios.argmax())
     raise InputError(
         f"Single precision is too coarse for this controller: to cover its rounding, {names[worst]} would lose "
-        f"{100 * lost:.2g} % of its room, and at most {100 * MOST_LOST:g} % is allowed. Rounding grows with the size of "
-        f"the signals, and with the time that the feedback takes to remove an error. Here "
+        f"{100 * lost:.2g} % of its room, and at most {100 * MOST_LOST:g} % is allowed. Rounding grows with the size "
+        f"of the signals, and with the time that the feedback takes to remove an error. Here "
         f"{(*system.state_names, *system.input_names)[signal]} may be {ratios[signal]:.2g} times as large as its "
         f"error. {REMEDY}, or measure the signals from the operating point, or use a faster feedback."
     )

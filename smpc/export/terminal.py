@@ -51,7 +51,8 @@ def folded(qp: CondensedQp) -> FoldedSet:
         end = End(limit, terminal.margin[row], on_radius[row], sign / sizes[limit], bool(is_fixed[row]))
         return ends.setdefault(end, len(ends))
 
-    kept, row_ends, unpaired = [], [], dict[tuple[bytes, str], list[int]]()
+    kept, row_ends = list[int](), list[list[int]]()
+    unpaired = dict[tuple[bytes, str], list[int]]()
     for row, shape in enumerate(shapes):
         length = f"{largest[row].item():.{DIGITS}e}"
         if mirrors := unpaired.get(((0.0 - shape).tobytes(), length)):

@@ -22,9 +22,9 @@ def define_watchdog(constants: Constants, system: System) -> dict[str, int | str
         excess = sensor.initial_covariance - best.initial_covariance
         while (np.diag(best.C @ excess @ best.C.T) > 0.02 * np.diag(covariance)).any() and waiting < 10_000:
             excess, waiting = filtered @ excess @ filtered.T, waiting + 1
-    whitens = bool(towards.any())
-    constants.named_sparse("FILTERED", filtered * whitens)
-    constants.named_sparse("TOWARDS", towards)
+    if whitens := bool(towards.any()):
+        constants.named_sparse("FILTERED", filtered)
+        constants.named_sparse("TOWARDS", towards)
     constants.named_reals("PER_DEVIATION", 1 / np.maximum(np.sqrt(np.abs(np.diag(covariance))), QUIETEST * scales))
     constants.named_entries("WINDOWS", WINDOWS)
     constants.named_reals("THRESHOLDS", [_thresholds(BLOCK * window, len(scales)) for window in WINDOWS.tolist()])

@@ -6,7 +6,7 @@
 #include <string.h>
 
 #if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__) || defined(_M_FP_FAST)
-#error "Compile this without -ffast-math and -ffinite-math-only: they remove the tests for a measurement that is not finite."
+#error "Compile this without -ffast-math and -ffinite-math-only: they remove the tests for NaN and infinity."
 #endif
 
 typedef smpc_real real;
@@ -67,7 +67,8 @@ static void estimate_error(const real *measurement) {
     if (!measurement) return;
     for (int i = 0; i < NX; i++) prior[i] = z[i] + error[i];
     if (HAS_SENSOR) {
-        for (int i = 0; i < NY; i++) now.innovation[i] = measurement[i] - row_times(&SENSOR_C, i, prior) - SENSOR_MEAN[i];
+        for (int i = 0; i < NY; i++)
+            now.innovation[i] = measurement[i] - row_times(&SENSOR_C, i, prior) - SENSOR_MEAN[i];
         for (int i = 0; i < NX; i++) error[i] += row_times(&SENSOR_L, i, now.innovation);
     } else {
         for (int i = 0; i < NY; i++) now.innovation[i] = measurement[i] - prior[i];

@@ -66,7 +66,7 @@ static void solve_triangle(const real *right, real *solution) {
     }
 }
 
-static void solve_transposed_triangle(const real *right, real *solution) {
+static void solve_transposed_triangle(real *values) {
     for (int j = 0; j < factor.count; j++)
-        solution[j] = (right[j] - dot(triangle_column(j), solution, j)) / triangle_column(j)[j];
+        values[j] = (values[j] - dot(triangle_column(j), values, j)) / triangle_column(j)[j];
 }

@@ -41,12 +41,13 @@ static verdict project_point(const problem *qp) {
 
 /* Only a start is refused for a row that no decision can move. Later on, the status says whether z is inside. */
 static verdict attempt(const problem *qp, long long k) {
-    multiply(&qp->optimum, parameters, point);
     if (k == 0 && !SOFT) {
         pose(qp, k, FIXED_ROWS);
+        clear(point, qp->size);
         if (worst_excess(qp, point) > START_ROUNDING) return NO_PLAN;
     }
     pose(qp, k, MOVABLE_ROWS);
+    multiply(&qp->optimum, parameters, point);
     const verdict found = project_point(qp);
     if (found == FOUND) copy(plan, decisions, qp->size);
     return found;

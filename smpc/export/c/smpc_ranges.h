@@ -24,7 +24,8 @@ static range admissible(int j, real feedback, real last_u, real last_v) {
         range move = one_move(last_v, DV_MIN[j], DV_MAX[j]);
         if (BORROWS) {
             const range whole = one_move(last_u, DU_MIN[j], DU_MAX[j]);
-            move = (range){lesser(move.least, whole.least - feedback), greater(move.greatest, whole.greatest - feedback)};
+            move.least = lesser(move.least, whole.least - feedback);
+            move.greatest = greater(move.greatest, whole.greatest - feedback);
         }
         found = (range){greater(found.least, move.least), lesser(found.greatest, move.greatest)};
     }

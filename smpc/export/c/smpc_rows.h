@@ -62,7 +62,7 @@ static void first_input(const problem *qp, real *v) {
     for (int j = 0; j < NU; j++) v[j] = row_times(&qp->gain, j, parameters + AT_START) + input_base[j] + decisions[j];
 }
 
-/* Where state rows are priced, the terminal rows share one slack. It is a last variable, with a last row: slack >= 0. */
+/* Where state rows are priced, the terminal rows share one slack. It is the last variable, and has the last row. */
 static int slack_row(const problem *qp) { return qp->stage_rows + 2 * qp->terminal.lines.rows; }
 
 static int has_slack(const problem *qp) { return SOFT && solver.task.priced && solver.task.size > qp->size; }

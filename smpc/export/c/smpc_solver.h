@@ -83,6 +83,7 @@ static void deactivate(int place) {
         solver.slots[active->rows[j]] = (slot)(j + 1);
         solver.lengths[j] = solver.lengths[j + 1];
         solver.multipliers[j] = solver.multipliers[j + 1];
+        solver.pulls[j] = solver.pulls[j + 1];
     }
     solver.factor_age++;
 }
@@ -109,8 +110,8 @@ static void factorise(void) {
 
 /* After a survey: the shortest move that takes the excess off every active row is minus Q `solver.inside`. */
 static void find_move_to_active_rows(void) {
-    for (int j = 0; j < factor.count; j++) solver.pulls[j] /= solver.lengths[j];
-    solve_transposed_triangle(solver.pulls, solver.inside);
+    for (int j = 0; j < factor.count; j++) solver.inside[j] = solver.pulls[j] / solver.lengths[j];
+    solve_transposed_triangle(solver.inside);
 }
 
 static void make_that_move(real *point) {
@@ -119,9 +120,9 @@ static void make_that_move(real *point) {
 
 /* Moves from the target onto the guessed rows, less those that would pull the wrong way. */
 static void start_warm(real *point) {
-    find_move_to_active_rows();
     for (int dropped = 0; factor.count; dropped++) {
         int leaving = 0;
+        find_move_to_active_rows(); /* anew each time, since a row that has left may have had no limit at all */
         solve_triangle(solver.inside, solver.multipliers);
         for (int j = 1; j < factor.count; j++)
             if (solver.multipliers[j] < solver.multipliers[leaving]) leaving = j;

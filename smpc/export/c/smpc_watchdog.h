@@ -10,7 +10,9 @@ static struct {
     int alarm; /* one more than the signal that raised it, or zero */
     int steps_in_block, newest_block, blind_steps;
     long blocks_waited;
+#if WHITENS
     real lead[NX]; /* of the Kalman filter's prediction over ours */
+#endif
     real sums[SUMS];
     short blocks[RING][SUMS];
 } watchdog;
@@ -46,6 +48,7 @@ static void close_block(void) {
     watchdog.steps_in_block = 0;
 }
 
+#if WHITENS
 /* Another gain's innovations are correlated, so they are turned into Kalman's. */
 static void whiten(const real *innovation, real *noise) {
     real lead[NX];
@@ -53,12 +56,15 @@ static void whiten(const real *innovation, real *noise) {
     for (int i = 0; i < NX; i++) lead[i] = row_times(&FILTERED, i, watchdog.lead) + row_times(&TOWARDS, i, innovation);
     copy(watchdog.lead, lead, NX);
 }
+#endif
 
 static void watch(const real *innovation, int is_lost) {
     real noise[NY];
     if (watchdog.alarm) return;
     copy(noise, innovation, NY);
-    if (WHITENS) whiten(innovation, noise);
+#if WHITENS
+    whiten(innovation, noise);
+#endif
     if (is_lost) watchdog.blind_steps = 1 + BLINDED; /* the next innovations hold its noise too */
     if (watchdog.blind_steps) {
         watchdog.blind_steps--;
