@@ -1,106 +1,155 @@
-"""The C controller, compiled and replayed against the Python one."""
+"""The exported folder: its files, its names, its build and the command. tests/embedded has the controller in it."""
 
-import subprocess
+import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
-from support import command, gentle_system, gentle_tube, problem, sample, sample_tube, slow, tube
+from embedded.building import (
+    INFEASIBLE,
+    QUICK,
+    REJECTED,
+    SANITIZERS,
+    UNCOVERED,
+    WARNINGS,
+    build,
+    replay,
+    run,
+    succeed,
+)
+from support import command, gentle_system, gentle_tube
 
+from simulate import Problem
+from simulate.study.plain import PlainController
 from smpc import Controller
-from tightening import Gaussian, InputError, VerificationError, design
+from smpc.coverage import DEFINITION
+from tightening import InputError, VerificationError, design
 
-STRICT = "-O1 -Wall -Wextra -Werror -pedantic"
-SANITIZED = f"{STRICT} -g -fsanitize=address,undefined -fno-sanitize-recover=all"
-SHORTCUT, SOLVED, FALLBACK, UNCOVERED, INFEASIBLE, REJECTED = range(6)
-STUDIES = {
-    "pressed": lambda: (problem("gaussian"), tube()),
-    "huge noise": lambda: (problem("gaussian", true_noise=Gaussian(1e3)), tube()),
-    "sensor": lambda: (sample("sensor"), sample_tube("sensor")),
-    "preview": lambda: (sample("sine"), sample_tube("sine")),
-    "rate limit": lambda: (sample("public/rate_limited_mass", S=1, u0=0.3), sample_tube("public/rate_limited_mass")),
-    "forecast": lambda: (sample("office", soft=False, x_min=None), sample_tube("office")),
-    "two inputs": lambda: (problem("quadruple_tank"), tube("quadruple_tank", method="auto")),
-}
-
-
-def build(folder, flags=STRICT):
-    done = subprocess.run(["make", "-j2", "-C", folder, f"CFLAGS={flags}"], capture_output=True, text=True, check=False)
-    assert done.returncode == 0, done.stderr
+RELEASED_PROGRAM = Path(__file__).parent.parent / "embedded" / "c" / "released.c"
+FIRST_INPUT = """
+#include "{folder}/{name}.h"
+double {folder}_input(void) {{
+    {name}_real x[{macro}_MEASUREMENTS] = {{0}}, u[{macro}_INPUTS];
+    {name}_init();
+    return {name}_step(x, u) < {macro}_UNCOVERED ? u[0] : 0;
+}}
+"""
+BOTH = (
+    "double up_input(void), down_input(void);\nint main(void) { return !(up_input() > 0.4 && down_input() < -0.4); }\n"
+)
 
 
-def replay(folder, measurements, *options):
-    text = "".join(" ".join(map(repr, row)) + "\n" for row in np.asarray(measurements, dtype=float).tolist())
-    done = subprocess.run([folder / "replay", *options], input=text, capture_output=True, text=True, check=False)
-    assert done.returncode in (0, 3), done.stderr
-    return np.array([line.split() for line in done.stdout.splitlines()], dtype=float)
+def two_controllers(folder, prefixes):
+    """A program that steers one up and the other down, as the files to compile and link."""
+    files = ["main.c"]
+    (folder / "main.c").write_text(BOTH)
+    for own, prefix, sign in zip(("up", "down"), prefixes, (1, -1), strict=True):
+        name = prefix or "smpc"
+        Controller(gentle_tube(), x_ref=sign * 9).export(folder / own, prefix=prefix, single=prefix == "Right")
+        build(folder / own, QUICK, "libsmpc.a")
+        (folder / f"{own}.c").write_text(FIRST_INPUT.format(folder=own, name=name, macro=name.upper()))
+        files = [f"{own}.c", *files, f"{own}/lib{name}.a"]
+    return files
 
 
-@pytest.mark.filterwarnings("ignore:The noise")
-@pytest.mark.parametrize("name", [*list(STUDIES)[:-1], slow("two inputs")])
-def test_c_gives_pythons_inputs_and_keeps_z_inside(name, tmp_path):
-    study, found = STUDIES[name]()
-    study, system = replace(study, runs=2), found.system
-    result = study.simulate(controller := study.controller(found))
-    controller.export(tmp_path, x_ref=study.reference, d=study.d)
-    build(tmp_path, SANITIZED if name == "sensor" else STRICT)
-    for run in range(2):
-        measurements = result.x[run, :-1] if result.y is None else result.y[run]
-        u, status, _, z = np.split(replay(tmp_path, measurements, "-v"), system.m + np.arange(3), axis=1)
-        assert (np.abs(u - result.u[run]) <= 1e-4 * (system.u_max - system.u_min)).all()
-        assert status.max() <= SOLVED
-        assert all(found.tightened(k).contains(point) for k, point in enumerate(z, start=1))
+def test_two_controllers_with_prefixes_link_into_one_program(tmp_path):
+    succeed("cc", *two_controllers(tmp_path, ["left_pump", "Right"]), "-lm", "-o", "main", cwd=tmp_path)
+    succeed("./main", cwd=tmp_path)
+    symbols = succeed("nm", "-g", "--defined-only", "-j", "up/left_pump.o", cwd=tmp_path).split()
+    assert "left_pump_step" in symbols and all(name.startswith("left_pump_") for name in symbols)
+    sources = {path.name for path in (tmp_path / "up").glob("*.[ch]")}
+    assert {name for name in sources if not name.startswith("left_pump")} == {"replay.c"}
+    succeed("cc", "-fsyntax-only", "-include", "up/left_pump.h", "down.c", cwd=tmp_path)
 
 
-def test_bad_measurements_and_starts_change_nothing(tmp_path):
-    Controller(gentle_tube(), x_ref=[9, 9.9]).export(tmp_path)
-    build(tmp_path, SANITIZED)
-    good = [[1, 1], [1.2, 1.5], [1.4, 2.2]]
-    mixed = replay(tmp_path, [[0, 11], [np.nan, 0], *good[:2], [0, np.inf], [1e300, 0], good[2]], "-v")
-    assert mixed[[0, 1, 4, 5], 1].tolist() == [INFEASIBLE, REJECTED, REJECTED, REJECTED]
-    np.testing.assert_array_equal(mixed[[2, 3, 6]], replay(tmp_path, good, "-v"))
-    assert mixed[4, 0] == mixed[3, 0]
-    assert subprocess.run([tmp_path / "replay"], input=b"1 2 3\n", capture_output=True, check=False).returncode == 2
+def test_two_controllers_without_prefixes_do_not(tmp_path):
+    linked = run("cc", *two_controllers(tmp_path, [None, None]), "-lm", "-o", "main", cwd=tmp_path)
+    assert linked.returncode and re.search("multiple definition|duplicate symbol", linked.stderr)
+    assert "--prefix" in run("cc", "-fsyntax-only", "-include", "up/smpc.h", "down.c", cwd=tmp_path).stderr
 
 
-def test_past_the_iteration_limit_it_falls_back_and_past_the_mission_it_says_so(tmp_path):
-    found = design(gentle_system(), 0.2, method="split", mission=20)
-    Controller(found).export(tmp_path, x_ref=[[0, 0], [9, 9.9]])
-    build(tmp_path, f"{STRICT} -DSMPC_MAX_ITERATIONS=3 -DSMPC_MAX_CORRECTIONS=0")
-    rows = replay(tmp_path, np.ones((22, 2)) / 4, "-v")
-    assert rows[:, 1].tolist() == [SHORTCUT] + [FALLBACK] * 19 + [UNCOVERED] * 2
-    assert rows[:, 2].max() == 3 and found.tightened().contains(rows[:, 3:]).all()
-
-
-def test_names_stay_in_comments(tmp_path):
-    names = ["a */ int broken = ; /* ??/", "Höhe\\"]
-    system = gentle_system(state_names=names, input_names=["*/\u202e#error {{ 7 * 7 }}"])
-    Controller(design(system, facet_risks=0.1, method="split")).export(tmp_path)
-    build(tmp_path)
-    header = (tmp_path / "smpc.h").read_text("utf-8")
-    assert all(text in header for text in ("Höhe", "int broken", "{{ 7 * 7 }}", "own probability", "KiB"))
-    assert "Apache License" in (tmp_path / "osqp" / "LICENSE").read_text()
-    symbols = subprocess.run(["nm", "-u", tmp_path / "libsmpc.a"], capture_output=True, text=True, check=True).stdout
-    assert "osqp_solve" in symbols and "alloc" not in symbols
-
-
-def test_what_cannot_be_exported_is_refused_by_name(tmp_path):
-    with pytest.raises(InputError, match="soft"):
-        Controller(gentle_tube(), soft=True).export(tmp_path)
-    scheduled = Controller(gentle_tube())
-    scheduled.step([0, 0], x_max=9)
-    with pytest.raises(InputError, match="limits that change"):
-        scheduled.export(tmp_path)
-    with pytest.raises(VerificationError, match="--unverified"):
-        Controller(tube(method="linear")).export(tmp_path)
+@pytest.mark.parametrize("prefix", ["", "2nd", "a b", "../up", "pümp", "math", "replay", "longest", "x" * 41])
+def test_a_prefix_that_cannot_work_is_refused(prefix, tmp_path):
+    with pytest.raises(InputError, match="prefix"):
+        Controller(gentle_tube()).export(tmp_path, prefix=prefix)
     assert not list(tmp_path.iterdir())
 
 
-def test_the_command_exports_a_saved_tube(write_problem, tmp_path):
+def test_a_program_for_the_released_header_still_works_in_c_and_cpp(tmp_path):
+    Controller(design(gentle_system(), 0.2, method="split", mission=30)).export(tmp_path)
+    build(tmp_path, f"-O2 {WARNINGS}", "libsmpc.a")
+    for compiler in (["cc", "-std=c99"], ["c++", "-x", "c++"]):
+        succeed(
+            *compiler, *WARNINGS.split(), "-I.", RELEASED_PROGRAM, "-L.", "-lsmpc", "-lm", "-o", "old", cwd=tmp_path
+        )
+        assert run("./old", cwd=tmp_path).returncode == 0
+    assert "alloc" not in succeed("nm", "-u", "libsmpc.a", cwd=tmp_path)
+
+
+def test_the_replay_program_keeps_its_input_output_and_exit_status(tmp_path):
+    (controller := Controller(gentle_tube(), x_ref=[9, 9.9])).export(tmp_path)
+    build(tmp_path, f"{QUICK} {SANITIZERS}")
+    rows = replay(tmp_path, [[0, 11], [1, 1], [0, np.inf], [1e300, 0], [np.nan, 0], [1.4, 2.2]], "-v")
+    assert rows[[0, 2, 3, 4, 5], 1].tolist() == [INFEASIBLE, REJECTED, REJECTED, REJECTED, UNCOVERED]
+    inputs = [controller.step([1, 1]), *(controller.skip() for _ in range(3)), controller.step([1.4, 2.2])]
+    np.testing.assert_allclose(rows[1:, :1], inputs, atol=1e-8)
+    np.testing.assert_allclose(rows[-1, 3:], controller.z, atol=1e-8)
+    for text, status, words in (
+        ("1 1\n\n", 0, ""),
+        ("0 11\n1 1\n", 3, "Line 1 is an infeasible"),
+        ("1 2 3\n", 2, "must hold 2"),
+    ):
+        done = run("./replay", cwd=tmp_path, text=text)
+        assert done.returncode == status and words in done.stderr and bool(done.stderr) == bool(words)
+
+
+def test_arithmetic_that_would_void_the_checks_does_not_compile(tmp_path):
+    short_double = ["-U__DBL_MANT_DIG__", "-D__DBL_MANT_DIG__=24"]
+    for single in (False, True):
+        Controller(gentle_tube()).export(tmp_path, single=single)
+        for flags, words in (
+            (["-ffast-math"], "without -ffast-math"),
+            (["-ffinite-math-only"], "without -ffast-math"),
+            (short_double, "" if single else "--float"),
+            (["-fsingle-precision-constant"], "" if single else "constants_keep_their_precision"),
+        ):
+            done = run("cc", "-fsyntax-only", *flags, "smpc.c", cwd=tmp_path)
+            assert words in done.stderr and bool(done.returncode) == bool(words)
+
+
+def test_names_stay_in_comments(tmp_path):
+    names = ["a */ int broken = ; /* ??/", "Höhe smpc_x\\"]
+    system = gentle_system(state_names=names, input_names=["*/\u202e#error {{ 7 * 7 }}"])
+    Controller(design(system, facet_risks=0.1, method="split")).export(tmp_path, prefix="pump", x_max=9)
+    build(tmp_path)
+    header = (tmp_path / "pump.h").read_text("utf-8").replace("\n * ", " ")
+    assert all(text in header for text in ("Höhe smpc_x", "int broken", "{{ 7 * 7 }}", "own probability", DEFINITION))
+
+
+def test_equal_controllers_give_equal_files_and_limits_in_force_go_with_them(tmp_path):
+    stepped = Controller(gentle_tube())
+    stepped.step([0, 0], x_max=[[10, 10], [9, 9], [8, 8]])
+    stepped.export(tmp_path / "stepped")
+    Controller(gentle_tube()).export(tmp_path / "fresh", x_max=[[9, 9], [8, 8]])
+    files = [{path.name: path.read_bytes() for path in (tmp_path / name).iterdir()} for name in ("stepped", "fresh")]
+    assert files[0] == files[1] and b"smpc_set_x_max(X_MAX_ROWS, 2)" in files[0]["replay.c"]
+
+
+def test_a_baseline_is_refused(tmp_path):
+    with pytest.raises(InputError, match="baseline"):
+        PlainController(gentle_tube()).export(tmp_path)
+
+
+def test_an_unverified_tube_is_refused_or_never_covered(write_problem, tmp_path):
     file, saved, out = write_problem(), tmp_path / "tube.json", tmp_path / "c"
-    command("design", file, "--method", "linear", "-o", saved)
-    assert command("export", file, "--tube", saved, "--out", out).returncode == 3
-    assert command("export", file, "--tube", saved, "--out", out, "--unverified").returncode == 0
-    assert "NOT VERIFIED" in (out / "smpc.h").read_text("utf-8")
+    (tube := replace(Problem.load(file), method="linear").design()).save(saved)
+    with pytest.raises(VerificationError, match="--unverified"):
+        Controller(tube).export(out)
+    assert not out.exists()
+    done = command("export", file, "--tube", saved, "--out", out, "--unverified", "--prefix", "heater", "--float")
+    assert done.returncode == 0 and "heater.h" in done.stdout
+    assert all(text in (out / "heater.h").read_text("utf-8") for text in ("NOT VERIFIED", "typedef float heater_real"))
     build(out)
-    assert 0 < replay(out, [[0.0]]).item() <= 1
+    u, status, *_ = replay(out, [[0.0]], "-v")[0]
+    assert 0 < u <= 1 and status == UNCOVERED
