@@ -166,20 +166,23 @@ def export(
     degree: Degree = None,
     solver: Solver = None,
     unverified: Annotated[bool, typer.Option("--unverified", help="Allow a tube that has no proof.")] = False,
+    prefix: Annotated[str | None, typer.Option(help="Name the files and symbols so, in place of smpc.")] = None,
+    single: Annotated[bool, typer.Option("--float", help="Compute in single precision.")] = False,
     as_json: Json = False,
 ) -> None:
     """Write the controller as self-contained C99, with a Makefile."""
     with reporting(as_json):
-        from smpc.export import check_exportable
+        from smpc.export import checked_prefix
 
-        problem = _problem(file, out / "smpc.c", method=method, degree=degree, solver=solver)
+        problem = _problem(file, out / f"{checked_prefix(prefix)}.c", method=method, degree=degree, solver=solver)
         check_size(problem.system, problem.checked_settings())
-        check_exportable(problem.soft, problem.timetable())
         found = _outcome(problem, tube, 1, method, degree, solver).tube
         assert found is not None
         progress("writing the C sources")
-        problem.controller(found).export(out, x_ref=problem.reference, d=problem.d, unverified=unverified)
-    show(as_json, tube_facts(found), found, f"Wrote {out / 'smpc.h'} and its sources. Build them with: make -C {out}")
+        header = problem.controller(found).export(
+            out, **problem.tables(), unverified=unverified, prefix=prefix, single=single
+        )
+    show(as_json, tube_facts(found), found, f"Wrote {header} and its sources. Build them with: make -C {out}")
 
 
 @app.command()

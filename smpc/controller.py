@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
@@ -220,20 +219,31 @@ class Controller:
         x_ref: ArrayLike | None = None,
         d: ArrayLike | None = None,
         unverified: bool = False,
-    ) -> None:
-        """Write this controller as self-contained C99, with a Makefile. `unverified` allows a tube with no proof.
+        prefix: str | None = None,
+        single: bool = False,
+        **tables: ArrayLike | None,
+    ) -> Path:
+        """Write this controller as self-contained C99, with a Makefile, and return the path of its header.
 
-        `x_ref` and `d` are tables from step 0 for the replay program.
+        The tables are those of `step`, from step 0, for the replay program. With a table of limits, given or in force,
+        any program can set such tables. `unverified` allows a tube with no proof. `prefix` replaces smpc in the names
+        of the files and the symbols. `single` computes in single precision.
         """
         from smpc.export import export
 
-        timetable = replace(self.setpoints, h=self._timetable.h)
-        export(
+        in_force = {key: one.window(self.k, one.left(self.k)) for key, one in self._timetable.given_limits.items()}
+        shown = self._tube.system.extension.shown
+        in_force = {key: rows[:, :shown] if key.startswith("x_") else rows for key, rows in in_force.items()}
+        return export(
             self.loop,
-            self._start,
-            timetable.revised(0, x_ref=x_ref, d=d),
+            self._x0,
+            self.u0,
+            self.setpoints.revised(0, **in_force).revised(0, x_ref=x_ref, d=d, **tables),
             Path(folder),
-            unverified,
+            unverified=unverified,
+            prefix=prefix,
+            single=single,
+            has_watchdog=self.watchdog is not None,
         )
 
     def __repr__(self) -> str:

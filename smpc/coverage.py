@@ -22,8 +22,8 @@ class Coverage:
         self._H, self._sizes = np.array(system.states.H.T), nominal.bounds.state_sizes
         self._sides, self._settled = list(system.states.h - self._tube.delta), len(self._tube.delta)
         touched = np.zeros(0, dtype=int) if system.uncertainty is None else system.uncertainty.touched_states
-        self._on_touched = (np.count_nonzero(system.states.H, axis=1) == 1) & system.states.H[:, touched].any(axis=1)
-        self.has_corner_premise = bool(self._on_touched.any())
+        self.corner_facets = (np.count_nonzero(system.states.H, axis=1) == 1) & system.states.H[:, touched].any(axis=1)
+        self.has_corner_premise = bool(self.corner_facets.any())
         # Then u = v whatever is measured, and no filter is misled.
         self.survives_lost_samples = system.sensor is None and not system.K.any()
 
@@ -34,7 +34,7 @@ class Coverage:
     def keeps_corner_premise(self, z: Array) -> Mask:
         """A corner model's error is bounded only while the states that it multiplies are. No table can widen that."""
         room = self._tube.system.states.h + ROUNDING * self._sizes - z.dot(self._H)
-        return room[..., self._on_touched].min(axis=-1, initial=0) >= 0
+        return room[..., self.corner_facets].min(axis=-1, initial=0) >= 0
 
     def is_in_mission(self, k: int) -> bool:
         return self._tube.mission is None or k <= self._tube.mission

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tightening import InputError, System
-from tightening.common.arrays import Array, vector
+from tightening.common.arrays import Array, Mask, vector
 
 
 def starting_state(system: System, x0: ArrayLike | None, u0: Array) -> Array:
@@ -24,13 +24,17 @@ def starting_state(system: System, x0: ArrayLike | None, u0: Array) -> Array:
     return start if x0 is None else extension.state("x0", x0, start)
 
 
+def must_hold_last_input(system: System) -> Mask:
+    """Under a rate limit or a delay, the input before step 0 must be one that the actuator can hold."""
+    is_delayed = np.isin(np.arange(system.m), system.extension.owners)
+    return np.isfinite([system.dv_min, system.dv_max]).any(axis=0) | is_delayed
+
+
 def checked_last_input(system: System, u0: ArrayLike | None) -> Array:
-    """The input before step 0. Under a rate limit or a delay, the actuator must be able to hold it."""
+    """The input before step 0. A delay line may also start at the operating point, wherever that is."""
     last = system.u_op if u0 is None else vector("u0", u0, system.m)
-    is_delayed = np.isin(np.arange(system.m), system.extension.owners) & (last != system.u_op)
-    outside = (np.isfinite([system.dv_min, system.dv_max]).any(axis=0) | is_delayed) & (
-        (last < system.u_min) | (last > system.u_max)
-    )
+    is_at_rest = (last == system.u_op) & np.isinf([system.dv_min, system.dv_max]).all(axis=0)
+    outside = must_hold_last_input(system) & ~is_at_rest & ((last < system.u_min) | (last > system.u_max))
     if outside.any():
         j = int(outside.argmax())
         raise InputError(

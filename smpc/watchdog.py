@@ -2,52 +2,25 @@
 
 from collections import deque
 from collections.abc import Sequence
-from functools import cache
-from math import log, log1p
 
 import numpy as np
 
-from tightening import Sensor, System
+from smpc.expectations import BLOCK, CLIP, PARTS, WINDOWS, expectations
+from tightening import System
 from tightening.common.arrays import Array
-from tightening.model.sensor import FittedSensor, fitted
 
-FALSE_ALARMS = 1e-6  # per step, at most, for any independent noise with the model's mean and variance
-BLOCK = 10  # steps between tests
-WINDOWS = np.array([4, 12, 40, 120, 400])  # in blocks
 RING = WINDOWS[-1] + 1
-RECOVERY = 3  # steps in which a filter makes up for a lost sample
-CLIP = 3.0  # deviations; clipping makes the tests hold however skewed or heavy the tails are
-LONGEST_MEMORY = 20_000  # steps of a filter
-QUIETEST = 0.01  # of a state's error scale: the deviation that a noiseless state is allowed
+STRIDES = WINDOWS // PARTS
 
 
 class Watchdog:
     """It reconstructs the noise, or with a sensor the Kalman filter's innovations, for one run or a row each."""
 
     def __init__(self, system: System) -> None:
-        self._system, sensor = system, system.sensor
-        covariance, scales, self._names, self._waiting = (
-            system.noise.covariance,
-            system.scales.errors,
-            system.state_names,
-            0,
-        )
-        allowance = np.abs(system.stated_pushes[0]) @ system.stated_pushes[1]
-        if sensor is not None:
-            # Another gain's innovations are correlated, so they are turned into Kalman's.
-            best = fitted(Sensor(sensor.C, sensor.noise), system.A, covariance)
-            self._filtered, self._towards = system.A - system.A @ best.L @ best.C, system.A @ (best.L - sensor.L)
-            covariance = best.C @ best.initial_covariance @ best.C.T + best.noise.covariance
-            scales, self._names = np.abs(best.C) @ scales + ~best.C.any(axis=1), sensor.output_names
-            allowance = _innovation_allowance(system, best)
-            excess = sensor.initial_covariance - best.initial_covariance
-            while (np.diag(best.C @ excess @ best.C.T) > 0.02 * np.diag(covariance)).any() and self._waiting < 10_000:
-                excess, self._waiting = self._filtered @ excess @ self._filtered.T, self._waiting + 1
-        # After a lost sample, the next surprises hold its noise too.
-        self._blinded = 1 if sensor is None else RECOVERY
-        self._deviations = np.maximum(np.sqrt(np.abs(np.diag(covariance))), QUIETEST * scales)
-        self._allowance = allowance / self._deviations
-        self._limits = np.array([_thresholds(BLOCK * window, len(scales)) for window in WINDOWS.tolist()])
+        self._system, expected = system, expectations(system)
+        self._names, self._deviations, self._allowance = expected.names, expected.deviations, expected.allowance
+        self._waiting, self._blinded, self._limits = expected.waiting, expected.blinded, expected.thresholds
+        self._filtered, self._towards = expected.filtered, expected.towards
         self.reset()
 
     def reset(self) -> None:
@@ -83,8 +56,7 @@ class Watchdog:
         self._steps += BLOCK
         if self._steps - BLOCK < self._waiting:
             return ""
-        # What the stated uncertainty can explain is taken off. Each of these is then at most what the noise alone
-        # gives.
+        # Less what the stated uncertainty can explain, each of these is at most what the noise alone gives.
         above, below = (np.minimum(np.maximum(one - self._allowance, -CLIP), CLIP) for one in (noise, -noise))
         size = np.maximum(np.maximum(above, below), 0)
         sums = np.add.reduce(np.concatenate((above, below, size * size), axis=1).reshape(BLOCK, -1))
@@ -96,7 +68,7 @@ class Watchdog:
         self._totals[self._blocks % RING] = total = self._totals[(self._blocks - 1) % RING] + sums
         # A window that is not full yet holds fewer terms, and is only less likely to reach its threshold.
         beyond = (total - self._totals.take(self._blocks - WINDOWS, axis=0, mode="wrap")) / self._allowed
-        if beyond.max() > 1:
+        if beyond.max() > 1 and (beyond := beyond * (self._blocks % STRIDES == 0)[:, None]).max() > 1:
             window, _, *place = np.unravel_index(beyond.argmax(), (len(WINDOWS), 3, *noise.shape[1:]))
             self.alarm = self._message(int(WINDOWS[window]), tuple(map(int, place)))
         return self.alarm
@@ -132,31 +104,3 @@ class Watchdog:
             f"The {source} {self._names[place[-1]]} does not fit the model: over the {len(values)} steps up to step "
             f"{self._steps - 1} it has {seen}. The guarantee does not cover this plant. {remedy}."
         )
-
-
-def _innovation_allowance(system: System, kalman: FittedSensor) -> Array:
-    """The most that the stated uncertainty can add to each innovation of the Kalman filter."""
-    if system.uncertainty is None:
-        return np.zeros(len(kalman.C))
-    (columns, bounds), bias = system.stated_pushes, system.uncertainty.sensor_bias
-    filtered = system.A - system.A @ kalman.L @ kalman.C
-    response, total = np.hstack([columns * bounds, system.A @ kalman.L * bias]), bias.copy()
-    for age in range(LONGEST_MEMORY):
-        total += np.abs(kalman.C @ response).sum(axis=1)
-        response = filtered @ response
-        if (np.abs(kalman.C) @ np.abs(response).sum(axis=1) <= 1e-7 * total).all() and age >= system.n:
-            break
-    return total
-
-
-@cache
-def _thresholds(steps: int, signals: int) -> tuple[float, float]:
-    """The sums of `steps` clipped values, and of their squares, that raise an alarm."""
-    needed = -log(FALSE_ALARMS * BLOCK / (3 * signals * len(WINDOWS))) / steps
-    bias = 1 / (4 * CLIP)  # the most that clipping can move the mean
-    reach, share = CLIP + bias, 1 / CLIP**2
-    grid = np.linspace(0.001, 0.999, 999).tolist()
-    # Bennett's inequality for the mean, and Hoeffding's in its entropy form for the squares.
-    mean = next(CLIP * t for t in grid if (1 + (a := reach * CLIP * t)) * log1p(a) - a >= needed * reach**2)
-    square = next(q for q in grid if q > share and q * log(q / share) + (1 - q) * log((1 - q) / (1 - share)) >= needed)
-    return steps * (mean + bias), steps * square * CLIP**2

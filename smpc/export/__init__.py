@@ -3,16 +3,20 @@
 import hashlib
 from pathlib import Path
 
+from numpy.typing import ArrayLike
+
 from smpc.coverage import DEFINITION
 from smpc.export.constants import Constants
 from smpc.export.data import define_all, most_iterations
 from smpc.export.footprint import footprint, slot_bytes
 from smpc.export.planning import Planning
+from smpc.export.plant import Start, measured_names
 from smpc.export.precision import Precision
 from smpc.export.single import single_precision
 from smpc.export.sources import checked_prefix, rendered
-from smpc.export.tables import replayed
+from smpc.export.tables import replayed, settable
 from smpc.loop import Loop
+from smpc.starts import starting_state
 from smpc.timetable import Timetable
 from tightening import InputError, VerificationError
 from tightening.common.arrays import Array
@@ -25,7 +29,7 @@ WHOLE_NUMBERS = {1: "unsigned char", 2: "unsigned short", 4: "unsigned"}  # by t
 
 def export(
     loop: Loop,
-    x0: Array,
+    x0: ArrayLike | None,
     u0: Array,
     timetable: Timetable,
     folder: Path,
@@ -49,16 +53,21 @@ def export(
         )
     has_limit_tables = bool(timetable.given_limits)
     planning = Planning(loop, has_limit_tables)
-    precision = single_precision(loop.nominal, planning.qps, timetable, x0) if single else Precision()
+    first_state = starting_state(system, x0, u0)
+    precision = single_precision(loop.nominal, planning.qps, timetable, first_state) if single else Precision()
     constants = Constants(precision)
-    macros = define_all(constants, loop, planning, loop.start(x0, u0), timetable, has_watchdog)
+    macros = define_all(constants, loop, planning, Start(x0, u0), timetable, has_watchdog)
     definitions = "\n".join(constants.definitions)
-    measured = system.state_names if system.sensor is None else system.sensor.output_names
+    measured, tables = measured_names(system), settable(planning.parameters, timetable)
     facts = {
         "tube": tube,
         "system": system,
         "definition": DEFINITION,
         "measured": measured,
+        "states": system.state_names[: system.extension.shown or None],
+        "outputs": () if system.outputs is None else system.outputs.names,
+        "loads": len(loop.nominal.offsets.load),
+        "tables": [table.key for table in tables],
         "facets": [system.facets.describe(facet) for facet in range(len(system.states.h))],
         "horizon": loop.settings.horizon,
         "has_watchdog": has_watchdog,
@@ -73,7 +82,7 @@ def export(
         "slot_type": WHOLE_NUMBERS[slot_bytes(macros["MOST_VARIABLES"])],
         "macros": macros,
         "definitions": definitions,
-        "replayed": replayed(timetable, precision),
+        "replayed": replayed(tables, timetable, precision),
     }
     files: dict[Path, Content] = {folder / name: text.encode() for name, text in rendered(prefix, facts).items()}
     write_files(files)

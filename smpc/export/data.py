@@ -5,11 +5,11 @@ from typing import Any
 from smpc.coverage import Coverage
 from smpc.export.constants import Constants
 from smpc.export.planning import Planning
-from smpc.export.plant import define_limits, define_plant
+from smpc.export.plant import Start, define_limits, define_plant, measured_names
 from smpc.export.problem import Problem
 from smpc.export.tables import define_tables
 from smpc.export.watching import define_watchdog
-from smpc.loop import REFINEMENTS, Loop, Memory
+from smpc.loop import LOAD_GAIN, REFINEMENTS, Loop
 from smpc.qp.condensed import NO_LIMIT
 from smpc.qp.feasibility import TERMINAL_PRICE
 from smpc.solving.daqp_solver import ITERATIONS
@@ -17,11 +17,12 @@ from smpc.timetable import Timetable
 
 
 def define_all(
-    constants: Constants, loop: Loop, planning: Planning, start: Memory, timetable: Timetable, has_watchdog: bool
+    constants: Constants, loop: Loop, planning: Planning, start: Start, timetable: Timetable, has_watchdog: bool
 ) -> dict[str, Any]:
     """Returns the macros that go with the constants."""
     nominal, system, precision, parameters = loop.nominal, loop.system, constants.precision, planning.parameters
     macros: dict[str, Any] = {
+        "NX": system.n,
         "CHI": nominal.size,
         "IS_VERIFIED": int(loop.tube.verified),
         "HAS_SENSOR": int(system.sensor is not None),
@@ -31,6 +32,9 @@ def define_all(
         "LIMITS_MOVES": int(system.actuator.limits_moves),
         "MUST_END": int(nominal.must_end),
         "SURVIVES_LOST_SAMPLES": int(Coverage(nominal).survives_lost_samples),
+        "ESTIMATES_LOAD": int(loop.settings.offset_free),
+        "LOAD_GAIN": precision.literal(LOAD_GAIN),
+        "SCALED_PRICES": parameters.widths["prices"] * nominal.is_only_priced,
         "REFINEMENTS": REFINEMENTS,
         "NO_LIMIT": precision.literal(NO_LIMIT),
         "TERMINAL_PRICE": precision.literal(TERMINAL_PRICE),
@@ -40,9 +44,9 @@ def define_all(
     }
     define_plant(constants, nominal, start)
     macros |= define_limits(constants, nominal)
-    macros |= define_tables(constants, parameters, timetable, bool(timetable.given_limits))
+    macros |= define_tables(constants, parameters, timetable)
     macros |= _workspace(planning.define(constants), loop.settings.soft)
-    return macros | (define_watchdog(constants, system) if has_watchdog else {})
+    return macros | (define_watchdog(constants, system, len(measured_names(system))) if has_watchdog else {})
 
 
 def most_iterations(macros: dict[str, Any]) -> int:

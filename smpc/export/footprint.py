@@ -10,7 +10,8 @@ CODE = (8100, 6450)
 FURTHER_CODE = {
     "BORROWS": (350, 450),
     "SOFT": (1050, 900),
-    "HAS_WATCHDOG": (600, 500),
+    "HAS_WATCHDOG": (750, 600),
+    "ESTIMATES_LOAD": (200, 150),
     "HAS_SENSOR": (150, 100),
     "LIMITS_MOVES": (700, 650),
     "LINK_COUNT": (700, 600),
@@ -38,9 +39,11 @@ def footprint(
     solver = real * 7 * size + macros["MOST_ROWS"] * slot_bytes(size) + macros["PRICED_ROWS"]
     active_sets = (macros["PROBLEMS"] + macros["SOFT"]) * (4 + entry * size)
     step = real * (macros["PARAMETERS"] + macros["MOST_ROOMS"] + chi + 3 * n + measured + 8 * m) + 8 * macros["TABLES"]
+    step += real * (measured * macros["ESTIMATES_LOAD"] + macros["LAGGED_SIDES"])
     watchdog = 0
     if macros["HAS_WATCHDOG"]:
-        watchdog = real * (n * macros["WHITENS"] + 2 * measured) + 4 * measured * macros["RING"]
+        sums = (2 + macros["HAS_ALLOWANCE"]) * measured
+        watchdog = real * (n * macros["WHITENS"] + sums) + 4 * sums * macros["WINDOW_COUNT"] * macros["PARTS"]
 
     survey = 2 * (chi + m) + 1 + known + macros["MOST_ENDS"]
     frames = FRAMES[which] + SOFT_FRAMES[which] * macros["SOFT"]

@@ -15,7 +15,12 @@ def blocks_of(qp: CondensedQp) -> dict[str, int]:
     own = {"error": nominal.size, "load": nominal.offsets.size}
     if isinstance(qp, GuardQp):
         own = {"least": m, "greatest": m, "wished": m, "near": qp.size}
-    tables = {"references": n * qp.layout.references, "forecasts": nominal.E.shape[1] * (qp.horizon + 1)}
+    tables = {
+        "references": n * qp.layout.x_refs,
+        "forecasts": nominal.E.shape[1] * (qp.horizon + 1),
+        "output_references": len(nominal.targets.rows) * qp.layout.y_refs,
+        "prices": m * qp.layout.prices,
+    }
     return {"start": nominal.size, **own, "one": 1, **tables}
 
 

@@ -53,7 +53,7 @@ class Planning:
 def _variants(planner: Planner, has_limit_tables: bool) -> list[CondensedQp | None]:
     nominal = planner.tail.nominal
     system, mission = nominal.tube.system, nominal.tube.mission
-    first = planner.posed(0, Outlook(Timetable.constant(system, nominal.settings.x_ref), 0)).qp
+    first = planner.posed(0, Outlook(Timetable.constant(system, nominal.settings), 0)).qp
     built = {first.kind: first}
 
     def of_kind(kind: Kind) -> CondensedQp:

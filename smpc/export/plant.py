@@ -1,14 +1,30 @@
 """The constants of the plant, its actuator, its sensor and its tightened limits."""
 
-import numpy as np
+from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from smpc.coverage import Coverage
 from smpc.export.constants import Constants
-from smpc.loop import Memory
 from smpc.qp.nominal import Nominal
+from smpc.starts import must_hold_last_input, starting_state
+from tightening import System
 from tightening.common.arrays import Array
 
 
-def define_plant(constants: Constants, nominal: Nominal, start: Memory) -> None:
+class Start(NamedTuple):
+    """What the user stated as x0, if anything, and the input before step 0."""
+
+    x0: ArrayLike | None
+    u: Array
+
+
+def measured_names(system: System) -> tuple[str, ...]:
+    return system.state_names[: system.extension.shown] if system.sensor is None else system.sensor.output_names
+
+
+def define_plant(constants: Constants, nominal: Nominal, start: Start) -> None:
     system, precision = nominal.tube.system, constants.precision
     sensor, none = system.sensor, np.zeros((0, 0))
     constants.named_sparse("MODEL", np.column_stack([nominal.A, nominal.B, nominal.drift, nominal.E]))
@@ -20,8 +36,11 @@ def define_plant(constants: Constants, nominal: Nominal, start: Memory) -> None:
         inwards = precision.rounded_up if key.endswith("min") else precision.rounded_down
         constants.named_reals(key.upper(), inwards(values))
     constants.named_reals("INPUT_RANGES", system.scales.input_ranges)
-    constants.named_reals("X0", system.x_op if start.z is None else start.z)
+    _define_starting_state(constants, system, start)
+    if nominal.settings.offset_free:
+        constants.named_sparse("LOAD_FROM_MEAN", nominal.offsets.load[:, : len(measured_names(system))])
     constants.named_reals("U0", _first_input(constants, nominal, start))
+    constants.named_entries("MUST_HOLD_U0", must_hold_last_input(system))
     constants.named_reals("LARGEST_STATES", precision.largest_states)
     constants.named_reals("LARGEST_INPUTS", precision.largest_inputs)
 
@@ -39,10 +58,22 @@ def define_limits(constants: Constants, nominal: Nominal) -> dict[str, int]:
     constants.named_entries("DELTA_COLUMNS", columns)
     constants.named_reals("DELTA", delta)
     constants.named_reals("SETTLED", settled)
-    return {"DELTA_WIDTH": len(kept), "DELTA_ROWS": len(delta), "SETTLED_ROWS": len(settled)}
+    (corners,) = Coverage(nominal).corner_facets.nonzero()
+    constants.named_entries("CORNER_FACETS", corners)
+    sizes = {"DELTA_WIDTH": len(kept), "DELTA_ROWS": len(delta), "SETTLED_ROWS": len(settled)}
+    return sizes | {"CORNER_FACET_COUNT": len(corners)}
 
 
-def _first_input(constants: Constants, nominal: Nominal, start: Memory) -> Array:
+def _define_starting_state(constants: Constants, system: System, start: Start) -> None:
+    """It is affine in u0, since the added states are those that follow from holding that input."""
+    x0, steps = None if system.sensor is None else start.x0, system.scales.input_ranges
+    state = starting_state(system, x0, start.u)
+    moved = np.column_stack([starting_state(system, x0, u) for u in start.u + np.diag(steps)])
+    constants.named_reals("X0", state)
+    constants.named_sparse("X0_FROM_U0", (moved - state[:, None]) / steps)
+
+
+def _first_input(constants: Constants, nominal: Nominal, start: Start) -> Array:
     """One that is on a limit stays inside it when that is rounded."""
     system, precision = nominal.tube.system, constants.precision
     inside = np.clip(start.u, precision.rounded_up(system.u_min), precision.rounded_down(system.u_max))

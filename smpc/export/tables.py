@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from smpc.export.constants import Constants, array_body, braced
 from smpc.export.parameters import Parameters
 from smpc.export.precision import Precision
 from smpc.schedule import SIGNS, links
+from smpc.tables import Table
 from smpc.timetable import Timetable
 
 
@@ -18,52 +17,83 @@ class Feed(NamedTuple):
     setter: str
 
 
+class Settable(NamedTuple):
+    """A table whose rows have `width` numbers: those for the added states are left out."""
+
+    key: str
+    setter: str
+    width: int
+
+
 class Replayed(NamedTuple):
     name: str
     values: str
     steps: int
 
 
-FEEDS = {"x_ref": Feed("references", "reference"), "d": Feed("forecasts", "forecast")}
-LIMIT_KEYS = ("h", *SIGNS)  # h comes first, since setting it ends the others
-KIND_BYTES, LINK_BYTES = 20, 24
+FEEDS = {
+    "x_ref": Feed("references", "reference"),
+    "d": Feed("forecasts", "forecast"),
+    "y_ref": Feed("output_references", "output_reference"),
+    "price": Feed("prices", "price"),
+}
+KIND_BYTES, LINK_BYTES = 24, 32
 
 
-def define_tables(
-    constants: Constants, parameters: Parameters, timetable: Timetable, has_limit_tables: bool
-) -> dict[str, int]:
+def settable(parameters: Parameters, timetable: Timetable) -> list[Settable]:
+    """Only those that the controller would heed, so that none can be set in vain. h precedes the other limits."""
+    system, found = timetable.system, []
+    shown, outputs = system.extension.shown, 0 if system.outputs is None else len(system.outputs.names)
+    for key, (block, setter) in FEEDS.items():
+        if parameters.widths[block] or key == "d":
+            found.append(Settable(key, setter, shown if key == "x_ref" else getattr(timetable, key).rows.shape[1]))
+    if timetable.given_limits:
+        found.append(Settable("h", "h", len(system.states.h)))
+        found += [Settable(key, key, width) for key in SIGNS if (width := shown if key.startswith("x") else outputs)]
+    return found
+
+
+def define_tables(constants: Constants, parameters: Parameters, timetable: Timetable) -> dict[str, int]:
     """Returns the number of each table, and how many tables and links there are."""
-    system, kinds = timetable.system, {}
-    first_rows = {"x_ref": timetable.x_ref.rows[0], "d": np.zeros(system.E.shape[1])}
-    for key, (block, _) in FEEDS.items():
-        width, first_row = len(first_rows[key]), constants.reals(f"FIRST_{key.upper()}", first_rows[key])
-        kinds[key] = [width, parameters.widths[block] // max(width, 1), parameters.starts[block], 0, first_row]
-    linked = []
-    if has_limit_tables:
-        kinds["h"] = [len(system.states.h), 0, 0, 1, "LIMITS"]
-        kinds |= {key: [system.n, 0, 0, sign, "NULL"] for key, sign in SIGNS.items()}
-        linked = sorted(
-            ((key, one) for key in SIGNS for one in links(system, key)), key=lambda pair: not pair[1].replaces
-        )
-        entries = [
-            braced(
-                [
-                    f"TABLE_{key.upper()}",
-                    one.entry,
-                    one.facet,
-                    int(one.replaces),
-                    constants.precision.literal(one.factor),
-                ]
+    tables, kinds = settable(parameters, timetable), []
+    for key, _, width in tables:
+        if key in FEEDS:
+            row, block = getattr(timetable, key).rows[0] * (key != "d"), FEEDS[key].block
+            window, first_row = (
+                parameters.widths[block] // max(len(row), 1),
+                constants.reals(f"FIRST_{key.upper()}", row),
             )
-            for key, one in linked
+            kinds.append([width, len(row), window, parameters.starts[block], 0, first_row])
+        else:
+            kinds.append([width, 0, 0, 0, SIGNS.get(key, 1), "LIMITS" if key == "h" else "NULL"])
+    constants.define("table_kind TABLE_KINDS[]", braced(list(map(braced, kinds))), KIND_BYTES * len(kinds))
+    numbers = {f"TABLE_{table.key.upper()}": number for number, table in enumerate(tables)}
+    return numbers | {"TABLES": len(tables)} | _define_links(constants, timetable, tables)
+
+
+def _define_links(constants: Constants, timetable: Timetable, tables: list[Settable]) -> dict[str, int]:
+    system = timetable.system
+    linked = [(key, one) for key, _, width in tables if key in SIGNS for one in links(system, key) if one.entry < width]
+    entries: list[list[object]] = [
+        [
+            f"TABLE_{key.upper()}",
+            one.entry,
+            one.facet,
+            +one.replaces,
+            +one.lags,
+            constants.precision.literal(one.factor),
         ]
-        constants.define("limit_link LINKS[]", braced(entries or ["{0, 0, 0, 0, 0}"]), LINK_BYTES * len(entries))
-    constants.define("table_kind TABLE_KINDS[]", braced(list(map(braced, kinds.values()))), KIND_BYTES * len(kinds))
-    numbers = {f"TABLE_{key.upper()}": number for number, key in enumerate(kinds)}
-    return numbers | {"TABLES": len(kinds), "LINK_COUNT": len(linked)}
+        for key, one in sorted(linked, key=lambda pair: not pair[1].replaces)
+    ]
+    if timetable.given_limits:
+        constants.define("limit_link LINKS[]", braced([*map(braced, entries)] or ["{0}"]), LINK_BYTES * len(entries))
+    return {"LINK_COUNT": len(linked), "LAGGED_SIDES": len(system.states.h) * any(one.lags for _, one in linked)}
 
 
-def replayed(timetable: Timetable, precision: Precision) -> list[Replayed]:
-    tables = {feed.setter: getattr(timetable, key) for key, feed in FEEDS.items()}
-    tables |= {key: timetable.given_limits[key] for key in LIMIT_KEYS if key in timetable.given_limits}
-    return [Replayed(name, array_body(precision.literals(one.rows)), len(one.rows)) for name, one in tables.items()]
+def replayed(tables: list[Settable], timetable: Timetable, precision: Precision) -> list[Replayed]:
+    known: dict[str, Table] = {key: getattr(timetable, key) for key in FEEDS} | dict(timetable.given_limits)
+    return [
+        Replayed(setter, array_body(precision.literals(known[key].rows[:, :width])), len(known[key].rows))
+        for key, setter, width in tables
+        if key in known
+    ]

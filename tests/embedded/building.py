@@ -10,7 +10,8 @@ QUICK = f"-O0 {WARNINGS}"
 SANITIZERS = "-g -fsanitize=address,undefined -fno-sanitize-recover=all"
 SHORTCUT, SOLVED, FALLBACK, UNCOVERED, INFEASIBLE, REJECTED = range(6)
 PLANNED, STEERED_BACK, NO_PLAN, GAVE_UP, NOT_TRIED = range(5)
-SETTERS = {"x_ref": "reference", "d": "forecast", "h": "h", "x_min": "x_min", "x_max": "x_max"}
+SETTERS = {"x_ref": "reference", "y_ref": "output_reference", "d": "forecast"}
+SETTERS |= {key: key for key in ("price", "h", "x_min", "x_max", "y_min", "y_max")}
 
 
 def run(*command, cwd, text=None):
@@ -63,7 +64,7 @@ class Compiled:
 
     @property
     def z(self):
-        return np.array(self.library.smpc_nominal_state()[: self.system.n])
+        return np.array(self.library.smpc_nominal_state()[: self.system.extension.shown or self.system.n])
 
     def _call(self, function, given, tables):
         for key, setter in SETTERS.items():

@@ -19,12 +19,13 @@ from embedded.building import (
     build,
     replay,
 )
-from support import CASES, gentle_system, gentle_tube, problem, scalar_system, slow
+from support import CASES, PROBLEMS, gentle_system, gentle_tube, problem, scalar_system, slow
 
 from simulate import Problem
 from smpc import Controller
 from smpc.qp import tail
-from tightening import Gaussian, NoTubeError, Polytope, Sensor, System, design
+from smpc.starts import starting_state
+from tightening import Gaussian, NoTubeError, Polytope, Sensor, System, Uncertainty, design
 
 pytestmark = pytest.mark.filterwarnings("ignore:The noise", "ignore:The tube is certified", "ignore:The table")
 
@@ -47,14 +48,14 @@ def variant(name):
     return design(gentle_system(**changes[name]), 0.2, method="split", mission=60 if name == "rate" else None)
 
 
-def side_by_side(python, compiled, x0, *, steps=60, tables=None, lost=(), wanted=None, spread=1.0, within=1e-6):
+def side_by_side(python, compiled, x0, *, steps=60, tables=None, lost=(), wanted=None, spread=1.0, load=0, within=1e-6):
     """Each has a plant of its own, with the same noise. `tables` are by step. Returns the C statuses and outcomes."""
     system, rng, reports = python.tube.system, np.random.default_rng(0), []
     python.reset()
-    compiled.reset()
+    compiled.reset(u0=python.u0)
     xs, forecast = np.array([x0, x0], dtype=float), np.zeros((1, system.E.shape[1]))
     for k in range(steps):
-        given, ys = (tables or {}).get(k, {}), xs
+        given, ys = (tables or {}).get(k, {}), xs[:, : system.extension.shown]
         if system.sensor is not None:
             ys = xs @ system.sensor.C.T + system.sensor.noise.sample(rng, 1)
         if k in lost:
@@ -72,8 +73,8 @@ def side_by_side(python, compiled, x0, *, steps=60, tables=None, lost=(), wanted
         assert compiled.ask("covered") == python.covered
         assert compiled.status == REJECTED if k in lost else (compiled.status < UNCOVERED) == python.covered
         reports.append((compiled.status, compiled.ask("last_outcome")))
-        forecast = given.get("d", forecast[1:] if len(forecast) > 1 else forecast)
-        push = system.dynamics.drift + system.E @ forecast[0] + spread * system.noise.sample(rng, 1)
+        forecast = forecast[len(forecast) > 1 :] if given.get("d") is None else given["d"]
+        push = system.dynamics.drift + system.E @ forecast[0] + spread * system.noise.sample(rng, 1) + load
         xs = xs @ system.A.T + np.array(us) @ system.B.T + push
     return np.array(reports).T
 
@@ -178,11 +179,53 @@ def test_with_no_plan_it_follows_the_last_one_and_says_so(tmp_path):
     assert (compiled.status, compiled.ask("last_outcome")) == (FALLBACK, NO_PLAN)
 
 
+@both_ways
+@pytest.mark.parametrize("name", ["forecast", "sensor"])
+def test_a_load_is_estimated_and_cancelled(name, borrow, tmp_path):
+    python = Controller(variant(name), borrow=borrow, offset_free=True, x_ref=[2, 2])
+    compiled, load = Compiled(python, tmp_path), np.zeros(len(python.load))
+    side_by_side(python, compiled, [0, 0], steps=90, lost=[20, 50], spread=0.1, load=[0, 0.05])
+    compiled.library.smpc_estimate_load(load.ctypes)
+    np.testing.assert_allclose(load, python.load, atol=1e-7)
+    assert load.any()
+
+
+@pytest.mark.parametrize(("load", "is_beyond"), [(0.045, False), (-0.075, True), (0.075, True)])
+def test_the_watchdog_allows_for_the_stated_load_as_in_python(load, is_beyond, tmp_path):
+    system = scalar_system(K=-0.4, noise=Gaussian(0.002), uncertainty=Uncertainty(load=0.05))
+    python = Controller(design(system, 0.1, method="split"), 3)
+    side_by_side(python, compiled := Compiled(python, tmp_path), [0], steps=1300, load=load)
+    assert compiled.ask("alarm") == is_beyond
+
+
+@both_ways
+def test_delays_and_outputs_with_tables(borrow, tmp_path):
+    limits = {"C": [[1, 0], [0, 1]], "D": [[0], [0.5]], "y_min": [-9, -9], "y_max": [9, 2], "delay": 2}
+    system = System([[0.8, 0.1], [0, 0.7]], [[0], [1]], noise=Gaussian(1e-3), u_min=-1, u_max=1, **limits)
+    python = Controller(design(system, 0.1, method="split"), 10, y_ref=[3, 3], borrow=borrow)
+    compiled = Compiled(python, tmp_path, y_max=[9, 2])
+    python.reset(u0=0.1)
+    lowered = np.where(STEPS[:10] < 8, [9, 2], [9, 1.2])
+    tables = {10: {"y_max": lowered}, 30: {"y_ref": [[-1, -1]]}, 40: {"y_max": [[9, 3]], "y_ref": [[3, 3]]}}
+    statuses, _ = side_by_side(python, compiled, starting_state(system, [0, 0], python.u0), tables=tables, within=1e-5)
+    assert statuses.max() <= SOLVED
+    np.testing.assert_allclose(compiled.z, python.z, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["arbitrage", "feedthrough", slow("fractionator")])
+def test_the_public_problems_replay(name, tmp_path):
+    study = replace(Problem.load(PROBLEMS / "public" / f"{name}.toml"), runs=1, steps=60)
+    controller = study.controller(study.design())
+    compiled = Compiled(controller, tmp_path, **study.tables())
+    statuses, _ = side_by_side(controller, compiled, study.start, tables={0: study.tables()}, within=1e-4)
+    assert statuses.max() <= SOLVED
+
+
 def replayed_study(study, folder, flags):
     """The C inputs, statuses and nominal states on the measurements of Python's run."""
     controller = study.controller(study.design())
     result, m = study.simulate(controller), study.system.m
-    controller.export(folder, d=study.d, x_min=study.x_min)
+    controller.export(folder, **study.tables())
     build(folder, flags)
     rows = replay(folder, result.x[0, :-1], "-v")
     return result, rows[:, :m], rows[:, m], rows[:, m + 2 :]

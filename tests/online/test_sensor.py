@@ -77,8 +77,6 @@ def test_each_mistake_with_a_sensor_has_its_own_message():
         System([[0.5, 0], [0, 1.1]], [1, 1], sensor=FIRST, **given)
     with pytest.raises(InputError, match="unstable with this L"):
         gentle_system(sensor=Sensor([[1, 0]], Gaussian(1), L=[-1, 0]))
-    with pytest.raises(InputError, match="non-zero D"):
-        System.from_state_space(control.ss(A, B, [[1, 0]], 1, True), sensor=Sensor(noise=Gaussian(1)), **given)
 
 
 @pytest.mark.parametrize(("bad", "message"), [([1, 2], "2 entries, but the sensor has 1"), ([np.nan], "NaN")])

@@ -6,7 +6,8 @@ from support import A, B, gentle_system, gentle_tube
 
 from simulate import closed_loop
 from smpc import Controller
-from smpc.watchdog import BLOCK, FALSE_ALARMS, Watchdog
+from smpc.expectations import BLOCK, FALSE_ALARMS
+from smpc.watchdog import Watchdog
 from tightening import Gamma, Gaussian, GuaranteeWarning, Samples, Sensor, StudentT, design
 
 SIGMA = 0.1**0.5

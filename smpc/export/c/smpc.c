@@ -36,6 +36,7 @@ static struct {
     long long k;
     real z[NX], estimate[NX], u[NU], v[NU];
     real expected_error[NX]; /* e at step k, but for the noise */
+    real mean_innovation[ESTIMATES_LOAD ? NY : 1];
     int is_intact;           /* whether the premises that stay broken until the next reset have all held */
 } memory;
 
@@ -51,6 +52,7 @@ static struct {
 } now;
 
 static real *const z = parameters + AT_START, *const error = parameters + AT_ERROR;
+static real *const mean_innovation = parameters + AT_LOAD;
 
 static int are_usable(const real *values, int count) {
     for (int i = 0; i < count; i++)
@@ -58,22 +60,23 @@ static int are_usable(const real *values, int count) {
     return 1;
 }
 
-/* Sets z, e and the innovation. A lost sample, which is NULL, is taken to be as expected. */
+/* Sets z, e, the innovation and its mean. A lost sample, which is NULL, is taken to be as expected. The states after
+ * the measured ones are the added ones, which no noise reaches. */
 static void estimate_error(const real *measurement) {
     real prior[NX];
-    copy(z, HAS_SENSOR || memory.k ? memory.z : measurement, NX);
+    copy(z, memory.z, NX);
+    if (!HAS_SENSOR && memory.k == 0) copy(z, measurement, NY);
     copy(error, memory.expected_error, NX);
-    clear(now.innovation, NY);
-    if (!measurement) return;
     for (int i = 0; i < NX; i++) prior[i] = z[i] + error[i];
-    if (HAS_SENSOR) {
-        for (int i = 0; i < NY; i++)
-            now.innovation[i] = measurement[i] - row_times(&SENSOR_C, i, prior) - SENSOR_MEAN[i];
-        for (int i = 0; i < NX; i++) error[i] += row_times(&SENSOR_L, i, now.innovation);
-    } else {
-        for (int i = 0; i < NY; i++) now.innovation[i] = measurement[i] - prior[i];
-        for (int i = 0; i < NY; i++) error[i] = measurement[i] - z[i];
+    for (int i = 0; i < NY; i++) {
+        const real mean = ESTIMATES_LOAD ? memory.mean_innovation[ESTIMATES_LOAD * i] : 0;
+        const real expected = HAS_SENSOR ? row_times(&SENSOR_C, i, prior) + SENSOR_MEAN[i] : prior[i];
+        now.innovation[i] = measurement ? measurement[i] - expected : mean;
+        if (ESTIMATES_LOAD) mean_innovation[i] = mean + LOAD_GAIN * (now.innovation[i] - mean);
     }
+    for (int i = 0; HAS_SENSOR && i < NX; i++) error[i] += row_times(&SENSOR_L, i, now.innovation);
+    for (int i = 0; !HAS_SENSOR && i < NY; i++)
+        error[i] = measurement ? measurement[i] - z[i] : error[i] + now.innovation[i];
 }
 
 /* Fills in the rest of the parameters, but for the wished input. Returns whether a plan can be made from them. */
@@ -167,7 +170,17 @@ static int is_rounding_covered(void) {
     return 1;
 }
 
+/* A corner model's error is bounded only while the states that it multiplies are. No table can widen that. */
+static int keeps_corner_premise(void) {
+    for (int i = 0; i < CORNER_FACET_COUNT; i++) {
+        const int f = (int)CORNER_FACETS[i];
+        if (!((LIMITS[f] - row_times(&FACET_NORMALS, f, z)) * FACET_SCALES[f] >= -ROUNDING)) return 0;
+    }
+    return 1;
+}
+
 static void judge_coverage(void) {
+    memory.is_intact &= keeps_corner_premise();
     for (int j = 0; j < NU; j++) memory.is_intact &= now.allowed[j].least <= now.allowed[j].greatest;
     memory.is_intact &= are_usable(table_row(TABLE_D, 0), ND) && is_rounding_covered() && !watchdog_alarm();
     const int is_in_mission = !SMPC_MISSION || memory.k <= SMPC_MISSION;
@@ -188,6 +201,7 @@ static void move_on(void) {
         memory.expected_error[i] = row_times(&MODEL, i, signals);
         memory.estimate[i] = z[i] + error[i];
     }
+    copy(memory.mean_innovation, mean_innovation, ESTIMATES_LOAD * NY);
     copy(memory.u, now.u, NU);
     copy(memory.v, now.v, NU);
     memory.k++;
@@ -241,36 +255,66 @@ smpc_status smpc_step(const smpc_real *measurement, smpc_real *input) { return s
 
 smpc_status smpc_skip(smpc_real *input) { return smpc_filter(NULL, NULL, input); }
 
+/* The added states are as after the last input has been held for long. */
+static void set_starting_state(const real *x0) {
+    real change[NU];
+    for (int j = 0; j < NU; j++) change[j] = memory.u[j] - U0[j];
+    for (int i = 0; i < NX; i++) memory.z[i] = X0[i] + row_times(&X0_FROM_U0, i, change);
+    if (x0 && HAS_SENSOR) copy(memory.z, x0, SMPC_STATES);
+    copy(memory.estimate, memory.z, NX);
+}
+
 void smpc_init(void) { smpc_reset(NULL, NULL); }
 
 void smpc_reset(const smpc_real *x0, const smpc_real *u0) {
-    const int has_x0 = x0 && are_usable(x0, NX), has_u0 = u0 && are_usable(u0, NU);
+    const int has_x0 = x0 && are_usable(x0, SMPC_STATES), has_u0 = u0 && are_usable(u0, NU);
     memory.is_intact = (has_x0 || !x0 || !HAS_SENSOR) && (has_u0 || !u0);
     memory.k = 0;
-    copy(memory.z, has_x0 ? x0 : X0, NX);
-    copy(memory.estimate, memory.z, NX);
     copy(memory.u, has_u0 ? u0 : U0, NU);
     copy(memory.v, memory.u, NU);
+    set_starting_state(has_x0 ? x0 : NULL);
     clear(memory.expected_error, NX);
-    for (int j = 0; LIMITS_MOVES && j < NU; j++) /* the actuator must be able to hold it */
-        if (DV_MIN[j] > -UNLIMITED || DV_MAX[j] < UNLIMITED)
-            memory.is_intact &= U_MIN[j] <= memory.u[j] && memory.u[j] <= U_MAX[j];
+    clear(memory.mean_innovation, ESTIMATES_LOAD * NY);
+    for (int j = 0; j < NU; j++) /* under a rate limit or a delay, the actuator must be able to hold it */
+        if (MUST_HOLD_U0[j] && has_u0) memory.is_intact &= U_MIN[j] <= memory.u[j] && memory.u[j] <= U_MAX[j];
     reset_tables();
     reset_plans();
     reset_watchdog();
     clear_report();
 }
 
-void smpc_set_reference(const smpc_real *rows, long count) { set_table(TABLE_X_REF, rows, count); }
-
 void smpc_set_forecast(const smpc_real *rows, long count) { set_table(TABLE_D, rows, count); }
 
-#if SMPC_LIMIT_TABLES
+#ifdef TABLE_X_REF
+void smpc_set_reference(const smpc_real *rows, long count) { set_table(TABLE_X_REF, rows, count); }
+#endif
+
+#ifdef TABLE_Y_REF
+void smpc_set_output_reference(const smpc_real *rows, long count) { set_table(TABLE_Y_REF, rows, count); }
+#endif
+
+#ifdef TABLE_PRICE
+void smpc_set_price(const smpc_real *rows, long count) { set_table(TABLE_PRICE, rows, count); }
+#endif
+
+#ifdef TABLE_H
+void smpc_set_h(const smpc_real *rows, long count) { set_limit_table(TABLE_H, rows, count); }
+#endif
+
+#ifdef TABLE_X_MIN
 void smpc_set_x_min(const smpc_real *rows, long count) { set_limit_table(TABLE_X_MIN, rows, count); }
 
 void smpc_set_x_max(const smpc_real *rows, long count) { set_limit_table(TABLE_X_MAX, rows, count); }
+#endif
 
-void smpc_set_h(const smpc_real *rows, long count) { set_limit_table(TABLE_H, rows, count); }
+#ifdef TABLE_Y_MIN
+void smpc_set_y_min(const smpc_real *rows, long count) { set_limit_table(TABLE_Y_MIN, rows, count); }
+
+void smpc_set_y_max(const smpc_real *rows, long count) { set_limit_table(TABLE_Y_MAX, rows, count); }
+#endif
+
+#if SMPC_LOADS
+void smpc_estimate_load(smpc_real *load) { multiply(&LOAD_FROM_MEAN, memory.mean_innovation, load); }
 #endif
 
 const smpc_real *smpc_nominal_state(void) { return memory.z; }

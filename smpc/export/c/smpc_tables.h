@@ -1,4 +1,4 @@
-/* What is known about the coming steps: the reference, the forecast, the state limits and their tightening. */
+/* What is known about the coming steps: the references, the forecast, the prices, the limits and their tightening. */
 
 typedef struct {
     const real *rows; /* from the present step on */
@@ -7,6 +7,9 @@ typedef struct {
 
 static table tables[TABLES];
 static int is_scheduled; /* whether a table has moved a limit since the last reset */
+static real present_sides[LAGGED_SIDES + 1]; /* as the step before saw them, for the facets that lag */
+
+static const real *limits_at(long ahead);
 
 static int is_usable(real value) { return magnitude(value) < LARGEST; }
 
@@ -18,6 +21,7 @@ static const real *table_row(int which, long ahead) {
 static void reset_tables(void) {
     for (int which = 0; which < TABLES; which++) tables[which] = (table){TABLE_KINDS[which].first_row, 1};
     is_scheduled = 0;
+    copy(present_sides, LIMITS, LAGGED_SIDES);
 }
 
 static void set_table(int which, const real *rows, long count) {
@@ -25,6 +29,7 @@ static void set_table(int which, const real *rows, long count) {
 }
 
 static void advance_tables(void) {
+    if (LAGGED_SIDES) copy(present_sides, limits_at(1), LAGGED_SIDES);
     for (int which = 0; which < TABLES; which++)
         if (tables[which].count > 1) tables[which] = (table){table_row(which, 1), tables[which].count - 1};
 }
@@ -44,14 +49,16 @@ static const real *limits_at(long ahead) {
     copy(sides, table_row(TABLE_H, ahead), FACETS);
     for (const limit_link *one = LINKS; one < LINKS + LINK_COUNT; one++) {
         if (!tables[one->table].rows) continue;
-        const real side = one->factor * table_row(one->table, ahead)[one->column];
+        const long row = ahead - one->lags;
+        const real side = row < 0 ? present_sides[LAGGED_SIDES ? one->facet : 0]
+                                  : one->factor * table_row(one->table, row)[one->column];
         if (one->replaces || side < sides[one->facet]) sides[one->facet] = side;
     }
     return sides;
 }
 
 static void notice_moved_limits(long count) {
-    for (long ahead = 0; ahead < count && !is_scheduled; ahead++) {
+    for (long ahead = 0; ahead <= count && !is_scheduled; ahead++) {
         const real *sides = limits_at(ahead);
         for (int f = 0; f < FACETS; f++) is_scheduled |= sides[f] != LIMITS[f];
     }
@@ -82,7 +89,7 @@ static int read_limits(void) {
     for (int which = TABLE_H; which < TABLES; which++)
         for (int column = 0; tables[which].rows && column < TABLE_KINDS[which].width; column++)
             if (!is_usable_column(which, column)) return 0;
-    notice_moved_limits(LONGEST_HORIZON + 1);
+    notice_moved_limits(LONGEST_HORIZON);
     return 1;
 }
 
@@ -97,6 +104,13 @@ static int read_limits(void) { return 1; }
 
 #endif
 
+/* Where prices are all of the cost, only their ratios matter. */
+static void scale_prices(real *prices) {
+    real largest = 0;
+    for (int i = 0; i < SCALED_PRICES; i++) largest = greater(largest, magnitude(prices[i] * INPUT_RANGES[i % NU]));
+    for (int i = 0; i < SCALED_PRICES && largest > 0; i++) prices[i] /= largest;
+}
+
 /* Fills the tables' blocks of the parameters, with zero for what is not usable. Returns whether all was. */
 static int read_tables(real *parameters) {
     int are_usable = read_limits();
@@ -104,12 +118,14 @@ static int read_tables(real *parameters) {
         const table_kind *kind = &TABLE_KINDS[which];
         for (int ahead = 0; ahead < kind->window; ahead++) {
             const real *row = table_row(which, ahead);
-            for (int i = 0; i < kind->width; i++) {
-                are_usable &= is_usable(row[i]);
-                parameters[kind->at + ahead * kind->width + i] = is_usable(row[i]) ? row[i] : 0;
+            for (int i = 0; i < kind->whole_width; i++) {
+                const real value = i < kind->width ? row[i] : kind->first_row[i];
+                are_usable &= is_usable(value);
+                parameters[kind->at + ahead * kind->whole_width + i] = is_usable(value) ? value : 0;
             }
         }
     }
+    scale_prices(parameters + AT_PRICES);
     return are_usable;
 }
 

@@ -38,14 +38,16 @@ typedef struct {
     const problem *usual, *scheduled, *ending;
 } planner;
 
-/* The next `window` rows of a table are the parameters from `at` on. A table of limits has a `sign` instead. */
+/* The next `window` rows of a table are the parameters from `at` on, each filled up to `whole_width` from the first
+ * row. A table of limits has a `sign` instead. */
 typedef struct {
-    int width, window, at, sign;
+    int width, whole_width, window, at, sign;
     const real *first_row; /* in force after a reset; NULL for none */
 } table_kind;
 
-/* A column of a table, times `factor`, becomes the side of a facet; unless it `replaces`, only if it is lower. */
+/* A column of a table, times `factor`, becomes the side of a facet; unless it `replaces`, only if it is lower.
+ * An output that an input feeds directly counts with the following step, so its facet `lags` by one row. */
 typedef struct {
-    int table, column, facet, replaces;
+    int table, column, facet, replaces, lags;
     real factor;
 } limit_link;

@@ -3,47 +3,48 @@
 
 #if HAS_WATCHDOG
 
-/* A block's sums are kept as whole numbers, in a quarter of the memory. They are rounded to within 1 / 512. */
-enum { PER_UNIT = 256, SUMS = 2 * NY };
+/* For each signal: the squares, the values above the allowance, and those below it. Without an allowance, the last are
+ * the second's negatives. A block's sums are kept as whole numbers, in half the memory. */
+enum { SQUARES = 0, ABOVE = NY, BELOW = 2 * NY, SUMS = (2 + HAS_ALLOWANCE) * NY, PER_UNIT = 16384 };
 
 static struct {
     int alarm; /* one more than the signal that raised it, or zero */
-    int steps_in_block, newest_block, blind_steps;
+    int steps_in_block, blind_steps;
     long blocks_waited;
 #if WHITENS
     real lead[NX]; /* of the Kalman filter's prediction over ours */
 #endif
     real sums[SUMS];
-    short blocks[RING][SUMS];
+    int blocks[WINDOW_COUNT]; /* taken since each window last came round to its first part */
+    long parts[WINDOW_COUNT][PARTS][SUMS];
 } watchdog;
 
 static void reset_watchdog(void) { memset(&watchdog, 0, sizeof watchdog); }
 
 static int watchdog_alarm(void) { return watchdog.alarm; }
 
-static void test_windows(void) {
+static void test_window(int window) {
     for (int s = 0; s < SUMS; s++) {
         long total = 0;
-        int age = 0, block = watchdog.newest_block;
-        for (int window = 0; window < WINDOW_COUNT; window++) {
-            for (; age < (int)WINDOWS[window]; age++, block = block ? block - 1 : RING - 1)
-                total += watchdog.blocks[block][s];
-            if (magnitude((real)total) > PER_UNIT * THRESHOLDS[2 * window + s / NY]) watchdog.alarm = 1 + s % NY;
-        }
+        for (int part = 0; part < PARTS; part++) total += watchdog.parts[window][part][s];
+        const real size = HAS_ALLOWANCE ? (real)total : magnitude((real)total);
+        if (size > PER_UNIT * THRESHOLDS[2 * window + (s < ABOVE)]) watchdog.alarm = 1 + s % NY;
     }
 }
 
+static void add_block(int window) {
+    const int stride = (int)STRIDES[window], block = watchdog.blocks[window];
+    long *part = watchdog.parts[window][block / stride];
+    for (int s = 0; s < SUMS; s++) part[s] = (block % stride ? part[s] : 0) + (long)(PER_UNIT * watchdog.sums[s]);
+    watchdog.blocks[window] = (block + 1) % (PARTS * stride);
+    if ((block + 1) % stride == 0) test_window(window);
+}
+
 static void close_block(void) {
-    if (watchdog.blocks_waited < WAITING_BLOCKS) { /* until the filter has settled */
+    if (watchdog.blocks_waited < WAITING_BLOCKS) /* until the filter has settled */
         watchdog.blocks_waited++;
-    } else {
-        watchdog.newest_block = (watchdog.newest_block + 1) % RING;
-        for (int s = 0; s < SUMS; s++) {
-            const real sum = PER_UNIT * watchdog.sums[s];
-            watchdog.blocks[watchdog.newest_block][s] = (short)(sum + (sum < 0 ? -1 : 1) / (real)2);
-        }
-        test_windows();
-    }
+    else
+        for (int window = 0; window < WINDOW_COUNT; window++) add_block(window);
     clear(watchdog.sums, SUMS);
     watchdog.steps_in_block = 0;
 }
@@ -68,12 +69,18 @@ static void watch(const real *innovation, int is_lost) {
     if (is_lost) watchdog.blind_steps = 1 + BLINDED; /* the next innovations hold its noise too */
     if (watchdog.blind_steps) {
         watchdog.blind_steps--;
-    } else {
-        for (int i = 0; i < NY; i++) {
-            const real value = clipped(noise[i] * PER_DEVIATION[i], (range){-CLIP, CLIP}, CLIP);
-            watchdog.sums[i] += value;
-            watchdog.sums[NY + i] += value * value;
-        }
+        clear(noise, NY);
+    }
+    for (int i = 0; i < NY; i++) {
+        const real value = noise[i] * PER_DEVIATION[i];
+        const real above = clipped(value - ALLOWANCE[i], (range){-CLIP, CLIP}, CLIP);
+        const real below = clipped(-value - ALLOWANCE[i], (range){-CLIP, CLIP}, CLIP);
+        const real size = greater(greater(above, below), 0);
+        watchdog.sums[SQUARES + i] += size * size;
+        watchdog.sums[ABOVE + i] += above;
+#if HAS_ALLOWANCE
+        watchdog.sums[BELOW + i] += below;
+#endif
     }
     if (++watchdog.steps_in_block == BLOCK) close_block();
 }
