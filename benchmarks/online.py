@@ -1,44 +1,23 @@
 """The control step and the Monte Carlo loop, beside bare DAQP on the same QPs and AMPyC's IndirectFeedbackSMPC."""
 
-import subprocess
-import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable
-from pathlib import Path
 from types import SimpleNamespace
 
-import daqp
 import numpy as np
 from ampyc.controllers import IndirectFeedbackSMPC
+from bare import daqp_times, recorded_run
 from measure import heading, row
 from plants import pressed
 from scipy.linalg import solve_discrete_are
 
 from simulate import Problem, closed_loop
 from smpc import Controller
-from smpc.timetable import Outlook
 from tightening import Tube
 
 ROUNDS = 20
-SLOW_ROUNDS = 2  # for OSQP alone and for the peer
-TIMED_C = r"""
-#define _POSIX_C_SOURCE 199309L
-#include <stdio.h>
-#include <time.h>
-#include "smpc.h"
-int main(void) {
-    double y[SMPC_MEASUREMENTS], u[SMPC_INPUTS];
-    struct timespec a, b;
-    smpc_init();
-    while (fread(y, sizeof y, 1, stdin)) {
-        clock_gettime(CLOCK_MONOTONIC, &a);
-        if (smpc_step(y, u) > SMPC_SOLVED) return 1;
-        clock_gettime(CLOCK_MONOTONIC, &b);
-        printf("%.9f\n", (double)(b.tv_sec - a.tv_sec) + 1e-9 * (double)(b.tv_nsec - a.tv_nsec));
-    }
-}
-"""
+SLOW_ROUNDS = 1  # for OSQP alone and for the peer
 
 
 class Peer:
@@ -68,51 +47,15 @@ class Peer:
         return np.clip(inputs.reshape(system.m, -1)[:, 0] + self.v_s, system.u_min, system.u_max)
 
 
-def step_times(controller: Controller | Peer, tube: Tube, x: np.ndarray, steps: int, seed: int) -> tuple[list, list]:
-    """The time of every step of one run, and what was measured and posed at it."""
-    system, times, seen = tube.system, [], []
+def step_times(controller: Controller | Peer, tube: Tube, x: np.ndarray, steps: int, seed: int) -> list[float]:
+    system, times = tube.system, []
     controller.reset()
     for w in system.noise.sample(np.random.default_rng(seed), steps):
         started = time.perf_counter()
         u = controller.step(x)
         times.append(time.perf_counter() - started)
-        seen.append((x, controller._memory.parameters if isinstance(controller, Controller) else None))
         x = system.A @ x + system.B @ u + system.dynamics.drift + w
-    return times, seen
-
-
-def bare_daqp(controller: Controller) -> Callable[[list], list[float]]:
-    """A warm-started model on the same QPs, with only the matrix products that feed it."""
-    qp, model = (
-        controller.loop.wisher.posed(0, Outlook(controller.setpoints, 0)).qp,
-        daqp.Model(),
-    )
-    rows, size = qp.G.shape
-    model.setup(np.eye(size), np.zeros(size), qp.G, np.ones(rows), np.full(rows, -1e30), np.zeros(rows, dtype=np.intc))
-    model.settings = {"primal_tol": 1e-9}
-
-    sides = [qp.sides(k) for k in range(1000)]
-
-    def run(seen: list) -> list[float]:
-        times = []
-        for k, (_, parameters) in enumerate(seen):
-            started = time.perf_counter()
-            model.update(f=-qp.optimum @ parameters, bupper=sides[k] + qp.room @ parameters)
-            model.solve()
-            times.append(time.perf_counter() - started)
-        return times
-
-    return run
-
-
-def c_times(controller: Controller, runs: list[list]) -> list[float]:
-    with tempfile.TemporaryDirectory() as name:
-        controller.export(folder := Path(name))
-        (folder / "replay.c").write_text(TIMED_C)
-        subprocess.run(["make", "-C", folder], check=True, capture_output=True)
-        inputs = (np.array([x for x, _ in seen]).tobytes() for seen in runs)
-        outputs = (subprocess.run([folder / "replay"], input=data, check=True, capture_output=True) for data in inputs)
-        return [float(line) for done in outputs for line in done.stdout.split()]
+    return times
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -125,21 +68,19 @@ plants, peer_step = pressed(), {}
 heading("plant", "controller", "median µs", "mean µs", "99 % µs", "worst µs")
 for name, (problem, tube) in plants.items():
     ours, start, steps = problem.controller(tube), np.zeros(tube.system.n), problem.steps
-    alone = Controller(tube, problem.horizon, problem.Q, problem.R, x_ref=problem.x_ref, shortcut=False)
-    bare, runs = bare_daqp(ours), []
-    times = {label: [] for label in ("sos-smpc", "bare DAQP", "exported C", "`shortcut=False`", "AMPyC")}
+    alone = Controller(tube, shortcut=False, **problem.controller_settings())
+    times = {label: [] for label in ("sos-smpc", "bare DAQP", "`shortcut=False`", "AMPyC")}
     for seed in range(ROUNDS):  # in turns, so that both meet the same load on the machine
-        measured, seen = step_times(ours, tube, start, steps, seed)
-        times["sos-smpc"] += measured
-        times["bare DAQP"] += bare(seen)
-        runs.append(seen)
-    times["exported C"] = c_times(ours, runs)
+        times["sos-smpc"] += step_times(ours, tube, start, steps, seed)
+        times["bare DAQP"] += daqp_times(recorded_run(ours, steps, seed)[1])[:, 0].tolist()
     # A little inside the limits, where the peer's terminal equality can be met.
-    v_s = tube.system.u_op + 0.95 * (ours.plan.steady_input - tube.system.u_op)
-    peer = Peer(problem, tube, 0.95 * ours.plan.steady_state, v_s)
+    holding = Controller(tube, **problem.controller_settings() | {"borrow": False})
+    step_times(holding, tube, start, steps, 0)
+    v_s = tube.system.u_op + 0.95 * (holding.plan.steady_input - tube.system.u_op)
+    peer = Peer(problem, tube, 0.95 * holding.plan.steady_state, v_s)
     for seed in range(SLOW_ROUNDS):
-        times["`shortcut=False`"] += step_times(alone, tube, start, steps, seed)[0]
-        times["AMPyC"] += step_times(peer, tube, peer.z_s, steps, seed)[0]
+        times["`shortcut=False`"] += step_times(alone, tube, start, steps, seed)
+        times["AMPyC"] += step_times(peer, tube, peer.z_s, steps, seed)
     peer_step[name] = np.median(times["AMPyC"])
     for label, measured in times.items():
         figures = 1e6 * np.array([np.median(measured), np.mean(measured), np.quantile(measured, 0.99), max(measured)])

@@ -1,6 +1,9 @@
 """The plants that the benchmarks share."""
 
+import re
+import tempfile
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from measure import EXAMPLES
@@ -22,12 +25,25 @@ def chain(states: int) -> str:
     """
 
 
+def left_open(name: str) -> Problem:
+    """An example with its K and its nominal range left to `auto`."""
+    text = re.sub(r"(?m)^(K|v_min|v_max|degree|method) = .*", "", (EXAMPLES / f"{name}.toml").read_text("utf-8"))
+    with tempfile.TemporaryDirectory() as folder:
+        (file := Path(folder) / f"{name}.toml").write_text(text, "utf-8")
+        return replace(Problem.load(file), method="auto")
+
+
+def pressed_quadcopter() -> Problem:
+    return replace(left_open("quadcopter"), x_ref=[0, 0, 1, 3, -2, -2, 0, 0, 0, 0, 0, 0], steps=100)
+
+
 def pressed() -> dict[str, tuple[Problem, Tube]]:
-    """Three plants whose setpoints lie beyond what their limits allow."""
-    gaussian, tank, quadcopter = (
-        Problem.load(EXAMPLES / f"{name}.toml") for name in ("gaussian", "quadruple_tank", "quadcopter")
-    )
-    tank = replace(tank, system=tank.system.revised(v_min=-0.8, v_max=0.8), method="auto")
-    quadcopter = replace(quadcopter, x_ref=[0, 0, 1, 3, -2, -2, 0, 0, 0, 0, 0, 0], steps=100)
-    problems = {"gaussian": gaussian, "quadruple_tank": tank, "quadcopter": quadcopter}
+    """Plants whose setpoints lie beyond what their limits allow. The first two do not borrow, and the others do."""
+    tank = left_open("quadruple_tank")
+    problems = {
+        "gaussian": Problem.load(EXAMPLES / "gaussian.toml"),
+        "quadruple_tank": replace(tank, system=tank.system.revised(v_min=-0.8, v_max=0.8)),
+        "gaussian under `auto`": left_open("gaussian"),
+        "quadcopter": pressed_quadcopter(),
+    }
     return {name: (problem, problem.design()) for name, problem in problems.items()}

@@ -10,13 +10,14 @@ from plants import chain
 from simulate import Problem
 
 CASCADES = [(2, 4), (2, 6), (4, 4), (6, 4), (12, 2), (20, 2)]
-SIZES = [2, 4, 6, 12, 20, 60]
+SAMPLES = 5000
+SIZES = [2, 4, 6, 12, 20, 60, 120, 200]
 
 
 def simulated_quantile(problem: Problem) -> float:
-    """The ρ that 20,000 errors need after 200 steps under a nominal input that always defeats the feedback."""
+    """The ρ that SAMPLES errors need after 200 steps under a nominal input that always defeats the feedback."""
     system, rng = problem.system, np.random.default_rng(0)
-    e = np.zeros((20_000, system.n))
+    e = np.zeros((SAMPLES, system.n))
     for _ in range(200):
         e = e @ system.A.T + system.noise.sample(rng, len(e))
     return float(np.quantile((e @ system.states.H.T / system.states.h).max(axis=1), 1 - problem.risk))

@@ -192,7 +192,7 @@ def test_a_load_is_estimated_and_cancelled(name, borrow, tmp_path):
 
 @pytest.mark.parametrize(("load", "is_beyond"), [(0.045, False), (-0.075, True), (0.075, True)])
 def test_the_watchdog_allows_for_the_stated_load_as_in_python(load, is_beyond, tmp_path):
-    system = scalar_system(K=-0.4, noise=Gaussian(0.002), uncertainty=Uncertainty(load=0.05))
+    system = scalar_system(K=-0.4, noise=Gaussian(0.002), v_min=-0.7, v_max=0.7, uncertainty=Uncertainty(load=0.05))
     python = Controller(design(system, 0.1, method="split"), 3)
     side_by_side(python, compiled := Compiled(python, tmp_path), [0], steps=1300, load=load)
     assert compiled.ask("alarm") == is_beyond

@@ -63,7 +63,7 @@ def random_problems(rng, qp, limits, count):
     parameters += 0.05 * rng.normal(size=parameters.shape)
     parameters[:, :n] *= 1.3 * limits
     parameters[:, n : qp.nominal.size] *= 0.5
-    if qp.layout.references:
+    if qp.layout.x_refs:
         parameters[:, -n:] *= 2 * limits
         parameters[:, -n - 1] = 1
     else:

@@ -80,6 +80,8 @@ def _takings(tube: Tube, share: float) -> list[str]:
         side, j = np.unravel_index(used.argmax(), used.shape)
         whole = f"the {SIDES[side]} of input {system.input_names[j]}"
         found.append(sentence(whole, feedback[:, side, j], float(reserves[side, j])))
+    for j in np.flatnonzero(((reserves <= 0) & (feedback.sum(axis=0) > 0)).any(axis=0))[:1]:
+        found.append(f"Input {system.input_names[j]} has no reserve to answer it with, and that costs the rest.")
     return found
 
 

@@ -1,0 +1,48 @@
+"""Bare DAQP on the QPs that a controller poses."""
+
+import time
+
+import daqp
+import numpy as np
+
+from smpc import Controller
+from smpc.qp.condensed import CondensedQp
+from smpc.timetable import Outlook
+
+Posed = list[tuple[CondensedQp, np.ndarray, np.ndarray]]  # the QPs of one step, with their parameters and sides
+
+
+def recorded_run(controller: Controller, steps: int, seed: int) -> tuple[list[np.ndarray], list[Posed]]:
+    """What the Python controller measured and posed at each step."""
+    loop, system = controller.loop, controller.tube.system
+    outlook, x = Outlook(controller.setpoints, 0), np.zeros(system.n)
+    memory, measured, posed = loop.start(x, controller.u0), [], []
+    for k, w in enumerate(system.noise.sample(np.random.default_rng(seed), steps)):
+        step = loop.step(memory, x, outlook)
+        solutions = [step.memory.solution]
+        if loop.settings.borrow:
+            solutions.insert(0, loop.wish(memory, step.z, step.memory.error, step.memory.load, outlook))
+        measured.append(x)
+        posed.append([(one.qp, one.parameters, one.qp.sides(k)) for one in solutions])
+        memory, x = step.memory, system.A @ x + system.B @ step.memory.u + system.dynamics.drift + w
+    return measured, posed
+
+
+def daqp_times(run: list[Posed]) -> np.ndarray:
+    """For each step: the time with the one product that feeds each solve, and that which DAQP reports for the solves.
+
+    DAQP finds the step from the unconstrained optimum, since only its limits then change, which is its quickest use.
+    """
+    models, slacks, times = {}, {}, np.zeros((len(run), 2))
+    for qp, _, _ in run[0]:
+        (rows, size), model = qp.G.shape, daqp.Model()
+        model.setup(np.eye(size), np.zeros(size), qp.G, np.ones(rows), np.full(rows, -1e30), np.zeros(rows, np.intc))
+        model.settings = {"primal_tol": 1e-9}
+        models[qp], slacks[qp] = model, qp.room - qp.G @ qp.optimum
+    for k, posed in enumerate(run):
+        for qp, parameters, sides in posed:
+            model, slack, started = models[qp], slacks[qp], time.perf_counter()
+            model.update(bupper=sides + slack.dot(parameters))
+            report = model.solve()[3]
+            times[k] += time.perf_counter() - started, report["solve_time"]
+    return times
