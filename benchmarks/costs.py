@@ -28,19 +28,19 @@ def oven() -> Problem:
     return Problem(system, 0.05, method="auto", Q=[0, 0, 1], R=0.01, x_ref=7, steps=150)
 
 
-def settled_cost(problem: Problem, result: Result) -> float:
-    """Of the state, over the last third of the run, where the approach to the limit no longer counts."""
-    settings = problem.checked_settings()
-    errors = result.x[:, -problem.step_count // 3 :] - settings.x_ref
-    return float(((errors @ settings.Q) * errors).sum(axis=-1).mean())
+def late_figures(problem: Problem, result: Result) -> tuple[float, float]:
+    """The state's cost and the share of violations over the last third of the run, after the approach to the limit."""
+    settings, late = problem.checked_settings(), slice(-problem.step_count // 3, None)
+    errors = result.x[:, late] - settings.x_ref
+    return float(((errors @ settings.Q) * errors).sum(axis=-1).mean()), float(result.violation[late].mean())
 
 
 problems = {name: left_open(name) for name in ("gaussian", "gamma", "quadruple_tank")}
 problems |= {"cart": cart(), "oven": oven(), "quadcopter": pressed_quadcopter()}
-heading("plant", "risk", "plain MPC: cost", "violation", "ours: cost", "violation", "ratio", "ratio in the last third")
+heading("plant", "risk", "controller", "cost", "worst violation", "last third: the state's cost", "mean violation")
 for name, stated in problems.items():
     problem = replace(stated, runs=RUNS)
-    plain, ours = (problem.simulate(one) for one in (tuned(problem), problem.controller(problem.design())))
-    figures = [cell for one in (plain, ours) for cell in (f"{one.mean_cost:.3g}", f"{100 * one.max_violation:.1f} %")]
-    ratios = ours.mean_cost / plain.mean_cost, settled_cost(problem, ours) / settled_cost(problem, plain)
-    row(name, f"{100 * problem.risk:g} %", *figures, *(f"{ratio:.2f}" for ratio in ratios))
+    for label, controller in (("plain MPC", tuned(problem)), ("ours", problem.controller(problem.design()))):
+        cost, violation = late_figures(problem, result := problem.simulate(controller))
+        figures = f"{result.mean_cost:.3g}", f"{result.max_violation:.1%}", f"{cost:.3g}", f"{violation:.1%}"
+        row(name, f"{problem.risk:.0%}", label, *figures)

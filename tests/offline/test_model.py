@@ -2,9 +2,11 @@ import control
 import numpy as np
 import pytest
 from scipy import signal
+from scipy.linalg import solve_discrete_are
 from support import A, B, K, paper_system
 
 from tightening import Gaussian, InputError, Polytope, System
+from tightening.model.riccati import lqr
 
 LIMITS = {"noise": Gaussian(0.1), "states": Polytope.box(-10, 10), "u_min": -1, "u_max": 1}
 
@@ -16,7 +18,7 @@ LIMITS = {"noise": Gaussian(0.1), "states": Polytope.box(-10, 10), "u_min": -1, 
         ({"A": [[1, 2], [3]]}, "equal length"),
         ({"A": [[np.nan, 0], [0, 0.5]]}, "A contains NaN"),
         ({"A": [[0.5j, 0], [0, 0.5]]}, "real numbers"),
-        ({"A": 0.5 * np.eye(61), "B": np.ones(61)}, "Reduce the model"),
+        ({"A": 0.5 * np.eye(201), "B": np.ones(201)}, "Reduce the model"),
         ({"B": [[0], [1], [2]]}, "B has shape"),
         ({"K": [1, 2, 3]}, "K has shape"),
         ({"K": -K}, "wrong sign"),
@@ -90,3 +92,10 @@ def test_polytope_geometry():
 def test_without_the_origin_rho_is_measured_from_the_middle(units):
     states = Polytope.box(np.multiply([5, -1], units), np.multiply([25, 3], units))
     np.testing.assert_allclose(paper_system(states=states).scales.margins, np.tile(np.multiply([10, 2], units), 2))
+
+
+def test_the_gain_of_a_large_plant_is_scipys():
+    rng = np.random.default_rng(0)
+    A, B = rng.normal(size=(70, 70)) / 8.3, rng.normal(size=(70, 3))
+    P = solve_discrete_are(A, B, np.eye(70), np.eye(3))
+    np.testing.assert_allclose(lqr(A, B, np.eye(70), np.eye(3))[1], P, atol=1e-8 * np.abs(P).max())

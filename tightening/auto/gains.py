@@ -11,6 +11,7 @@ from tightening.model.riccati import stabilising
 from tightening.model.system import System
 
 ROUNDS = 40
+MANY_STATES, FEW_ROUNDS = 60, 12
 SETTLED = 0.003  # with an uncertainty a round is dear, so they end once no input's gain moves by more than this
 OWN_WEIGHT = 0.02  # of the user's Q, or directions without limits would be left nearly undamped
 EVERY_STATE = 1e-4
@@ -63,7 +64,7 @@ def gain_for(system: System, budgets: Array, risk: float, shape: Array) -> Array
     gain, own, score = start[0], system.provenance.Q * np.outer(units, units), max(-ndtri(risk / 2), 1)
     states = np.tile(np.eye(len(A)), system.error_model.n // len(A))
     shares, prices = np.full(len(H), 1 / len(H)), None
-    for _ in range(ROUNDS):
+    for _ in range(FEW_ROUNDS if system.n > MANY_STATES else ROUNDS):
         model = system.error_model.with_gain(in_full(gain))
         feedback, covariance, worst = _settled(model, np.vstack([model.H, states]))
         pushed = worst / score  # as deviations

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tightening.auto.gains import feedback_deviations, gain_for
+from tightening.auto.gains import MANY_STATES, feedback_deviations, gain_for
 from tightening.auto.reserves import narrowed
 from tightening.common.arrays import Array
 from tightening.methods.interface import Request
@@ -17,6 +17,7 @@ from tightening.model.system import System
 RATIO = 1.06  # between neighbouring budgets for the feedback
 FIRST_MARGIN = 27  # the reserve is RATIO to this power, about 4.8, times the feedback's deviation
 LEAST_MARGIN, MOST_MARGIN = 8, 130
+FRUGAL_TIE = 1.03  # a large plant goes without feedback unless that gains more, since all else is then quick
 ENOUGH = (3, 3.5, 4, 4.5, 5, 5.5, 6, 6.5, 7, 8, 10, 12, 16, 24, 50, 200, 1e4)  # deviations of reserve
 
 
@@ -39,11 +40,17 @@ class Tuner:
         self._settings: dict[tuple[float, int | None], Setting] = {}
         self._norms: Norms = {}
         self.margin = FIRST_MARGIN
+        self._is_frugal = system.n > MANY_STATES
 
     def best(self, share: float, mission: int | None) -> Setting:
         if (share, mission) not in self._settings:
-            own = self.rated(self._reserving(share), mission, share)
-            self._settings[share, mission] = self._with_best_gain(own) if "K" in self._system.left_out else own
+            model, is_open = self._reserving(share), "K" in self._system.left_out
+            own = (
+                Setting(model, mission, share, np.inf)
+                if is_open and self._is_frugal
+                else self.rated(model, mission, share)
+            )
+            self._settings[share, mission] = self._with_best_gain(own) if is_open else own
         return self._settings[share, mission]
 
     def rho(self, share: float, mission: int | None) -> float:
@@ -67,6 +74,8 @@ class Tuner:
 
         if not (setting.share * self._room).any() or np.isinf(setting.rho):
             return setting
+        if not setting.model.K.any():
+            return replace(setting, model=replace(setting.model, actuator=narrowed(limits, 0 * self._room)))
         enough = bisect_left(ENOUGH, True, key=lambda deviations: cut(deviations).rho <= 1.003 * setting.rho)
         return cut(ENOUGH[enough]) if enough < len(ENOUGH) else setting
 
@@ -79,7 +88,7 @@ class Tuner:
         return replace(model, actuator=narrowed(model.actuator, share * self._room))
 
     def _with_best_gain(self, own: Setting) -> Setting:
-        """A pattern search over how many deviations of the feedback the reserve holds."""
+        """A pattern search over how many deviations of the feedback the reserve holds. A large plant gets its start."""
         rungs = _rungs(own.model)
         tried: dict[int, Setting] = {}
 
@@ -91,7 +100,7 @@ class Tuner:
             return tried[margin].rho
 
         margin = next((one for one in self.margin + np.array([0, 6, 16, 36, 70, -8]) if rho(one) < np.inf), self.margin)
-        for step in (8, 4, 2, 1) if rho(margin) < np.inf and np.isfinite(rungs).any() else ():
+        for step in (8, 4, 2, 1) if rho(margin) < np.inf and np.isfinite(rungs).any() and not self._is_frugal else ():
             for direction in (step, -step):
                 while rho(margin + direction) < 0.998 * rho(margin):
                     margin += direction
@@ -99,7 +108,7 @@ class Tuner:
         best = tried[margin]
         if is_schur(self._system.A) and best.model.K.any():
             unfed = self.rated(own.model.with_gain(0 * self._system.K), own.mission, own.share)
-            best = unfed if unfed.rho <= 1.005 * best.rho else best
+            best = unfed if unfed.rho <= (FRUGAL_TIE if self._is_frugal else 1.005) * best.rho else best
         is_as_good = own.rho <= 1.01 * best.rho + 1e-4 and best.model.K.any()
         return own if is_as_good or own.rho < best.rho else best
 

@@ -10,6 +10,7 @@ from tightening.common.arrays import Array, is_definite
 from tightening.errors import InputError
 from tightening.model.linear import covariance_after, is_schur
 
+SCHUR_STATES = 60  # past these, the Schur form takes seconds
 BITS = 640  # enough for weights 1e60 apart
 TOKEN_WEIGHT = 1e-3  # on a state that Q leaves out, against the dearest one, if no gain exists without it
 
@@ -32,6 +33,8 @@ def lqr(A: Array, B: Array, Q: Array, R: Array) -> Solution:
 def stabilising(A: Array, B: Array, Q: Array, R: Array) -> Solution | None:
     """As `lqr`, but None if there is no gain."""
     solvers: tuple[Callable[..., Solution], ...] = (_by_schur_form, _by_doubling)
+    if len(A) > SCHUR_STATES:
+        solvers = (_by_float_doubling, *solvers)
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for weight in [Q] if is_definite(Q) else [Q, _on_every_state(A, B, Q, R)]:
@@ -50,12 +53,27 @@ def _by_schur_form(A: Array, B: Array, Q: Array, R: Array) -> Solution:
 
     unit = 1 / np.sqrt(np.diag(R))  # SciPy balances the states but not the inputs
     B, R = B * unit, R * np.outer(unit, unit)
-    P = solve_discrete_are(A, B, Q, R)
+    K, P = _checked(A, B, Q, R, solve_discrete_are(A, B, Q, R))
+    return unit[:, None] * K, P
+
+
+def _by_float_doubling(A: Array, B: Array, Q: Array, R: Array) -> Solution:
+    power, G, H = A, B @ np.linalg.solve(R, B.T), Q
+    for _ in range(40):
+        inverse = np.linalg.inv(np.eye(len(A)) + G @ H)
+        growth = power.T @ H @ inverse @ power
+        G, H, power = G + power @ inverse @ G @ power.T, H + growth, power @ inverse @ power
+        if not (np.diag(growth) > 1e-16 * np.diag(H)).any():
+            break
+    return _checked(A, B, Q, R, (H + H.T) / 2)
+
+
+def _checked(A: Array, B: Array, Q: Array, R: Array, P: Array) -> Solution:
     K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
     residual = Q + K.T @ R @ K + (A + B @ K).T @ P @ (A + B @ K) - P
     if not (np.abs(residual) <= 1e-6 * np.sqrt(np.outer(np.diag(P), np.diag(P)))).all():
         raise ArithmeticError
-    return unit[:, None] * K, P
+    return K.astype(float), P
 
 
 def _by_doubling(A: Array, B: Array, Q: Array, R: Array) -> Solution:
