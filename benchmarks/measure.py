@@ -11,9 +11,9 @@ from typing import Any
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
-def design(file: Path, *options: str) -> tuple[dict[str, Any], float, float]:
-    """The JSON answer, the seconds and the peak MiB of a whole `smpc design` process."""
-    command = [str(Path(sys.executable).with_name("smpc")), "design", str(file), "--json", *options]
+def measured(action: str, file: Path, *options: str) -> tuple[dict[str, Any], float, float]:
+    """The JSON answer, the seconds and the peak MiB of a whole `smpc` process."""
+    command = [str(Path(sys.executable).with_name("smpc")), action, str(file), "--json", *options]
     started = time.perf_counter()
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
         answer = process.stdout.read()

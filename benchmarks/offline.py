@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from measure import EXAMPLES, design, heading, row
+from measure import EXAMPLES, heading, measured, row
 
 from simulate import Problem
 from tightening import NoTubeError
@@ -23,7 +23,7 @@ AUTOMATIC = [
 
 
 def cells(file: Path, *options: str) -> list[str]:
-    answer, seconds, memory = design(file, *options)
+    answer, seconds, memory = measured("design", file, *options)
     return [f"{answer['rho']:.3f}" + " NOT VERIFIED" * (not answer["verified"]), f"{seconds:.1f}", f"{memory:.0f}"]
 
 

@@ -1,17 +1,17 @@
-"""Design against the number of states, on a chain of masses, springs and dampers."""
+"""Time and memory against the number of states and the horizon, on a chain of masses, springs and dampers."""
 
 import tempfile
 from pathlib import Path
 
 import numpy as np
-from measure import design, heading, row
+from measure import heading, measured, row
 from plants import chain
 
 from simulate import Problem
 
 CASCADES = [(2, 4), (2, 6), (4, 4), (6, 4), (12, 2), (20, 2)]
 SAMPLES = 5000
-SIZES = [2, 4, 6, 12, 20, 60, 120, 200]
+SIZES = [(2, 20), (6, 20), (20, 20), (20, 200), (60, 20), (120, 20), (200, 20)]
 
 
 def simulated_quantile(problem: Problem) -> float:
@@ -24,18 +24,25 @@ def simulated_quantile(problem: Problem) -> float:
 
 
 def cell(file: Path, *options: str) -> str:
-    answer, seconds, memory = design(file, *options)
+    answer, seconds, memory = measured("design", file, *options)
     return f"{answer['rho']:.3f}, {seconds:.1f} s, {memory:.0f} MiB" if "rho" in answer else answer["error"]
 
 
-heading("states", "simulated ρ", "`split`, K = 0", "`auto`", "`cascade`")
+def whole_run(file: Path, states: int, horizon: int) -> list[str]:
+    """`smpc run` under auto, from the design to the report."""
+    file.write_text(chain(states) + f"mpc.horizon = {horizon}\nsimulation.runs = 100\n")
+    answer, seconds, memory = measured("run", file, "--method", "auto", "--out", str(file.parent))
+    figures = answer["design_seconds"], seconds, memory, (file.parent / "tube.json").stat().st_size / 1024
+    return [f"{answer['design']['rho']:.3f}", *(f"{figure:,.0f}" for figure in figures)]
+
+
 with tempfile.TemporaryDirectory() as folder:
-    file, unfed = Path(folder) / "chain.toml", Path(folder) / "unfed.toml"
-    for states in SIZES:
+    file = Path(folder) / "chain.toml"
+    heading("states", "horizon", "simulated ρ", "ρ", "design, s", "whole run, s", "MiB", "tube file, KiB")
+    for states, horizon in SIZES:
+        cells = whole_run(file, states, horizon)
+        row(states, horizon, f"{simulated_quantile(Problem.load(file)):.3f}", *cells)
+    heading("states", "degree", "`cascade`")
+    for states, degree in CASCADES:
         file.write_text(chain(states))
-        unfed.write_text(chain(states).replace("continuous", f"K = {[[0] * states]}, continuous"))
-        cascades = [
-            f"degree {d}: {cell(file, '--method', 'cascade', '--degree', str(d))}" for n, d in CASCADES if n == states
-        ]
-        simulated = f"{simulated_quantile(Problem.load(file)):.3f}"
-        row(states, simulated, cell(unfed, "--method", "split"), cell(file, "--method", "auto"), "; ".join(cascades))
+        row(states, degree, cell(file, "--method", "cascade", "--degree", str(degree)))

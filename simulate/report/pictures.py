@@ -45,6 +45,8 @@ def pictures(outcomes: Sequence[Outcome]) -> dict[str, Picture]:
     if results[0].x is not None:
         shown = f"The {MOST_STATES} states nearest to their limits. " * (system.extension.shown > MOST_STATES)
         caption = f"{shown}Bands hold the stated shares of all runs. Limits far from the curves are not drawn."
+        if results[0].load is not None:
+            caption += " The estimated load also takes in every other steady error of the model."
         found["trajectories"] = _picture("Trajectories", caption, _trajectories(results))
     violation, axes = _figure(1, 1, WIDTH, 3)
     plot_violation(results, ax=axes[0, 0])
@@ -65,7 +67,7 @@ def pictures(outcomes: Sequence[Outcome]) -> dict[str, Picture]:
         )
         found["sets"] = _picture("Sets", caption, _sets(results))
     trials = next((tube.choices.trials for tube in tubes if tube.choices), ())
-    if len(trials) > 1:
+    if len({trial.rho for trial in trials}) > 1:
         caption = (
             "A larger reserve gives a smaller tube, but leaves less input to the later steps of a plan. The costs "
             "are from short trials, and those within 1 % count as equal."

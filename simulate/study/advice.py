@@ -41,7 +41,8 @@ def _held_back(problem: Problem, nominal: Nominal, result: Result) -> str | None
     short = short[np.argsort(-(gaps**2 * weights)[short], kind="stable")][:3]
     is_moving = (np.abs(end - before) > np.maximum(0.02 * gaps, unsure))[short].any()
     verb = "ends" if is_moving or not tables.is_constant_from(0) else "settles"
-    where = "; ".join(f"{names[i]} {verb} at {end[i]:.4g}, not at its setpoint {setpoints[i]:.4g}" for i in short)
+    places = [(names[i], f"at {end[i]:.4g}, not at its setpoint {setpoints[i]:.4g}") for i in short]
+    where, ending = ("; ".join(f"{name} {one} {place}" for name, place in places) for one in (verb, "ends"))
     if causes := _causes(nominal, tally, result.runs, result.h[-1]):
         return f"{where}: it is held back by {' and '.join(causes)}."
     x_ref = nominal.targets.state_target(tables.x_ref.rows[-1], tables.y_ref.rows[-1])
@@ -51,10 +52,10 @@ def _held_back(problem: Problem, nominal: Nominal, result: Result) -> str | None
             return f"{where}: that is the best compromise with u_ref. Lower R to favour the setpoint."
         key, weight = ("y_ref", "outputs in Qy") if nominal.targets.weighs_outputs else ("x_ref", "states in Q")
         return f"{where}: no input can hold the plant at {key}. Give a steady state, or weigh fewer {weight}."
-    if is_moving:
-        return f"{where}: it is still moving, so simulate more steps."
     differs = any(getattr(problem, f"true_{name}") is not None for name in TRUTHS) and not nominal.settings.offset_free
-    return f"{where}: the simulated plant differs from the model. Set offset_free = true." if differs else f"{where}."
+    if differs and not is_moving:
+        return f"{where}: the simulated plant differs from the model. Set offset_free = true."
+    return f"{ending}: it {'is still' if is_moving else 'may still be'} moving, so simulate more steps."
 
 
 def _weighted_signals(nominal: Nominal, tables: Timetable) -> tuple[list[str], Array, Array, Array]:

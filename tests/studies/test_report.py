@@ -1,7 +1,9 @@
 """What the report, the figures and the notes say."""
 
+import re
 import warnings
 from dataclasses import replace
+from decimal import ROUND_CEILING, ROUND_FLOOR
 
 import numpy as np
 import pytest
@@ -14,6 +16,7 @@ from simulate.report import style
 from simulate.report.folder import write_run
 from simulate.study.advice import advice
 from simulate.study.comparison import simulated
+from simulate.study.result import percent
 from tightening import InputError, Polytope, design
 
 
@@ -98,3 +101,39 @@ def test_compare_adds_auto_for_a_problem_that_names_it(tmp_path):
     compared.save(tmp_path)
     assert [outcome.error is None for outcome in compared.outcomes] == [True, False, False, False, True]
     assert "auto (split)" in str(compared) and (tmp_path / "tube-auto.json").exists()
+
+
+def report_of(study, tube, folder):
+    write_run(folder, study, outcome := simulated(study, Outcome("split", tube), False))
+    return (folder / "report.html").read_text("utf-8"), outcome.result
+
+
+@pytest.mark.filterwarnings("ignore:The noise")
+def test_the_box_is_green_only_if_sampling_explains_the_violations(tmp_path):
+    study = Problem(gentle_system(), 0.2, x_ref=[9, 9.9], runs=200, steps=60, name="<b>plant</b>.toml")
+    text, result = report_of(study, gentle_tube(), tmp_path)
+    assert "&lt;b&gt;plant&lt;/b&gt;.toml" in text.split("<h1>")[1].split("</h1>")[0]
+    failed, _ = report_of(replace(study, true_load=0.5), gentle_tube(), tmp_path)
+    boxes = [re.search(r'<div class="([^"]*)">', one.split("<h2>Guarantee")[1])[1] for one in (text, failed)]
+    assert boxes[0] != boxes[1] and "sampling does not explain" in failed and "sampling does not" not in text
+    refuted, sentence = replace(result, runs=10, violation=0 * result.violation + 0.3).excess()
+    assert not refuted and "sampling explains" in sentence
+
+
+def test_shares_are_rounded_so_as_not_to_promise_more():
+    assert (percent(0.63795842, ROUND_FLOOR), percent(0.63715842, ROUND_CEILING)) == ("63.7 %", "63.8 %")
+    assert "e" not in percent(8.34e-7, ROUND_CEILING) and float(percent(8.34e-7, ROUND_CEILING)[:-1]) >= 8.34e-5
+    assert percent(0.9999999, ROUND_FLOOR) != "100 %"
+
+
+def test_a_run_that_is_too_short_is_not_said_to_settle():
+    study = Problem(gentle_system(), 0.2, x_ref=[2, 2.2], steps=6)
+    assert "simulate more steps" in (note := notes(study, gentle_tube())) and "settles" not in note
+
+
+def test_each_note_of_a_comparison_names_its_method(tmp_path):
+    compare(Problem(gentle_system(), 0.2, x_ref=[9, 9.9], runs=20), ["split", "ellipsoid"], trajectories=False).save(
+        tmp_path
+    )
+    found = re.findall(r"(\w+)\S*: x\d (?:settles|ends) at", (tmp_path / "report.html").read_text("utf-8"))
+    assert len(found) == 2 and "split" in found[0] + found[1]
