@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -22,7 +23,7 @@ from smpc.starts import checked_last_input, starting_state
 from smpc.tables import checked_rows
 from smpc.timetable import Outlook, Timetable
 from tightening import Noise, System, Tube
-from tightening.common.arrays import Array
+from tightening.common.arrays import Array, signal_names
 from tightening.designing.catalogue import AUTO
 from tightening.designing.design import warned
 from tightening.designing.options import Options, checked_options
@@ -78,6 +79,7 @@ class Problem(Settings):
     true_sensor_bias: ArrayLike | None = None
     time_unit: str | None = None
     name: str = ""
+    disturbance_names: Sequence[str] | None = None  # of the columns of E, by which they are found in logs
     readings: tuple[str, ...] = ()  # what was read from each file
 
     def __post_init__(self) -> None:
@@ -86,6 +88,7 @@ class Problem(Settings):
         self.design_options()
         checked_size(system, self.step_count, self.runs, self.seed, trajectories=False)
         check_time_unit(self.time_unit, system.dt)
+        signal_names("disturbance_names", self.disturbance_names, system.E.shape[1], "d")
         self.timetable()
         starting_state(system, self.x0, checked_last_input(system, self.u0))
         checked_differences(system, self.true_load, self.true_gain, self.true_sensor_bias, self.true_plant)

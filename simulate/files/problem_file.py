@@ -29,12 +29,13 @@ def read_problem(path: Path) -> dict[str, Any]:
     plant |= {key: as_columns(plant[key]) for key in {"B", "E", "K"} & plant.keys()}
     time_unit, risks = plant.pop("time_unit", None), _risks(limits)
     check_time_unit(time_unit, plant.get("dt"))
+    named = {"disturbance_names": plant.pop("disturbance_names", None)}
     system = read_system(document, plant, limits, mpc, folder, readings)
     simulation = read_simulation(
         document, system, plant, mpc, Schedules(folder, Sampling(system.dt, time_unit), readings)
     )
     about = {"system": system, "time_unit": time_unit, "name": path.name, "readings": tuple(readings)}
-    return about | risks | tube | mpc | simulation
+    return about | named | risks | tube | mpc | simulation
 
 
 def _document(path: Path) -> ProblemFile:

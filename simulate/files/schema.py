@@ -77,6 +77,7 @@ class Plant(_Table):
     time_unit: str | None = None
     state_names: list[str] | None = None
     input_names: list[str] | None = None
+    disturbance_names: list[str] | None = None
 
 
 class Sensor(_Table):

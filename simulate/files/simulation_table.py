@@ -12,7 +12,7 @@ from simulate.files.values import table_noise, table_values
 from smpc.schedule import SIGNS
 from smpc.tables import checked_rows
 from tightening import InputError, Sensor, System
-from tightening.common.arrays import Array, matrix, numbers, vector
+from tightening.common.arrays import Array, matrix, numbers, signal_names, vector
 from tightening.model.linear import plant_matrices
 from tightening.model.translation import extended
 
@@ -22,6 +22,9 @@ FIELDS |= {key: f"true_{key}" for key in ("noise", "load", "gain", "sensor_bias"
 
 def read_simulation(document: ProblemFile, system: System, plant: Values, mpc: Values, schedules: Schedules) -> Values:
     table, folder, tables = document.simulation, schedules.folder, _tables(system, mpc)
+    if names := document.plant.disturbance_names:
+        count = system.E.shape[1]
+        tables["d"] = Signals.named(signal_names("disturbance_names", names, count, "d"), np.zeros(count))
     if table.d is not None and not system.E.size:
         raise InputError("simulation.d enters the plant as E d, but plant.E is missing. Add it.")
     values = table_values(table, "simulation", folder, skipped=tables)
