@@ -26,6 +26,12 @@ HORIZON = 1000
 SAMPLES = 1_000_000
 STEPS = 1_000_000
 RUN_STEPS = 10_000_000_000
+LOGS = 50  # in one fit or check
+LOG_ROWS = 2_000_000  # of all logs together
+LOG_STEPS = 200_000  # the same, once they are resampled
+FIT_SIGNALS = 8  # the outputs of a fit; and its inputs and disturbances together
+FIT_ORDER = 8
+FIT_DELAY = 40  # steps
 FILE_BYTES = 256 * 2**20
 JOBS = 1024
 
