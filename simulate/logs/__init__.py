@@ -1,0 +1,1 @@
+"""Measured logs: a problem file fitted to them, and their replay through a tube."""

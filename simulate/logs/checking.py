@@ -1,0 +1,166 @@
+"""`check` from its arguments to its result."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from simulate.files.resampling import Sampling
+from simulate.files.schema import FileReference
+from simulate.logs.evidence import Evidence, Verdict, evidence_of
+from simulate.logs.pages import check_page
+from simulate.logs.records import Record, records_of
+from simulate.logs.tables import check_spared, read_tables
+from simulate.problem import Problem
+from simulate.study.result import percent
+from tightening import InputError, Tube
+from tightening.common.arrays import Array
+from tightening.common.display import Summarised, Summary, notice, progress
+from tightening.common.parallel import one_blas_thread
+from tightening.common.storage import write_files
+
+MOST_LIMITS = 8  # that the summary lists
+TITLES = {
+    "held": "The tube held on these logs",
+    "undecided": "These logs left the tube a little too often, which may be chance; a longer log would decide",
+    "failed": "The tube did not hold on these logs",
+}
+EVIDENCE = "A replay is evidence, not proof. It speaks only for inputs and conditions like those of these logs."
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Check(Summarised):
+    """How logs fared in a tube. Shares count the steps that have a full measurement."""
+
+    _evidence: Evidence
+    _limits: tuple[str, ...]
+    _logs: tuple[FileReference, ...]
+    notes: tuple[str, ...]
+
+    @property
+    def tube(self) -> Tube:
+        return self._evidence.tube
+
+    @property
+    def verdict(self) -> Verdict:
+        return self._evidence.verdict
+
+    @property
+    def exits(self) -> float:
+        """The share of steps outside the tube."""
+        return self._evidence.exits
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """For `exits`, with 95 % confidence and an allowance for correlation."""
+        return self._evidence.interval
+
+    @property
+    def limit_exits(self) -> Array:
+        return self._evidence.limit_exits
+
+    @property
+    def saturation(self) -> float:
+        """The share of steps at which the feedback asked for more than its reserve."""
+        return float(self._evidence.is_saturated.any(axis=1).mean())
+
+    @property
+    def width(self) -> float:
+        """The tube over what the logs needed."""
+        return self._evidence.width
+
+    @property
+    def load(self) -> Array | None:
+        """The `uncertainty.load` that would have held. None if the tube held, or if no load would do."""
+        return None if self.verdict == "held" else self._evidence.sufficient_load
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a page with a picture of the replay."""
+        check_spared(Path(path), [log.path(Path()) for log in self._logs])
+        page = check_page(self._evidence, self._limits, self.summary(), self._proved(), self.notes)
+        write_files({Path(path): page.encode()})
+
+    def facts(self) -> dict[str, Any]:
+        return {
+            "verdict": self.verdict,
+            "exits": self.exits,
+            "exits_interval": self.interval,
+            "risk": self.tube.risk,
+            "width": self.width,
+            "limits": self._limits,
+            "limit_exits": self.limit_exits.tolist(),
+            "saturation": self.saturation,
+            "steps": len(self._evidence.steps),
+            "load": None if self.load is None else self.load.tolist(),
+            "verified": self.tube.verified,
+            "guarantee": self.tube.guarantee,
+            "evidence": EVIDENCE,
+            "notes": self.notes,
+        }
+
+    def summary(self) -> Summary:
+        low, high = map(percent, self.interval)
+        outside = f"{percent(self.exits)} of {len(self._evidence.steps):,} steps (95 % interval {low} to {high})"
+        worst = sorted(np.argsort(-self.limit_exits, kind="stable")[:MOST_LIMITS])
+        rows = [
+            ("outside the tube", f"{outside}; allowed {percent(self.tube.risk)}"),
+            *(
+                (self._limits[i], f"its tightening was exceeded at {percent(self.limit_exits[i])} of steps")
+                for i in worst
+            ),
+            ("saturation", f"the feedback asked for more than its reserve at {percent(self.saturation)} of steps"),
+            ("width", f"the tube is {self.width:.3g} times what the logs needed"),
+        ]
+        if self.verdict != "held":
+            rows.append(("remedy", self._remedy()))
+        return Summary(TITLES[self.verdict], rows, EVIDENCE)
+
+    def __str__(self) -> str:
+        return f"{self!r}\n{self._proved()}"
+
+    def _proved(self) -> str:
+        return f"{'Proved, for the stated model only' if self.tube.verified else 'Not proved'}: {self.tube.guarantee}"
+
+    def _remedy(self) -> str:
+        if self.load is None:
+            return "no load would have held, since none reaches these errors in time. State more noise, or fit again"
+        rounded_up = ", ".join(f"{1.005 * value:.3g}" for value in self.load)
+        return f"load = [{rounded_up}] in [uncertainty] would have held with this feedback. Design and check again"
+
+
+def read_records(problem: Problem, logs: Sequence[FileReference]) -> list[Record]:
+    """Apart from `checked`, so that a mistake in a log is found before the tube is designed."""
+    system = problem.system
+    if not len(system.states.h):
+        raise InputError("The problem limits no state or output, so its tube has nothing to check. Add a limit.")
+    measured = system.state_names[: system.extension.shown] if system.sensor is None else system.sensor.output_names
+    disturbances = problem.disturbance_names or [f"d{j + 1}" for j in range(system.E.shape[1])]
+    drivers = (*system.input_names, *disturbances)
+    progress("reading the logs")
+    tables = read_tables(logs, drivers + measured)
+    coarser = "Record at least once per step, and check dt, time_unit and the unit in the time column's heading."
+    records = records_of(tables, len(drivers), Sampling(system.dt, problem.time_unit), coarser)
+    for record in records:
+        notice(record.reading)
+    return records
+
+
+def checked(problem: Problem, tube: Tube, logs: Sequence[FileReference], records: Sequence[Record]) -> Check:
+    progress("replaying the logs")
+    with one_blas_thread():
+        evidence = evidence_of(tube, records, problem.system.extension.shown)
+    limits = tuple(map(problem.system.facets.describe, range(len(problem.system.states.h))))
+    notes = []
+    if estimated := [limits[i] for i in np.flatnonzero(~evidence.replay.is_measured)]:
+        notes.append(
+            f"The logs do not measure {', '.join(estimated[:MOST_LIMITS])}. The replay has only the filter's estimate "
+            "there, so the true error may have been outside more often."
+        )
+    if tube.mission is not None and evidence.steps.max() > tube.mission:
+        notes.append(f"The proof ends at step {tube.mission:,}. Later steps were compared with its last bounds.")
+    for note in notes:
+        notice(note)
+    return Check(evidence, limits, tuple(logs), (*(record.reading for record in records), *notes))

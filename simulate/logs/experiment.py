@@ -1,0 +1,130 @@
+"""All logs of a fit end to end, with every signal scaled so that its range is −1 to 1."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple, Self
+
+import numpy as np
+
+from simulate.logs.records import Record, stretches
+from tightening import InputError
+from tightening.common import limits
+from tightening.common.arrays import Array, Indices
+
+FEWEST_STEPS = 30
+
+# Where the inputs stood before a log that starts at rest: at zero, or at the values of its first row.
+Rest = Literal["zero", "first"]
+
+
+class Names(NamedTuple):
+    inputs: tuple[str, ...]
+    disturbances: tuple[str, ...]
+    outputs: tuple[str, ...]
+
+    @property
+    def drivers(self) -> tuple[str, ...]:
+        return self.inputs + self.disturbances
+
+
+class Range(NamedTuple):
+    low: Array
+    high: Array
+
+    @property
+    def middle(self) -> Array:
+        return (self.low + self.high) / 2
+
+    @property
+    def half(self) -> Array:
+        return np.where(self.high > self.low, (self.high - self.low) / 2, 1)
+
+    def scaled(self, values: Array) -> Array:
+        return (values - self.middle) / self.half
+
+    def unscaled(self, values: Array) -> Array:
+        return self.middle + self.half * values
+
+
+class Piece(NamedTuple):
+    """Steps of one log with no gap in any driver. `rest` holds the drivers before it, if it starts at rest."""
+
+    log: int
+    rows: slice
+    rest: Array | None = None
+
+
+@dataclass(frozen=True)
+class Experiment:
+    names: Names
+    drivers: Array
+    outputs: Array
+    driver_range: Range
+    output_range: Range
+    pieces: tuple[Piece, ...]
+    log_names: tuple[str, ...]
+    beginnings: tuple[int, ...]  # the pieces with which a log begins
+
+    @property
+    def longest(self) -> int:
+        return max(piece.rows.stop - piece.rows.start for piece in self.pieces)
+
+    @property
+    def log_of_step(self) -> Indices:
+        return np.concatenate([np.full(piece.rows.stop - piece.rows.start, piece.log) for piece in self.pieces])
+
+    def pieces_of(self, log: int) -> list[Piece]:
+        return [piece for piece in self.pieces if piece.log == log]
+
+    def centred(self, values: Array) -> Array:
+        """Less the mean of each log."""
+        centred, logs = values.copy(), self.log_of_step
+        for log in range(len(self.log_names)):
+            centred[logs == log] -= np.nanmean(values[logs == log], axis=0)
+        return centred
+
+    def at_rest(self, rest: Rest) -> Self:
+        """A rest at zero belongs to the inputs' range."""
+        is_zero = (np.arange(self.drivers.shape[1]) < len(self.names.inputs)) & (rest == "zero")
+        low, high = self.driver_range
+        wider = Range(np.where(is_zero, np.minimum(low, 0), low), np.where(is_zero, np.maximum(high, 0), high))
+        drivers, pieces = wider.scaled(self.driver_range.unscaled(self.drivers)), list(self.pieces)
+        for i in self.beginnings:
+            before = np.where(is_zero, wider.scaled(0 * low), drivers[pieces[i].rows.start])
+            pieces[i] = pieces[i]._replace(rest=before)
+        return replace(self, drivers=drivers, driver_range=wider, pieces=tuple(pieces))
+
+
+def experiment_of(records: Sequence[Record], names: Names, everything: Range) -> tuple[Experiment, list[str]]:
+    """With a note on any steps that were dropped. `everything` is the range of the drivers and then the outputs."""
+    found = [(log, rows) for log, record in enumerate(records) for rows in _usable(record)]
+    by_length = sorted(found, key=lambda one: one[1].start - one[1].stop)
+    longest_of_log = dict(reversed(by_length))
+    kept = [one for one in found if one in by_length[: limits.LOGS] or one[1] == longest_of_log[one[0]]]
+    notes = [f"Gaps cut the logs into {len(found)} stretches; the longest {len(kept)} were used."] * (kept != found)
+
+    ends = np.cumsum([0, *(rows.stop - rows.start for _, rows in kept)]).tolist()
+    pieces = tuple(Piece(log, slice(ends[i], ends[i + 1])) for i, (log, _) in enumerate(kept))
+    count = len(names.drivers)
+    driver_range = Range(everything.low[:count], everything.high[:count])
+    output_range = Range(everything.low[count:], everything.high[count:])
+    drivers = driver_range.scaled(np.vstack([records[log].drivers[rows] for log, rows in kept]))
+    outputs = output_range.scaled(np.vstack([records[log].outputs[rows] for log, rows in kept]))
+    if (steps := int(np.isfinite(outputs).sum(axis=0).min())) < FEWEST_STEPS:
+        raise InputError(
+            f"The logs have too few rows: {steps} usable steps, where a model needs at least {FEWEST_STEPS}. "
+            "Record for longer, or use a shorter dt."
+        )
+    beginnings = tuple(i for i, (_, rows) in enumerate(kept) if rows.start == 0)
+    log_names = tuple(record.name for record in records)
+    return Experiment(names, drivers, outputs, driver_range, output_range, pieces, log_names, beginnings), notes
+
+
+def _usable(record: Record) -> list[slice]:
+    known = stretches(np.isfinite(record.drivers).all(axis=1))
+    if found := [rows for rows in known if np.isfinite(record.outputs[rows]).any(axis=0).all()]:
+        return found
+    raise InputError(
+        f"{record.name} has too few rows without a gap to fit anything. "
+        "Record for longer, use a shorter dt, or leave this log out."
+    )

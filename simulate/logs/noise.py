@@ -1,0 +1,57 @@
+"""The white noises that explain one output's simulation errors best, by maximum likelihood."""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.signal import sosfilt, zpk2sos
+
+from simulate.logs import lags
+from simulate.logs.experiment import Experiment
+from simulate.logs.lags import Poles
+from simulate.logs.output_error import EXACT
+from tightening.common.arrays import Array
+from tightening.model.riccati import stabilising
+
+RATIOS = (-6.0, 3.0)  # powers of ten: the least and the most of a process noise's variance, over the sensor's
+FLOOR = 100 * EXACT  # a log without any noise still needs a filter
+
+
+class Noises(NamedTuple):
+    """The covariance of the noise on the output's states, and the variance of its sensor."""
+
+    W: Array
+    V: float
+
+
+def fitted_noises(experiment: Experiment, poles: Poles, errors: Array) -> Noises:
+    """One noise pushes on the output itself, one enters where the load does, and one is the sensor's."""
+    A, entry = lags.matrix_of(poles), lags.entry_of(poles)
+    output, entry = np.eye(1, len(A)), entry / np.abs(entry).max()
+    seen = np.flatnonzero(np.isfinite(errors))
+    bridged = np.interp(np.arange(len(errors)), seen, errors[seen])
+    is_counted = np.isfinite(errors)
+    for piece in experiment.pieces:
+        is_counted[piece.rows.start] = False  # the filter has no past there
+
+    def covariance(ratios: Array) -> Array:
+        return np.diag(10 ** ratios[0] * output[0] + 10 ** ratios[1] * entry**2)
+
+    def innovations(ratios: Array) -> tuple[float, float]:
+        """Their mean square, and what it should be if the sensor's variance were one."""
+        found = stabilising(A.T, output.T, covariance(ratios), np.eye(1))
+        if found is None:
+            return np.inf, 1.0
+        whitening = zpk2sos(np.linalg.eigvals(A), np.linalg.eigvals(A + found[0].T @ output), 1)
+        white = np.concatenate([sosfilt(whitening, bridged[piece.rows]) for piece in experiment.pieces])
+        return float(np.mean(white[is_counted] ** 2)) + FLOOR, 1 + found[1][0, 0]
+
+    def unlikeliness(ratios: Array) -> float:
+        return float(np.log(innovations(ratios)[0]))
+
+    start = min(map(np.array, product(np.linspace(RATIOS[0] + 1, RATIOS[1] - 1, 4), repeat=2)), key=unlikeliness)
+    options = {"xatol": 0.05, "fatol": 1e-4, "initial_simplex": start + np.eye(3, 2) * 0.9}
+    ratios = minimize(unlikeliness, start, method="Nelder-Mead", bounds=[RATIOS] * 2, options=options).x
+    found, expected = innovations(ratios)
+    return Noises(covariance(ratios) * found / expected, found / expected)

@@ -1,0 +1,36 @@
+"""The self-contained pages of a fit and of a check."""
+
+import base64
+from collections.abc import Sequence
+from importlib import resources
+
+import jinja2
+
+from simulate.files.resampling import Sampling
+from simulate.logs.evidence import Evidence
+from simulate.logs.identification import Identified
+from tightening.common.display import Summary
+
+
+def fit_page(found: Identified, sampling: Sampling, summary: Summary, notes: Sequence[str]) -> str:
+    from simulate.logs.figures import fit_pictures  # Matplotlib is slow to import, and a page is optional
+
+    mood, pictures = "doubtful" * bool(found.doubts), fit_pictures(found, sampling)
+    return _page(
+        title="Fitted model", summary=summary, mood=mood, warnings=found.doubts, pictures=pictures, notes=notes
+    )
+
+
+def check_page(evidence: Evidence, limits: Sequence[str], summary: Summary, proved: str, notes: Sequence[str]) -> str:
+    from simulate.logs.figures import check_pictures
+
+    mood = {"held": "", "undecided": "doubtful", "failed": "failed"}[evidence.verdict]
+    pictures = check_pictures(evidence, limits)
+    return _page(title="Logs in the tube", summary=summary, mood=mood, proved=proved, pictures=pictures, notes=notes)
+
+
+def _page(*, warnings: Sequence[str] = (), proved: str = "", **parts: object) -> str:
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.filters["base64"] = lambda png: base64.b64encode(png).decode()
+    template = environment.from_string(resources.files("simulate.logs").joinpath("page.html").read_text("utf-8"))
+    return template.render(warnings=warnings, proved=proved, **parts)

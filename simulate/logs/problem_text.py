@@ -1,0 +1,188 @@
+"""A fitted plant as a problem file, in the logs' own names and units."""
+
+import json
+import textwrap
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from simulate.files.resampling import Sampling
+from simulate.logs import lags
+from simulate.logs.experiment import Range
+from simulate.logs.identification import RISK, Identified
+from simulate.logs.plant import first_drivers
+from tightening.common.arrays import Array
+
+DIGITS = 6
+SETPOINT = 0.3  # above the middle of each output's range, as a share of half of it
+INPUT_WEIGHT, MOVE_WEIGHT = 0.01, 0.1  # against the outputs, with all signals scaled to their ranges
+HORIZONS, STEPS, RUNS = (10, 40), (60, 200), 100
+WIDTH = 118
+
+
+def problem_text(found: Identified, sampling: Sampling, description: Sequence[str]) -> str:
+    """`description` holds sentences for the comment at the top."""
+    warnings = [f"WARNING: {doubt}" for doubt in found.doubts]
+    head = [line for text in (*description, *warnings) for line in _comment(text)]
+    tables = [head, _plant(found, sampling), _errors(found), _limits(found), _controller(found), _simulation(found)]
+    return "\n\n".join("\n".join(lines) for lines in tables) + "\n"
+
+
+def _plant(found: Identified, sampling: Sampling) -> list[str]:
+    plant, names, drivers = found.plant, found.experiment.names, found.experiment.driver_range
+    m, states = plant.inputs, plant.state_range
+    A = plant.A * states.half[:, None] / states.half
+    B = plant.B * states.half[:, None] / drivers.half
+    undisturbed = np.append(_usual_rest(found, 0)[1][:m], drivers.scaled(0 * drivers.low)[m:])
+    x_op, resting = plant.rest_at(undisturbed, np.zeros(len(plant.V)))
+    digits = DIGITS + int(np.log10(max(np.abs(undisturbed).max(), 1)))  # rounding grows with the distance to d = 0
+    lines = ["[plant]", f"dt = {sampling.dt:.12g}"]
+    lines += [f'time_unit = "{sampling.unit}"'] if sampling.unit else []
+    lines += [f"input_names = {_texts(names.inputs)}", f"output_names = {_texts(names.outputs)}"]
+    lines += [f"disturbance_names = {_texts(names.disturbances)}"] * bool(names.disturbances)
+    lines += [f"state_names = {_texts(plant.state_names)}"]
+    lines += _comment(
+        f"x(k+1) - x_op = A (x - x_op) + B (u - u_op){' + E d' * bool(names.disturbances)}, and y = C x. "
+        "The first states are the outputs, and the lags stand behind them."
+    )
+    # What matters of a slow pole is its distance from one.
+    rows = [
+        [_near(entry, 1 - entry if i == j else entry, digits) for j, entry in enumerate(row)] for i, row in enumerate(A)
+    ]
+    lines += [f"A = {_table(rows)}", f"B = {_matrix(B[:, :m], digits)}"]
+    lines += [f"E = {_matrix(B[:, m:], digits)}"] * bool(names.disturbances)
+    lines += [f"C = {_matrix(plant.C)}"]
+    if plant.delays.any():
+        delays = _row(f"{steps * (sampling.dt or 1):.14g}" for steps in plant.delays[:m])
+        lines += [f"delay = {delays}  # the dead time of each input, in the unit of dt"]
+    where = "  # at rest with d = 0, which may be far from the logs" * bool(names.disturbances)
+    return [*lines, f"x_op = {_levels(states, x_op)}{where}", f"u_op = {_levels(drivers, resting[:m])}"]
+
+
+def _errors(found: Identified) -> list[str]:
+    plant, half = found.plant, found.experiment.output_range.half
+    per_step = " For an integrator, it is the change per step." * bool(plant.integrates.any())
+    return [
+        "[noise]",
+        'kind = "gaussian"',
+        f"covariance = {_vector(np.diag(plant.W) * plant.state_range.half**2, 3)}",
+        "",
+        "[sensor]",
+        f'noise = {{ kind = "gaussian", covariance = {_vector(plant.V * half**2, 3)} }}',
+        "",
+        "[uncertainty]",
+        *_comment(
+            f"The model's error: an unknown load that, left alone, would shift each output by this much.{per_step}"
+        ),
+        f"load = {_vector(found.load * half, 3)}",
+        f"G = {_matrix(plant.G)}",
+    ]
+
+
+def _limits(found: Identified) -> list[str]:
+    outputs, drivers, m = found.experiment.output_range, found.experiment.driver_range, found.plant.inputs
+    return [
+        "[constraints]",
+        "# These are only the ranges that the logs cover. Put in your own limits; inf means none.",
+        f"y_min = {_levels(outputs, -np.ones(len(outputs.low)))}",
+        f"y_max = {_levels(outputs, np.ones(len(outputs.low)))}",
+        f"u_min = {_levels(drivers, -np.ones(m))}",
+        f"u_max = {_levels(drivers, np.ones(m))}",
+        f"risk = {RISK}",
+        "",
+        "[tube]",
+        'method = "auto"',
+    ]
+
+
+def _controller(found: Identified) -> list[str]:
+    outputs, inputs = found.experiment.output_range, found.experiment.driver_range.half[: found.plant.inputs]
+    horizon = round(float(np.clip(_slowest(found), *HORIZONS))) + _dead_time(found)
+    setpoint = found.plant.C @ _usual_rest(found, SETPOINT)[0]
+    return [
+        "[mpc]",
+        f"y_ref = {_levels(outputs, setpoint, 3)}",
+        f"horizon = {horizon}",
+        "# The weights follow from the ranges. Raise R (on the inputs) or S (on their moves) for a calmer loop.",
+        f"Qy = {_vector(1 / outputs.half**2, 2)}",
+        f"R = {_vector(INPUT_WEIGHT / inputs**2, 2)}",
+        f"S = {_vector(MOVE_WEIGHT / inputs**2, 2)}",
+    ]
+
+
+def _simulation(found: Identified) -> list[str]:
+    plant, drivers = found.plant, found.experiment.driver_range
+    m, (state, usual) = plant.inputs, _usual_rest(found, 0)
+    steps = round(float(np.clip(3 * _slowest(found), *STEPS))) + _dead_time(found)
+    lines = ["[simulation]", f"steps = {steps}", f"runs = {RUNS}"]
+    if len(usual) > m:
+        means = _levels(Range(drivers.low[m:], drivers.high[m:]), usual[m:])
+        lines += [f"d = [{means}]  # the logs' mean; a table or a file may stand here"]
+        lines += [f"x0 = {_levels(plant.state_range, state)}", f"u0 = {_levels(drivers, usual[:m])}"]
+    use = "use these two lines instead" if len(usual) > m else "uncomment these two lines"
+    return [
+        *lines,
+        *_comment(
+            "A controller must be told where its plant starts. If yours starts as the logs did, "
+            f"{use}. The start must lie well inside the limits."
+        ),
+        f"# x0 = {_levels(plant.state_range, plant.start)}",
+        f"# u0 = {_levels(drivers, first_drivers(found.experiment)[:m])}",
+    ]
+
+
+def _usual_rest(found: Identified, level: float) -> tuple[Array, Array]:
+    """With the disturbances at their means."""
+    plant = found.plant
+    return plant.rest_near(np.full(len(plant.V), level), found.experiment.drivers.mean(axis=0)[plant.inputs :])
+
+
+def _slowest(found: Identified) -> float:
+    structures = [one.model.structure for one in found.outputs]
+    return max(max(lags.time_constant(one.poles), HORIZONS[1] / 2 * one.integrates) for one in structures)
+
+
+def _dead_time(found: Identified) -> int:
+    return max(max(one.model.structure.delays[: found.plant.inputs]) for one in found.outputs)
+
+
+def _comment(text: str) -> list[str]:
+    """A name from a file must not end the comment."""
+    printable = "".join(letter if letter.isprintable() else " " for letter in text)
+    return [f"# {line}" for line in textwrap.wrap(printable, WIDTH)]
+
+
+def _texts(names: Sequence[str]) -> str:
+    return json.dumps(list(names), ensure_ascii=False)  # without control characters, a JSON string is a TOML string
+
+
+def _number(value: float, digits: int = DIGITS) -> str:
+    return repr(float(f"{value:.{digits}g}") + 0.0).removesuffix(".0")
+
+
+def _near(value: float, size: float, digits: int = DIGITS) -> str:
+    """With that many digits of `size`."""
+    return _number(round(float(value), digits - 1 - int(np.floor(np.log10(abs(size) or 1)))), 16)
+
+
+def _levels(within: Range, scaled: Array, digits: int = DIGITS) -> str:
+    """Of the first signals of a range, in their own units."""
+    within = Range(within.low[: len(scaled)], within.high[: len(scaled)])
+    return _row(_near(value, size, digits) for value, size in zip(within.unscaled(scaled), within.half, strict=True))
+
+
+def _vector(values: Array, digits: int = DIGITS) -> str:
+    return _row(_number(value, digits) for value in values)
+
+
+def _matrix(values: Array, digits: int = DIGITS) -> str:
+    return _table([[_number(entry, digits) for entry in row] for row in values])
+
+
+def _row(entries: Iterable[str]) -> str:
+    return f"[{', '.join(entries)}]"
+
+
+def _table(rows: list[list[str]]) -> str:
+    line = _row(map(_row, rows))
+    return line if len(line) < WIDTH - 4 else "[\n" + "".join(f"  {_row(row)},\n" for row in rows) + "]"
