@@ -1,5 +1,6 @@
 """Studies: problem files, the saturated closed loop, comparisons and reports."""
 
+from simulate.logs.calls import check, fit
 from simulate.problem import Problem
 from simulate.report.over_time import plot_input, plot_state, plot_tightening, plot_violation
 from simulate.report.sets import plot_sets
@@ -13,8 +14,10 @@ __all__ = [
     "Outcome",
     "Problem",
     "Result",
+    "check",
     "closed_loop",
     "compare",
+    "fit",
     "plot_input",
     "plot_sets",
     "plot_state",

@@ -12,6 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from simulate import Outcome, Problem
+from simulate.logs.commands import add_log_commands
 from simulate.study import comparison
 from simulate.study.reverse import certified_for
 from simulate.study.saved import check_tube
@@ -266,6 +267,9 @@ def _save(tube: Tube, out: Path | None) -> str:
         return "Not saved: add -o FILE to keep it."
     tube.save(out)
     return f"Saved to {out}"
+
+
+add_log_commands(app, _outcome)
 
 
 def main() -> None:
