@@ -24,9 +24,8 @@ class Folds(NamedTuple):
 class Validated(NamedTuple):
     """`errors` has, for each step, the error of the model that did not see it, with each log's own offset.
 
-    `changes` has the same model's change of error since the step before.
-    `drifting` has a row for each fold's model. It holds that model's errors at all steps with one offset for all logs,
-    as a controller would meet them.
+    `changes` has the same model's change of error since the step before. `drifting` has a row for each fold's model
+    and a last one for `model`. It holds their errors with one offset for all logs, as a controller would meet them.
     """
 
     model: Model
@@ -62,10 +61,13 @@ def validated(regression: Regression, structure: Structure, folds: Folds) -> Val
         simulation = regression.simulation(models[-1])
         errors[is_left_out] = simulation.errors[is_left_out]
         changes[is_left_out] = np.diff(simulation.errors, prepend=np.nan)[is_left_out]
-        common = simulation.offsets[np.unique(logs[~is_left_out])].mean()
+        common = training.simulation(models[-1]).offsets[np.unique(logs[~is_left_out])].mean()
         drifting.append(simulation.errors + simulation.offsets[logs] - common)
     changes[[piece.rows.start for piece in regression.experiment.pieces]] = np.nan
-    return Validated(regression.model(structure), tuple(models), errors, changes, np.array(drifting))
+    model = regression.model(structure)
+    final = regression.simulation(model)
+    drifting.append(final.errors + final.offsets[logs] - final.offsets.mean())
+    return Validated(model, tuple(models), errors, changes, np.array(drifting))
 
 
 def _kept_information(regression: Regression, structure: Structure, folds: Folds) -> float:
