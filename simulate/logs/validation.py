@@ -61,7 +61,9 @@ def validated(regression: Regression, structure: Structure, folds: Folds) -> Val
         simulation = regression.simulation(models[-1])
         errors[is_left_out] = simulation.errors[is_left_out]
         changes[is_left_out] = np.diff(simulation.errors, prepend=np.nan)[is_left_out]
-        common = training.simulation(models[-1]).offsets[np.unique(logs[~is_left_out])].mean()
+        # The file's operating point lies amid all of the logs, so one that is left out whole still counts towards it.
+        is_trained_on = np.isin(np.arange(len(simulation.offsets)), logs[~is_left_out])
+        common = np.where(is_trained_on, training.simulation(models[-1]).offsets, simulation.offsets).mean()
         drifting.append(simulation.errors + simulation.offsets[logs] - common)
     changes[[piece.rows.start for piece in regression.experiment.pieces]] = np.nan
     model = regression.model(structure)
