@@ -67,7 +67,7 @@ def _candidates(regression: Regression, name: str, folds: Folds, orders: range, 
 
 def _is_called_for(integrator: Validated, stable: Validated | None, best: Validated) -> bool:
     """`stable` is the choice among the models whose modes the logs show, and `best` that among all stable ones."""
-    if _beats(best, integrator):
+    if _is_far_better(best, integrator):
         return False
     if stable is None or _is_far_better(integrator, stable):
         return True
