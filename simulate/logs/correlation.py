@@ -26,7 +26,7 @@ def share_interval(happened: Mask, underlying: Array) -> tuple[float, float]:
 
     Rare events say little about their own correlation, so that of the `underlying` signal counts if it is longer.
     """
-    samples = len(happened) / max(correlation_time(1.0 * happened), correlation_time(underlying))
+    samples = len(happened) / max(correlation_time(happened.astype(float)), correlation_time(underlying))
     events, tail = samples * float(happened.mean()), (1 - CONFIDENCE) / 2
     low = betaincinv(events, samples - events + 1, tail) if happened.any() else 0
     high = 1 if happened.all() else betaincinv(events + 1, samples - events, 1 - tail)

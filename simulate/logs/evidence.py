@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from simulate.logs.correlation import share_interval
-from simulate.logs.records import Record, measured_stretches
+from simulate.logs.records import Record, is_complete, measured_stretches
 from simulate.logs.replay import Replay, needed
 from tightening import InputError, Tube
 from tightening.common.arrays import Array, Indices, Mask
@@ -119,9 +119,9 @@ def _replayed(replay: Replay, pushes: Array, measured: Array) -> tuple[Indices, 
     # Under a limit on its moves, no nominal input can oppose the feedback at every step.
     with np.errstate(over="ignore", invalid="ignore"):
         cut = replay.errors(innovations, saturates=True) if is_beyond.any() and not actuator.limits_moves else uncut
-    (steps,) = np.nonzero(np.isfinite(measured).all(axis=1))
+    (steps,) = np.nonzero(is_complete(measured))
     errors = np.nan_to_num(cut.limits[steps], nan=FAR, posinf=FAR, neginf=-FAR).clip(-FAR, FAR)
-    return steps, errors, uncut.limits[steps], uncut.feedback[steps], is_beyond.any(axis=1)[steps]
+    return steps, errors, uncut.limits[steps], uncut.feedback[steps], np.asarray(is_beyond[steps].any(axis=1))
 
 
 def _multiples(excess: Array, covered: Array) -> Array:

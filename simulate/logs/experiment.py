@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
-from simulate.logs.records import Record, stretches
+from simulate.logs.records import Record, is_complete, stretches
 from tightening import InputError
 from tightening.common import limits
 from tightening.common.arrays import Array, Indices
@@ -121,7 +121,7 @@ def experiment_of(records: Sequence[Record], names: Names, everything: Range) ->
 
 
 def _usable(record: Record) -> list[slice]:
-    known = stretches(np.isfinite(record.drivers).all(axis=1))
+    known = stretches(is_complete(record.drivers))
     if found := [rows for rows in known if np.isfinite(record.outputs[rows]).any(axis=0).all()]:
         return found
     raise InputError(

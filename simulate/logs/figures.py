@@ -29,7 +29,7 @@ def fit_pictures(found: Identified, sampling: Sampling) -> list[Picture]:
     )
     residuals = (
         "Measured less simulated. White noise would have no autocorrelation beyond lag 0. The noise on the states and "
-        "the load in the problem file cover the rest."
+        "the load in the problem file are sized to cover these errors."
     )
     steps = (
         "The change of each output after a step of one unit. Where the thin curves stray from the thick one, the logs "
@@ -126,12 +126,12 @@ def _step_responses(found: Identified, sampling: Sampling) -> Figure:
 
 
 def _step_response(model: Model, driver: int, count: int) -> Array:
-    step = 1.0 * (np.arange(count) > model.structure.delays[driver])
+    step = (np.arange(count) > model.structure.delays[driver]).astype(float)
     return model.B[:, driver] @ lags.responses(model.structure.all_poles, step[None])[0]
 
 
 def _times(found: Identified, sampling: Sampling) -> Array:
-    return np.arange(len(found.experiment.outputs)) * (sampling.dt or 1.0)
+    return np.arange(len(found.experiment.outputs), dtype=np.float64) * (sampling.dt or 1)
 
 
 def _time_label(sampling: Sampling) -> str:

@@ -26,10 +26,10 @@ from tightening.common.display import Summarised, Summary, notice, progress
 from tightening.common.parallel import one_blas_thread
 from tightening.common.storage import write_files
 
-SLOW = 100  # steps: a longer time constant suggests a longer dt
+SLOW = 200  # steps: a longer time constant suggests a longer dt
 EVIDENCE = (
     "Nothing is proved yet. A tube designed from this file is proved for the model in it. That the model covers your "
-    "plant is only evidence, from these logs and within their ranges. Test it on a new log with `smpc check`."
+    "plant is only evidence, from these logs and within their ranges. Test it on a new log with smpc check."
 )
 
 

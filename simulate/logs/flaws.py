@@ -7,6 +7,7 @@ from scipy.stats import spearmanr
 
 from simulate.logs.experiment import FEWEST_STEPS, Experiment
 from simulate.logs.output_error import Regression, weights_of
+from simulate.logs.records import is_complete
 from simulate.logs.search import structures
 from simulate.logs.validation import Validated
 from tightening import InputError
@@ -135,7 +136,7 @@ def fit_doubts(experiment: Experiment, output: int, chosen: Validated, feedback:
 
 def _steps_with_a_past(experiment: Experiment, signals: Array) -> Indices:
     steps = np.concatenate([np.arange(piece.rows.start + PAST, piece.rows.stop) for piece in experiment.pieces])
-    is_full = np.isfinite(signals).all(axis=1)
+    is_full = is_complete(signals)
     return steps[np.all([is_full[steps - age] for age in range(PAST + 1)], axis=0)]
 
 

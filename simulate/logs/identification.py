@@ -63,6 +63,9 @@ def identified(experiment: Experiment, order: int | None) -> Identified:
 
 def starting_at_rest(experiment: Experiment) -> tuple[Experiment, str]:
     """A log does not say where its inputs stood before it. Of the two usual answers, this takes the one that fits."""
+    for log, name in enumerate(experiment.log_names):
+        if experiment.pieces.index(experiment.pieces_of(log)[0]) not in experiment.beginnings:
+            raise InputError(f"{name} has a gap in its first rows, so its rest is lost. Fit it without --at-rest.")
     first, zero = experiment.at_rest("first"), experiment.at_rest("zero")
     inputs = len(experiment.names.inputs)
     rests = [first.driver_range.unscaled(piece.rest)[:inputs] for piece in first.pieces if piece.rest is not None]

@@ -10,7 +10,7 @@ import numpy as np
 
 from simulate.logs.experiment import Experiment
 from simulate.logs.plant import Plant
-from simulate.logs.records import measured_stretches
+from simulate.logs.records import is_complete, measured_stretches
 from simulate.logs.replay import Errors, Replay, needed
 from simulate.logs.validation import FOLDS, Folds, Validated
 from tightening import Gaussian, InputError, Sensor, System
@@ -68,7 +68,7 @@ def calibrated_load(
     if any(trial.fits(load) for trial in trials):
         return load, []
     return load, [
-        "The model's errors are so large that a tube may not fit within the logs' ranges. If `smpc run` finds none, "
+        "The model's errors are so large that a tube may not fit within the logs' ranges. If the design finds none, "
         "widen the limits to what the plant really allows, or record a better log."
     ]
 
@@ -82,7 +82,7 @@ def _trials(experiment: Experiment, plant: Plant, errors: Array, folds: Folds, l
     ]
     if not stretches:
         raise InputError("The outputs are missing at too many steps to judge the model's errors. Use a longer dt.")
-    is_full = np.isfinite(experiment.outputs).all(axis=1)
+    is_full = is_complete(experiment.outputs)
 
     def innovations(errors: Array, counted: Mask) -> Innovations:
         """A simulation's errors have the innovations of the log itself, if nothing else pushes the filter."""

@@ -36,6 +36,9 @@ class Structure(NamedTuple):
     def order(self) -> int:
         return lags.order_of(self.all_poles)
 
+    def with_delay(self, driver: int, delay: int) -> "Structure":
+        return self._replace(delays=(*self.delays[:driver], delay, *self.delays[driver + 1 :]))
+
 
 class Model(NamedTuple):
     """x⁺ = A x + B · drivers and y = x₁ + offset. An integrator has no offset, but its state gains `drift` per step."""
@@ -125,7 +128,7 @@ class Regression:
             errors.append(unexplained - level * ones)
             resting = model.steady_states @ self._reference(structure, log)
             offsets.append(level - resting[0])
-            starts.append(resting + np.append(-weights, [1, -level]) @ first_start[:, : structure.order])
+            starts.append(resting + np.append(-weights, [1, -level]) @ first_start)
         return Simulation(np.concatenate(errors), np.array(offsets), np.mean(starts, axis=0))
 
     def projected(self, structure: Structure) -> Array:
@@ -151,25 +154,17 @@ class Regression:
         return np.hstack(parts), starts[0], np.concatenate([self.used[piece.rows] for piece in pieces])
 
     def _regressors(self, structure: Structure, piece: Piece) -> tuple[Array, Array]:
-        """Rows for the regressors, the output and a constant; and the responses to what came before the piece.
-
-        That is a start in each state, and then any other level of the drivers that are still under way.
-        """
+        """Rows for the regressors, the output and a constant; and the responses to a start in each state."""
         is_at_rest = piece.rest is not None and not structure.integrates
         drivers = self.experiment.drivers[piece.rows] - self._reference(structure, piece.log)
-        steps, count = len(drivers), len(structure.delays)
-        under_way = [] if is_at_rest else sorted(set(structure.delays) - {0})
-        pushes = np.zeros((count + 1 + len(under_way), steps))
+        pushes = np.zeros((len(structure.delays) + 1, len(drivers)))
         for push, driver, delay in zip(pushes, drivers.T, structure.delays, strict=False):
             push[1 : delay + 1] = 0 if is_at_rest else driver[0]
-            push[delay + 1 :] = driver[: max(steps - delay - 1, 0)]
-        pushes[count, 0] = 1
-        for push, delay in zip(pushes[count + 1 :], under_way, strict=True):
-            push[1 : delay + 1] = 1
-        found = lags.responses(structure.all_poles, pushes)
-        drifting = [np.cumsum(found[count, -1]) - found[count, -1]] if structure.integrates else []
-        rows = np.vstack([*found[:count], *drifting, self.measured[piece.rows], np.ones(steps)])
-        free = found[count:].reshape(-1, steps)
+            push[delay + 1 :] = driver[: max(len(driver) - delay - 1, 0)]
+        pushes[-1, 0] = 1
+        *driven, free = lags.responses(structure.all_poles, pushes)
+        drifting = [np.cumsum(free[-1]) - free[-1]] if structure.integrates else []
+        rows = np.vstack([*driven, *drifting, self.measured[piece.rows], np.ones(len(drivers))])
         return rows, 0 * free if is_at_rest else free
 
     def _reference(self, structure: Structure, log: int) -> Array:

@@ -73,7 +73,8 @@ class Plant:
         """Where the states settle. An integrating output stays at its entry of `outputs`."""
         settles = ~self.G[:, self.integrates].any(axis=1)
         rows = np.vstack([(np.eye(len(self.A)) - self.A)[settles], self.C[self.integrates]])
-        return np.linalg.solve(rows, np.append((self.B @ drivers + self.c)[settles], outputs[self.integrates]))
+        wanted = np.append((self.B @ drivers + self.c)[settles], outputs[self.integrates])
+        return np.linalg.solve(rows, wanted).astype(float)
 
     def _affine(self, function: Callable[[Array], Array], drivers: Array) -> tuple[Array, Array]:
         """The value of an affine function at these drivers, and its slope along each input."""

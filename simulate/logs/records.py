@@ -46,6 +46,11 @@ def records_of(tables: Sequence[Table], drivers: int, sampling: Sampling, coarse
     return [_record(table, steps, drivers, assumed) for table, (steps, assumed) in zip(tables, placed, strict=True)]
 
 
+def is_complete(values: Array) -> Mask:
+    """For each row, whether nothing is missing."""
+    return np.asarray(np.isfinite(values).all(axis=1))
+
+
 def stretches(is_usable: Mask) -> list[slice]:
     """The runs of usable steps that are long enough."""
     edges = np.flatnonzero(np.diff(is_usable, prepend=False, append=False)).reshape(-1, 2)
@@ -56,8 +61,8 @@ def measured_stretches(drivers: Array, outputs: Array) -> list[slice]:
     """Those in which every driver is known, and no output is missing for long. Each begins with a full row."""
     steps = np.arange(len(outputs))[:, None]
     last_seen = np.maximum.accumulate(np.where(np.isfinite(outputs), steps, -LOST_STEPS - 1))
-    found = stretches(np.isfinite(drivers).all(axis=1) & (steps - last_seen <= LOST_STEPS).all(axis=1))
-    is_full = np.isfinite(outputs).all(axis=1)
+    found = stretches(is_complete(drivers) & (steps - last_seen <= LOST_STEPS).all(axis=1))
+    is_full = is_complete(outputs)
     return [slice(rows.start + int(is_full[rows].argmax()), rows.stop) for rows in found if is_full[rows].any()]
 
 
@@ -84,7 +89,7 @@ def _held(steps: Array, values: Array, grid: Array) -> Array:
     def means(heights: Array) -> Array:
         return np.diff(np.interp(edges, ends, np.append(0, np.cumsum(heights * intervals))))
 
-    is_covered = means(1.0 * (intervals <= longest * (1 + 1e-9))) > 1 - 1e-6
+    is_covered = means((intervals <= longest * (1 + 1e-9)).astype(float)) > 1 - 1e-6
     return np.where(is_covered, values[0] + means(values - values[0]), np.nan)
 
 

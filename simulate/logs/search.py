@@ -73,7 +73,7 @@ def _with_best_delays(regression: Regression, best: Structure) -> Structure:
     for _ in range(ROUNDS):
         scanned = best
         for j in range(len(best.delays)):
-            scanned = min([scanned, *(_with_delay(scanned, j, delay) for delay in _ladder(regression))], key=cost)
+            scanned = min([scanned, *(scanned.with_delay(j, delay) for delay in _ladder(regression))], key=cost)
         nearby = sorted(_neighbours(best, longest_delay(regression)), key=cost)[:REFINED]
         # A lag can stand in for a shorter delay, but only once the poles have moved.
         shorter = best._replace(delays=tuple(max(delay - 1, 0) for delay in best.delays))
@@ -87,8 +87,4 @@ def _with_best_delays(regression: Regression, best: Structure) -> Structure:
 
 def _neighbours(structure: Structure, longest: int) -> Sequence[Structure]:
     changes = [(j, delay + step) for j, delay in enumerate(structure.delays) for step in (-3, -1, 1, 3)]
-    return [_with_delay(structure, j, delay) for j, delay in changes if 0 <= delay <= longest]
-
-
-def _with_delay(structure: Structure, driver: int, delay: int) -> Structure:
-    return structure._replace(delays=(*structure.delays[:driver], delay, *structure.delays[driver + 1 :]))
+    return [structure.with_delay(j, delay) for j, delay in changes if 0 <= delay <= longest]

@@ -1,4 +1,4 @@
-"""The order of one output's model, and whether it integrates: the simplest that unseen data do not speak against."""
+"""One output's order, dead times and integrator: the simplest model that unseen data do not speak against."""
 
 from collections.abc import Sequence
 
@@ -43,7 +43,17 @@ def selected(regression: Regression, name: str, folds: Folds, order: int | None)
             "the longest stretch without a gap. Record for three time constants or more. If the plant is an "
             "integrator, drive it up and down several times."
         )
+    chosen = _without_needless_delays(regression, folds, chosen)
     return chosen, _doubts(regression, name, chosen, best)
+
+
+def _without_needless_delays(regression: Regression, folds: Folds, chosen: Validated) -> Validated:
+    """The search chose them on all of the data. Each must also help on what is left out."""
+    for driver in np.flatnonzero(chosen.model.structure.delays).tolist():
+        undelayed = validated(regression, regression.refined(chosen.model.structure.with_delay(driver, 0)), folds)
+        if _time_constant(undelayed) < NOT_SHOWN * regression.experiment.longest and not _beats(chosen, undelayed):
+            chosen = undelayed
+    return chosen
 
 
 def _highest_affordable_order(regression: Regression) -> int:

@@ -83,6 +83,7 @@ def _table(reference: FileReference, names: Sequence[str]) -> Table:
     if len(set(log.titles)) < len(names):
         twice = next(title for title in log.titles if log.titles.count(title) > 1)
         raise InputError(f"In {path}, {twice} stands for two signals. Give each signal a column of its own.")
+    unit: str | None
     if log.times is None:
         elapsed, unit, notes = np.arange(len(log.values), dtype=float), STEP, ["It has no times, so a row is a step."]
     else:

@@ -45,6 +45,14 @@ risk = 0.05
 method = "split"
 """
 
+DELAYED = """
+plant = { gain = 2, time_constant = 5, delay = 2, dt = 1, y_op = 50 }
+noise = { kind = "gaussian", covariance = 0.01 }
+sensor = { noise = { kind = "gaussian", covariance = 4e-4 } }
+constraints = { y_min = 45, y_max = 55, u_min = -2, u_max = 2, v_min = -1, v_max = 1, risk = 0.05 }
+tube = { method = "split" }
+"""
+
 
 def tank_log(rows=2000, gain=1.0, load=0.0):
     rng = np.random.default_rng(0)
@@ -85,6 +93,17 @@ def test_the_replay_of_a_closed_loop_gives_that_loops_own_error():
     assert errors.limits[100:, 0] == pytest.approx((y[:, 0] - z[:, 0])[100:], abs=1e-6)
     assert errors.feedback[100:] == pytest.approx((run.u - run.v)[0, 100:], abs=1e-6)
     assert np.std(y[:, 0] - x[:, 0]) > 0.2
+
+
+def test_a_transfer_function_with_dead_time_is_replayed_from_the_middle_of_a_run(write_problem, write_log):
+    path = write_problem(text=DELAYED)
+    rng = np.random.default_rng(0)
+    u, pole = np.repeat(rng.uniform(-1, 1, 150), 10), np.exp(-1 / 5)
+    y = 50 + lfilter([0, 0, 0, 2 * (1 - pole)], [1, -pole], u + 0.1 * rng.normal(size=1500))
+    columns = {"u1": u[33:], "y1": (y + 0.02 * rng.normal(size=1500))[33:]}
+    found = check(path, write_log(columns))
+    assert found.exits == pytest.approx(0.05, abs=0.025)
+    assert check(path, write_log(columns | {"u1": u[30:-3]}), tube=found.tube).verdict == "failed"
 
 
 def test_a_sensors_own_noise_does_not_count_against_the_tube(write_log):

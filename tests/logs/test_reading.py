@@ -87,6 +87,12 @@ def test_bad_arguments_are_refused(write_log, changes, message):
         fit(log, **{"inputs": "u", "outputs": "y"} | changes)
 
 
+def test_a_log_with_a_gap_at_its_start_cannot_start_at_rest(write_log):
+    log = write_log({"u": np.where(RAMP < 2, np.nan, RAMP % 7), "y": RAMP % 5})
+    with pytest.raises(InputError, match="gap in its first rows"):
+        fit(log, inputs="u", outputs="y", at_rest=True)
+
+
 def test_logs_past_the_limits_are_refused(write_log):
     log = write_log({"time": np.append(RAMP, limits.LOG_STEPS), "u": np.arange(61) % 7, "y": np.arange(61) % 5})
     with pytest.raises(InputError, match="the limit is 200,000"):
