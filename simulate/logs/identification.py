@@ -14,6 +14,7 @@ from simulate.logs.plant import Part, Plant, joined
 from simulate.logs.search import structures
 from simulate.logs.selection import selected
 from simulate.logs.validation import Folds, Validated, chosen_folds
+from tightening import InputError
 from tightening.common.arrays import Array
 from tightening.common.display import progress
 
