@@ -159,8 +159,8 @@ def checked(problem: Problem, tube: Tube, logs: Sequence[FileReference], records
             f"The logs do not measure {', '.join(estimated[:MOST_LIMITS])}. The replay has only the filter's estimate "
             "there, so the true error may have been outside more often."
         )
-    if tube.mission is not None and evidence.steps.max() > tube.mission:
-        notes.append(f"The proof ends at step {tube.mission:,}. Later steps were compared with its last bounds.")
+    if tube.mission is not None and max(len(record.outputs) for record in records) > tube.mission + 1:
+        notes.append(f"The proof ends at step {tube.mission:,}. The replay begins a new run each time it gets there.")
     for note in notes:
         notice(note)
     return Check(evidence, limits, tuple(logs), (*(record.reading for record in records), *notes))

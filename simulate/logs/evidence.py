@@ -22,7 +22,7 @@ VERDICTS: tuple[Verdict, ...] = ("held", "undecided", "failed")
 
 @dataclass(frozen=True)
 class Evidence:
-    """The arrays have a row for each step with a full measurement. `steps` count from the start of their stretch.
+    """The arrays have a row for each step with a full measurement. `steps` count from the start of their run.
 
     `errors` are along each limit, with the feedback cut to its reserve. `uncut` and `feedback` are without saturation.
     `bounds` are the tube's, widened by what the sensor's own noise adds to a reading.
@@ -105,21 +105,25 @@ def evidence_of(tube: Tube, records: Sequence[Record], shown: int) -> Evidence:
             raise InputError(
                 f"{record.name} has too few rows without a gap to replay. Record for longer, or leave it out."
             )
-        parts += [_replayed(replay, pushes[rows], record.outputs[rows] - resting) for rows in stretches]
+        for rows in stretches:
+            innovations = replay.innovations(pushes[rows], record.outputs[rows] - resting)
+            run = len(innovations) if tube.mission is None else tube.mission + 1  # the tube says nothing beyond
+            if system.sensor is None:
+                innovations[::run] *= 0  # a run's plan starts at the measured state
+            parts += [_replayed(replay, innovations[start : start + run]) for start in range(0, len(innovations), run)]
     steps, errors, uncut, feedback, is_saturated = map(np.concatenate, zip(*parts, strict=True))
     bounds = tube.delta_at(steps) + replay.noise_quantiles(tube.risk)[1]
     return Evidence(tube, replay, steps, errors, uncut, bounds, feedback, is_saturated)
 
 
-def _replayed(replay: Replay, pushes: Array, measured: Array) -> tuple[Indices, Array, Array, Array, Mask]:
-    actuator, innovations = replay.system.actuator, replay.innovations(pushes, measured)
-    uncut = replay.errors(innovations)
+def _replayed(replay: Replay, innovations: Array) -> tuple[Indices, Array, Array, Array, Mask]:
+    actuator, uncut = replay.system.actuator, replay.errors(innovations)
     moves = np.diff(uncut.feedback, axis=0, prepend=0)
     is_beyond = np.stack([uncut.feedback, -uncut.feedback, moves, -moves], axis=1) > actuator.reserves
     # Under a limit on its moves, no nominal input can oppose the feedback at every step.
     with np.errstate(over="ignore", invalid="ignore"):
         cut = replay.errors(innovations, saturates=True) if is_beyond.any() and not actuator.limits_moves else uncut
-    (steps,) = np.nonzero(is_complete(measured))
+    (steps,) = np.nonzero(is_complete(innovations))
     errors = np.nan_to_num(cut.limits[steps], nan=FAR, posinf=FAR, neginf=-FAR).clip(-FAR, FAR)
     return steps, errors, uncut.limits[steps], uncut.feedback[steps], np.asarray(is_beyond[steps].any(axis=1))
 

@@ -11,11 +11,12 @@ from simulate.logs.records import is_complete
 from simulate.logs.search import structures
 from simulate.logs.validation import Validated
 from tightening import InputError
-from tightening.common.arrays import Array, Indices
+from tightening.common.arrays import Array, Indices, Mask
 
 STILL = 1e-6  # of a signal's range
 OWN_MOVEMENT = 0.1  # the least share of a driver's spread that the others must leave unexplained
 CLIPPED_SHARE, CLIPPED_STEPS, CLIPPED_BY = 0.02, 5, 2.0
+HARMLESS_CLIPPING = 0.02  # of half the range
 POOR_FIT, DOUBTFUL_FIT, LEAST_EFFECT = 0.25, 0.5, 0.1
 PAST = 5  # steps, from which a signal is predicted
 FEEDBACK_CORRELATION, FEEDBACK_CHANCE = 0.2, 1e-5
@@ -40,16 +41,13 @@ def check_drivers_move(experiment: Experiment) -> None:
     moves = np.vstack(logs).T
     for j, name in enumerate(names):
         if np.abs(moves[j]).max() < STILL:
-            is_input, value = (
-                j < len(experiment.names.inputs),
-                experiment.driver_range.unscaled(experiment.drivers)[0, j],
-            )
-            may_have_stepped = is_input and value != 0 and all(piece.rest is None for piece in experiment.pieces)
+            is_input = j < len(experiment.names.inputs)
+            is_on = experiment.driver_range.unscaled(experiment.drivers[0])[j] != 0
+            may_have_stepped = is_input and is_on and experiment.pieces[0].rest is None
+            hint = " If it stepped from zero as the log began, add --at-rest." if may_have_stepped else ""
             raise InputError(
                 f"The {'input' if is_input else 'disturbance'} {name} never moves within a log, so its effect is "
-                "unknown. Record a log in which it steps, or leave it out."
-                + " If it stepped from zero as the log began, add --at-rest."
-                * bool(may_have_stepped)
+                f"unknown. Record a log in which it steps, or leave it out.{hint}"
             )
     for j, name in enumerate(names[1:], start=1):
         weights = weights_of(moves[:j], moves[j][None])[0]
@@ -65,27 +63,33 @@ def check_drivers_move(experiment: Experiment) -> None:
 def check_not_clipped(experiment: Experiment, output: int) -> None:
     """An output may well rest at its extreme. It is clipped if a model of the other steps goes clearly beyond."""
     regression = Regression.of(experiment, output)
-    measured = regression.measured
-    at_ends = {end: np.abs(measured - end) < STILL**2 for end in (-1, 1)}
-    stuck = {
-        end: steps for end, steps in at_ends.items() if steps.sum() >= max(CLIPPED_STEPS, CLIPPED_SHARE * len(steps))
-    }
-    inside = regression.on(~np.any([np.zeros(len(measured), bool), *stuck.values()], axis=0))
-    if not stuck:
+    if not (stuck := _stuck_steps(regression)):
         return
-    name, is_judged = experiment.names.outputs[output], inside.used.sum() >= FEWEST_STEPS
-    if is_judged:
+    inside = regression.on(~np.logical_or.reduce(list(stuck.values())))
+    if inside.used.sum() >= FEWEST_STEPS:
         structure = min(islice(structures(inside), 2), key=inside.mean_square)
         errors = inside.simulation(inside.model(structure)).errors
-        resolution = np.diff(np.unique(measured[regression.used].round(9))).min()
-        allowed = CLIPPED_BY * np.sqrt(np.mean(errors[inside.used] ** 2)) + resolution
+        resolution = np.diff(np.unique(regression.measured[regression.used].round(9))).min()
+        allowed = CLIPPED_BY * np.sqrt(np.mean(errors[inside.used] ** 2)) + max(resolution, HARMLESS_CLIPPING)
+        stuck = {end: steps for end, steps in stuck.items() if -end * errors[steps].mean() > allowed}
     for end, steps in stuck.items():
-        if not is_judged or -end * errors[steps].mean() > allowed:
-            value = experiment.output_range.unscaled(np.array(end))[output]
-            raise InputError(
-                f"The sensor of {name} looks clipped: it stays at {value:g} for {steps.sum():,} steps, while the "
-                "plant seems to go on. Record within the sensor's range, or empty those cells."
-            )
+        name, value = experiment.names.outputs[output], experiment.output_range.unscaled(np.array(end))[output]
+        raise InputError(
+            f"The sensor of {name} looks clipped: it stays at {value:g} for {steps.sum():,} steps, while the "
+            "plant seems to go on. Record within the sensor's range, or empty those cells."
+        )
+
+
+def _stuck_steps(regression: Regression) -> dict[int, Mask]:
+    """For each end of the range that the output stays at. The wait before a first step does not count."""
+    found = {}
+    for end in (-1, 1):
+        steps = np.abs(regression.measured - end) < STILL**2
+        for piece in regression.experiment.pieces:
+            steps[piece.rows] &= np.logical_or.accumulate((regression.used & ~steps)[piece.rows])
+        if steps.sum() >= max(CLIPPED_STEPS, CLIPPED_SHARE * len(steps)):
+            found[end] = steps
+    return found
 
 
 def feedback_doubts(experiment: Experiment) -> list[str]:

@@ -102,9 +102,8 @@ def _beats(challenger: Validated, holder: Validated) -> bool:
     """By more than a standard error. The errors count, and so do their changes, which are what feedback meets."""
     gains = np.zeros(len(holder.errors))
     for ours, theirs in zip(_squares(challenger), _squares(holder), strict=True):
-        gains += (
-            np.nan_to_num(theirs - ours) / (np.nanmean(ours + theirs) + 2 * EXACT) if np.isfinite(ours).any() else 0
-        )
+        if np.isfinite(ours).any():
+            gains += np.nan_to_num(theirs - ours) / (np.nanmean(ours + theirs) + 2 * EXACT)
     return bool(gains.mean() > NEGLIGIBLE + gains.std() * np.sqrt(correlation_time(gains) / len(gains)))
 
 

@@ -158,6 +158,22 @@ def test_feedback_beyond_the_reserve_is_counted_and_cut(tank, write_log):
     assert found.tube.delta[-1, 0] / found.width == pytest.approx(17.5, abs=0.5)
 
 
+@pytest.mark.filterwarnings("ignore:Degree 2")
+def test_a_log_longer_than_the_mission_is_replayed_as_several_runs(write_problem, write_log):
+    """With next to no reserve, an integrator's error wanders far, so one long run would fail."""
+    changes = (
+        ("A = 0.8", "A = 1"),
+        ("mean = 0.3", ""),
+        ("v_min = 2\nv_max = 8", "v_min = 1e-4\nv_max = 9.9999"),
+        ('"split"', '"cascade"\ndegree = 2'),
+    )
+    path = write_problem(*changes, ("[tube]", "[tube]\nmission = 10"), text=FILE)
+    level = 20 + np.cumsum(np.random.default_rng(0).normal(0, 0.1, 3000))
+    found = check(path, write_log({"level": level, "pump": np.full(3000, 5), "demand": np.zeros(3000)}))
+    assert np.mean(np.abs(level - level[0]) > found.tube.delta.max()) > 0.2
+    assert (found.verdict, "begins a new run" in found.notes[-1]) == ("held", True)
+
+
 def test_a_tube_of_another_problem_and_a_log_without_a_signal_are_refused(tank, write_log):
     columns = tank_log(100)
     with pytest.raises(InputError, match="designed for another problem"):

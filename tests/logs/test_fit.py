@@ -151,8 +151,8 @@ def test_a_log_that_cannot_carry_a_model_gives_no_file(kind, message, write_log,
     assert [path.name for path in tmp_path.iterdir()] == ["log.csv"]
 
 
-def test_a_coarse_sensor_that_rests_at_its_extremes_is_not_clipped(write_log):
-    u = 1.0 * (np.arange(300) // 75 % 2)
+@pytest.mark.parametrize("u", [np.arange(300) // 75 % 2, np.minimum(np.arange(120) // 30, 1)], ids=["square", "step"])
+def test_a_coarse_sensor_that_rests_at_its_extremes_is_not_clipped(u, write_log):
     found = fit(write_log({"u": u, "y": np.round(20 * lagged(u, 0.8))}), inputs="u", outputs="y", order=1)
     assert found.fit > 0.95
 
