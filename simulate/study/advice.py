@@ -18,6 +18,7 @@ from tightening.model.riccati import lqr
 
 NOTICEABLE = 0.2  # error scales
 SAMPLING = 4  # standard errors of the mean over the runs
+STILL = 0.02  # of the way that is left, or of that which was covered
 OFTEN = 0.2  # the share of late steps on a limit at which it holds the plant back
 
 
@@ -39,7 +40,8 @@ def _held_back(problem: Problem, nominal: Nominal, result: Result) -> str | None
     if not len(short):
         return None
     short = short[np.argsort(-(gaps**2 * weights)[short], kind="stable")][:3]
-    is_moving = (np.abs(end - before) > np.maximum(0.02 * gaps, unsure))[short].any()
+    still = np.maximum(STILL * gaps, np.minimum(unsure, STILL * np.abs(end - rows @ problem.start)))
+    is_moving = (np.abs(end - before) > still)[short].any()
     verb = "ends" if is_moving or not tables.is_constant_from(0) else "settles"
     places = [(names[i], f"at {end[i]:.4g}, not at its setpoint {setpoints[i]:.4g}") for i in short]
     where, ending = ("; ".join(f"{name} {one} {place}" for name, place in places) for one in (verb, "ends"))

@@ -37,9 +37,9 @@ def test_a_mission_is_shortened_only_for_a_clearly_smaller_tube(rhos, first):
 
 
 def test_the_cheapest_reserve_that_can_do_the_task_comes_first():
-    search = search_with(lambda tube: None if tube.system.v_max < 0.4 else Score(cost=tube.system.v_max.item()))
-    best, *others = candidates(search, 1000)
-    assert best.setting.share == 0.5 and any(one.score is None for one in others)
+    search = search_with(lambda tube: None if tube.system.v_max < 0.6 else Score(cost=tube.system.v_max.item()))
+    found = candidates(search, 1000)
+    assert found[0].score.cost == min(one.score.cost for one in found if one.score) and found[-1].score is None
 
 
 @pytest.mark.parametrize("pressed", [IDLE, ON_SECOND])

@@ -122,18 +122,20 @@ def test_the_box_is_green_only_if_sampling_explains_the_violations(tmp_path):
 
 def test_shares_are_rounded_so_as_not_to_promise_more():
     assert (percent(0.63795842, ROUND_FLOOR), percent(0.63715842, ROUND_CEILING)) == ("63.7 %", "63.8 %")
-    assert "e" not in percent(8.34e-7, ROUND_CEILING) and float(percent(8.34e-7, ROUND_CEILING)[:-1]) >= 8.34e-5
+    assert percent(8.34e-7, ROUND_CEILING) == "under 0.001 %"
     assert percent(0.9999999, ROUND_FLOOR) != "100 %"
 
 
 def test_a_run_that_is_too_short_is_not_said_to_settle():
     study = Problem(gentle_system(), 0.2, x_ref=[2, 2.2], steps=6)
-    assert "simulate more steps" in (note := notes(study, gentle_tube())) and "settles" not in note
+    assert "x1 ends at" in (note := notes(study, gentle_tube())) and "settles" not in note
 
 
 def test_each_note_of_a_comparison_names_its_method(tmp_path):
     compare(Problem(gentle_system(), 0.2, x_ref=[9, 9.9], runs=20), ["split", "ellipsoid"], trajectories=False).save(
         tmp_path
     )
-    found = re.findall(r"(\w+)\S*: x\d (?:settles|ends) at", (tmp_path / "report.html").read_text("utf-8"))
-    assert len(found) == 2 and "split" in found[0] + found[1]
+    found = re.findall(
+        r"(split|ellipsoid)\S{0,12}: x\d (?:settles|ends) at", (tmp_path / "report.html").read_text("utf-8")
+    )
+    assert sorted(found) == ["ellipsoid", "split"]

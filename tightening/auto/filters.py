@@ -52,7 +52,7 @@ class FilterTuner(Tuner):
 
     def _tuner(self, index: int) -> Tuner:
         if index not in self._tuners:
-            self._tuners[index] = Tuner(_distrusting(self._system, DISTRUSTS[index]), self._request, self._room)
+            self._tuners[index] = Tuner(_distrusting(self.system, DISTRUSTS[index]), self.request, self.room)
         self._tuners[index].margin = self.margin
         return self._tuners[index]
 

@@ -35,7 +35,7 @@ class Tuner:
     """`room` is the reserve that a share of one would be."""
 
     def __init__(self, system: System, request: Request, room: Array) -> None:
-        self._system, self._request, self._room = system, request, room
+        self.system, self.request, self.room = system, request, room
         self._gains: dict[bytes, Array | None] = {}
         self._settings: dict[tuple[float, int | None], Setting] = {}
         self._norms: Norms = {}
@@ -44,7 +44,7 @@ class Tuner:
 
     def best(self, share: float, mission: int | None) -> Setting:
         if (share, mission) not in self._settings:
-            model, is_open = self._reserving(share), "K" in self._system.left_out
+            model, is_open = self._reserving(share), "K" in self.system.left_out
             own = (
                 Setting(model, mission, share, np.inf)
                 if is_open and self._is_frugal
@@ -59,33 +59,33 @@ class Tuner:
     def rough_rho(self, share: float, mission: int | None) -> float:
         """From one gain, at the margin that was best last time."""
         model = self._reserving(share)
-        K = self._gain(RATIO ** (_rungs(model) - self.margin)) if "K" in self._system.left_out else self._system.K
+        K = self._gain(RATIO ** (_rungs(model) - self.margin)) if "K" in self.system.left_out else self.system.K
         return np.inf if K is None else self.rated(model.with_gain(K), mission, share).rho
 
     def trimmed(self, setting: Setting) -> Setting:
         """With no more reserve on any side than its feedback has a use for."""
-        limits, sizes = self._system.actuator, np.repeat(feedback_deviations(setting.model)[0], 2, axis=0)
+        limits, sizes = self.system.actuator, np.repeat(feedback_deviations(setting.model)[0], 2, axis=0)
 
         def cut(deviations: float) -> Setting:
-            reserves = np.minimum(setting.share * self._room, deviations * sizes)
+            reserves = np.minimum(setting.share * self.room, deviations * sizes)
             return self.rated(
                 replace(setting.model, actuator=narrowed(limits, reserves)), setting.mission, setting.share
             )
 
-        if not (setting.share * self._room).any() or np.isinf(setting.rho):
+        if not (setting.share * self.room).any() or np.isinf(setting.rho):
             return setting
         if not setting.model.K.any():
-            return replace(setting, model=replace(setting.model, actuator=narrowed(limits, 0 * self._room)))
+            return replace(setting, model=replace(setting.model, actuator=narrowed(limits, 0 * self.room)))
         enough = bisect_left(ENOUGH, True, key=lambda deviations: cut(deviations).rho <= 1.003 * setting.rho)
         return cut(ENOUGH[enough]) if enough < len(ENOUGH) else setting
 
     def rated(self, model: ErrorModel, mission: int | None, share: float) -> Setting:
-        final = Allocation(replace(self._request, model=model, mission=mission), self._norms).final
+        final = Allocation(replace(self.request, model=model, mission=mission), self._norms).final
         return Setting(model, mission, share, np.inf if final is None else final.size)
 
     def _reserving(self, share: float) -> ErrorModel:
-        model = self._system.error_model
-        return replace(model, actuator=narrowed(model.actuator, share * self._room))
+        model = self.system.error_model
+        return replace(model, actuator=narrowed(model.actuator, share * self.room))
 
     def _with_best_gain(self, own: Setting) -> Setting:
         """A pattern search over how many deviations of the feedback the reserve holds. A large plant gets its start."""
@@ -106,15 +106,15 @@ class Tuner:
                     margin += direction
         self.margin = margin if rho(margin) < np.inf else self.margin
         best = tried[margin]
-        if is_schur(self._system.A) and best.model.K.any():
-            unfed = self.rated(own.model.with_gain(0 * self._system.K), own.mission, own.share)
+        if is_schur(self.system.A) and best.model.K.any():
+            unfed = self.rated(own.model.with_gain(0 * self.system.K), own.mission, own.share)
             best = unfed if unfed.rho <= (FRUGAL_TIE if self._is_frugal else 1.005) * best.rho else best
         is_as_good = own.rho <= 1.01 * best.rho + 1e-4 and best.model.K.any()
         return own if is_as_good or own.rho < best.rho else best
 
     def _gain(self, budgets: Array) -> Array | None:
         if budgets.tobytes() not in self._gains:
-            self._gains[budgets.tobytes()] = gain_for(self._system, budgets, self._request.risk, self._request.shape)
+            self._gains[budgets.tobytes()] = gain_for(self.system, budgets, self.request.risk, self.request.shape)
         return self._gains[budgets.tobytes()]
 
 
