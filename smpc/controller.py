@@ -271,7 +271,7 @@ class Controller:
         """The usual one is recognised without the full checks, which would cost more than the step."""
         is_usual = type(x) is np.ndarray and x.shape == self._shape and x.dtype == float
         if is_usual and sum(map(abs, x.tolist())) < LARGEST_NUMBER:  # type: ignore[union-attr]
-            return x.copy()  # type: ignore[union-attr]
+            return x  # type: ignore[return-value]
         return checked_measurement(x, self._tube.system)
 
     def _advance(self, measured: Array | None, tables: dict[str, Any] | None, wanted: Array | None) -> Array:

@@ -1,6 +1,5 @@
 """The control law, for one run or for many with a row each: estimate, plan, guard, clip, and move z on."""
 
-from collections.abc import Callable, Sequence
 from copy import copy
 from typing import Any, NamedTuple, Self
 
@@ -19,8 +18,6 @@ from tightening.common.arrays import Array, Mask
 LOAD_GAIN = 0.1  # the share of each innovation that enters the estimate of their mean
 SAME, NEARLY_SAME = 1e-9, 1e-3  # of an input's range, between the wished and the guard's first input
 REFINEMENTS = 4
-
-Solve = Callable[[Planner, int, Outlook, Sequence[Array], Solution | None], Solution]
 
 
 class Memory(NamedTuple):
@@ -118,8 +115,7 @@ class Loop:
         """`measured` is None if it was lost. `wanted` is an input from outside, in place of the controller's own."""
         if self._adds_states and measured is not None:
             measured = self._with_added_states(last, measured)
-        z = measured if last.z is None else last.z
-        assert z is not None
+        z = np.array(measured) if last.z is None else last.z
         x, innovation, load = self._estimated(last, z, measured)
         e = x - z
         feedback = e.dot(self._K)
@@ -138,14 +134,17 @@ class Loop:
         self, last: Memory, z: Array, e: Array, load: Array, allowed: tuple[Array, Array], outlook: Outlook
     ) -> tuple[Array, Solution]:
         """v, held to its range whatever the solvers return, and the plan behind it."""
-        solution = self.wish(last, z, e, load, outlook)
+        solution, (least, greatest) = self.wish(last, z, e, load, outlook), allowed
         if self.wisher is not self.keeper:
-            solution = self._guarded(last, z, allowed, clipped(solution.input, *allowed), outlook)
-        return clipped(solution.input, *allowed), solution
+            solution = self._guarded(last, z, allowed, clipped(solution.input, least, greatest), outlook)
+        return clipped(solution.input, least, greatest), solution
 
     def wish(self, last: Memory, z: Array, e: Array, load: Array, outlook: Outlook) -> Solution:
         before = last.solution if self.wisher is self.keeper else None
-        return _solver(z)(self.wisher, last.k, outlook, self._tracking_head(last, z, e, load), before)
+        head = self._tracking_head(last, z, e, load)
+        if z.ndim == 1:
+            return self.wisher.solve(last.k, outlook, head, before)
+        return solve_many(self.wisher, last.k, outlook, head, before)
 
     def exactly_guarded(
         self, last: Memory, z: Array, allowed: tuple[Array, Array], wished: Array, outlook: Outlook, near: Array | None
@@ -189,7 +188,8 @@ class Loop:
         if near is None:
             near = self._first_centre(z, outlook) if before is None else before.qp.shifted(before.decisions)
         ends = allowed if allowed[0].shape == wished.shape else np.broadcast_arrays(*allowed, wished)[:2]
-        return _solver(z)(self.guard, last.k, outlook, (*self._chi(last, z), *ends, wished, near), before)
+        solve = Planner.solve if z.ndim == 1 else solve_many
+        return solve(self.guard, last.k, outlook, (*self._chi(last, z), *ends, wished, near), before)
 
     def _first_centre(self, z: Array, outlook: Outlook) -> Array:
         """The terminal feedback alone, about the steady state nearest to z."""
@@ -226,7 +226,3 @@ class Loop:
 
     def _tracking_head(self, last: Memory, z: Array, e: Array, load: Array) -> tuple[Array, ...]:
         return (z, last.v, e, last.u - last.v, load) if self._remembers else (z, e, load)
-
-
-def _solver(z: Array) -> Solve:
-    return Planner.solve if z.ndim == 1 else solve_many

@@ -22,9 +22,9 @@ class Ranges:
         least, greatest = limits.v_min, limits.v_max
         if self._borrow:
             down, up = limits.u_min - feedback, limits.u_max - feedback
-            may_borrow = (down <= greatest) & (up >= least)  # or u − v could leave the certificates' domain
-            least = np.where(may_borrow & (down < least), down, least)
-            greatest = np.where(may_borrow & (up > greatest), up, greatest)
+            # Under so large a feedback that these conditions fail, u − v could leave the certificates' domain.
+            least = np.where(up >= limits.v_min, np.minimum(down, least), least)
+            greatest = np.where(down <= limits.v_max, np.maximum(up, greatest), greatest)
         if self._limits_moves:
             down, up = _one_move(v_last, limits.dv_min, limits.dv_max)
             if self._borrow:

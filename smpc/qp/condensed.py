@@ -45,6 +45,7 @@ class CondensedQp(ABC):
         self.stages = horizon + (not self.has_terminal)  # at which the state is limited
         signals = Prediction(tail, self.layout, self.auxiliaries(), self.own_parameters())
         self.size = (horizon + 1) * self.tube.system.m + len(signals.auxiliaries)
+        self._shifted_from, self._is_shifted = _shift(horizon, self.tube.system.m, self.size)
         self.states, self.inputs = self.nominal.state @ np.array(signals.states), np.array(signals.inputs)
         self.steady_state, self.steady_input = signals.z_s, signals.v_s
         self.unforced = signals.unforced[:, self.size :]
@@ -118,8 +119,7 @@ class CondensedQp(ABC):
 
     def shifted(self, decisions: Array) -> Array:
         """The same plan one step later, ending on the terminal feedback. It is admissible if nothing changes."""
-        m, end = self.tube.system.m, self.horizon * self.tube.system.m
-        return np.concatenate([decisions[..., m:end], 0 * decisions[..., :m], decisions[..., end:]], axis=-1)
+        return decisions.take(self._shifted_from, axis=-1) * self._is_shifted
 
     def decisions_for(self, inputs: Array, rest: Array, parameters: Array) -> Array:
         """With these first inputs (a row each), then the terminal feedback. `rest` is θ and the auxiliaries."""
@@ -178,3 +178,10 @@ class CondensedQp(ABC):
         self.optimum = -unit * (orthogonal.T @ residuals[:, size:] + inverse.T @ gradient / 2)
         self.all_rows = np.hstack([rows[:, :size] @ self.to_decisions, rows[:, size:]])
         self.G, self.room = np.ascontiguousarray(self.all_rows[self.movable, :size]), -rows[self.movable, size:]
+
+
+def _shift(horizon: int, m: int, size: int) -> tuple[Indices, Array]:
+    """Where each decision of a shifted plan comes from, and a factor that is zero for its last move."""
+    places = np.arange(size)
+    is_moved = places < (horizon - 1) * m
+    return places + m * is_moved, 1.0 * (is_moved | (places >= horizon * m))

@@ -8,11 +8,12 @@ import sys
 
 import numpy as np
 import pytest
-from support import EXAMPLES, ROOT, SMPC
+from support import EXAMPLES, ROOT, SMPC, slow
 
 from simulate import Problem
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LONG = ("README", "tutorial", "recipes", "from-a-log")
 
 
 @pytest.fixture
@@ -62,6 +63,12 @@ def test_nonlinear_pendulum(script):
 
 
 @pytest.mark.slow
+def test_riding_the_limit(script):
+    result = script("riding_the_limit")[0]["result"]
+    assert 0.02 < result.violation[-30:].mean() < 0.05
+
+
+@pytest.mark.slow
 def test_paper(script, tmp_path):
     for row in script("paper", "4")[1].splitlines()[1:]:
         ellipsoid, paper, cascade = map(float, row.split()[1:])
@@ -74,7 +81,9 @@ def blocks(page):
     return re.findall(r"^```(python|bash|toml|c)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [slow(page) if page.stem in LONG else page for page in PAGES if blocks(page)], ids=lambda page: page.name
+)
 def test_code_blocks_run(page, tmp_path, monkeypatch):
     """A toml or c block is saved under the name in its first line, for the blocks after it."""
     monkeypatch.chdir(tmp_path)
