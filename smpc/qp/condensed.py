@@ -184,4 +184,4 @@ def _shift(horizon: int, m: int, size: int) -> tuple[Indices, Array]:
     """Where each decision of a shifted plan comes from, and a factor that is zero for its last move."""
     places = np.arange(size)
     is_moved = places < (horizon - 1) * m
-    return places + m * is_moved, 1.0 * (is_moved | (places >= horizon * m))
+    return places + m * is_moved, (is_moved | (places >= horizon * m)).astype(float)

@@ -1,3 +1,4 @@
+import json
 import tomllib
 from dataclasses import replace
 
@@ -33,12 +34,13 @@ def test_the_examples_get_small_tubes(name, rho, write_problem):
     lines = (PROBLEMS / f"{name}.toml").read_text("utf-8").splitlines(keepends=True)
     text = "".join(line for line in lines if not line.startswith(("K =", "degree =")))
     whole_range = [("risk =", "v_min = -1\nv_max = 1\nrisk =")] * ("v_min" not in text)
-    study = replace(Problem.load(write_problem(*whole_range, text=text)), method="auto")
-    tube = study.design()
+    study = Problem.load(write_problem(*whole_range, text=text))
+    tube = design(study.system, study.risk, method="auto", mission=study.mission)  # so that no task moves the risk
     assert (tube.verified, tube.mission) == (True, study.mission)
     assert tube.rho <= rho
 
 
+@pytest.mark.slow
 def test_the_reserve_is_picked_by_cost():
     study = Problem(paper_system(K=None), 0.2, method="auto", x_ref=[9, 9.9], x0=0, steps=150, runs=200)
     tube = study.design()
@@ -62,7 +64,7 @@ def test_auto_is_never_worse_than_either_method_with_heavy_tails():
 
 
 @pytest.mark.parametrize(
-    "name", ["cartpole", "rate_limited_mass", "quadcopter", *map(slow, ["bounded_noise", "converter"])]
+    "name", ["rate_limited_mass", *map(slow, ["cartpole", "quadcopter", "bounded_noise", "converter"])]
 )
 def test_public_problems_run_as_their_owners_state_them(name):
     study, tube = sample(f"public/{name}"), sample_tube(f"public/{name}")
@@ -84,7 +86,7 @@ def test_the_printed_choices_give_the_same_tube(write_problem):
     chosen = tomllib.loads(str(tube).partition("under its table:\n")[2])
     text = (PROBLEMS / "public" / "rate_limited_mass.toml").read_text("utf-8") + "\n[tube]\n"
     pasted = [
-        (f"[{table}]\n", f"[{table}]\n" + "".join(f"{key} = {value!r}\n" for key, value in values.items()))
+        (f"[{table}]\n", f"[{table}]\n" + "".join(f"{key} = {json.dumps(value)}\n" for key, value in values.items()))
         for table, values in chosen.items()
     ]
     np.testing.assert_array_equal(Problem.load(write_problem(*pasted, text=text)).design().delta, tube.delta)
@@ -111,6 +113,7 @@ def test_no_state_limits_need_no_tightening(method, tmp_path):
     assert result.v[:, -1] == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_hopeless_plant_is_told_so():
     with pytest.raises(NoTubeError, match="does not fit") as caught:
         design(paper_system(K=None, states=Polytope.box(-0.3, 0.3)), 0.2, method="auto")

@@ -16,8 +16,8 @@ from tightening import (
     Uniform,
     certify,
     design,
-    limits,
 )
+from tightening.common import limits
 
 NORMAL = stats.norm(0, 0.1**0.5).cdf
 

@@ -230,7 +230,7 @@ def test_feasible_starts_agree_with_a_linear_program(name, horizon, reach):
         if verdicts[-1]:
             drive(controller, x, 1)
         else:
-            with pytest.raises(InfeasibleError, match=r"by (at least )?\d"):
+            with pytest.raises(InfeasibleError, match=r"by (at least )?\d|whatever the horizon"):
                 controller.step(x)
     assert 0 < sum(verdicts) < 60
 

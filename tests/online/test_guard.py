@@ -150,6 +150,7 @@ def test_a_policy_can_be_simulated():
 
 
 @pytest.mark.parametrize("borrow", [False, True])
+@pytest.mark.slow
 def test_the_box_serves_where_the_invariant_set_is_too_large(borrow, monkeypatch):
     expected = closed_loop(Controller(gentle_tube(), x_ref=[9, 9.9], borrow=borrow), 0, 150, 20)
     monkeypatch.setattr(tail, "MOST_STATES", 0)

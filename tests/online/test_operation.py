@@ -35,6 +35,7 @@ def test_a_reference_out_of_reach_later_does_not_push_the_present_away():
     assert abs(controller.step([0, 0], x_ref=[[0, 0]] * 20 + [[90, 99]])) < 0.01
 
 
+@pytest.mark.slow
 def test_the_office_heats_ahead_and_stays_near_its_schedule():
     study, tube = sample("office", runs=2000), sample_tube("office")
     result = study.simulate(study.controller(tube))
@@ -132,6 +133,7 @@ def test_soft_keeps_the_rate_limit_from_far_outside():
     assert (result.uncovered_by_step[0], result.uncovered_by_step[-1], result.fallbacks) == (1, 0, 0)
 
 
+@pytest.mark.slow
 def test_a_task_that_ends_needs_no_steady_state():
     study = sample("public/anaesthesia", method="auto")
     with pytest.warns(GuaranteeWarning, match="No steady state"):

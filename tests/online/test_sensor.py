@@ -15,7 +15,7 @@ FIRST = Sensor([[1, 0]], Gaussian(0.25))
 
 @pytest.mark.parametrize("method", ["auto", slow("cascade")])
 def test_the_true_error_keeps_the_risk_from_step_0(method, tmp_path):
-    sample("sensor", method=method).design().save(tmp_path / "tube.json")
+    design(sample("sensor").system, 0.2, method=method).save(tmp_path / "tube.json")
     tube = Tube.load(tmp_path / "tube.json")
     assert tube.verified and (tube.delta[0] > 0).all()
     assert tube.rho <= (0.135 if method == "auto" else 0.3)

@@ -5,7 +5,8 @@ import pytest
 from support import CASES, gentle_tube
 
 from simulate import Problem, closed_loop
-from smpc import Controller, batch
+from smpc import Controller
+from smpc.solving import batch
 from smpc.solving.projection import Projection
 from tightening import Gaussian, GuaranteeWarning, Polytope, System, design
 

@@ -17,6 +17,7 @@ from tightening import Gaussian, GuaranteeWarning, InputError, Polytope, Sensor,
 
 @pytest.mark.parametrize("room", [18, 21, 24])
 @pytest.mark.parametrize("strength", [0.9, 1, 1.1])
+@pytest.mark.slow
 def test_the_lab_simulator_keeps_its_limit_and_meets_its_setpoints(room, strength, capsys):
     study, tube = sample("lab"), sample_tube("lab")
     assert tube.verified and tube.delta[-1, 0] <= 1.9
@@ -45,6 +46,7 @@ def test_a_saved_tube_with_a_chosen_filter_serves_its_file_and_no_other(tmp_path
         check_tube(replace(study, system=study.system.revised(uncertainty=stronger)), tube)
 
 
+@pytest.mark.slow
 def test_the_reactor_ends_with_no_offset():
     study = sample("public/reactor")
     result = study.simulate(study.controller(sample_tube("public/reactor")))

@@ -13,7 +13,7 @@ from support import EXAMPLES, ROOT, SMPC, slow
 from simulate import Problem
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LONG = ("README", "tutorial", "recipes", "from-a-log")
+LONG = ("README", "tutorial", "recipes", "from-a-log", "api", "embedded")
 
 
 @pytest.fixture
@@ -32,29 +32,34 @@ def test_own_loop(script):
     assert 6 < names["controller"].plan.steady_state[1] < 7
 
 
+@pytest.mark.slow
 def test_input_reserve(script):
     sizes = [float(line.split()[1]) for line in script("input_reserve")[1].splitlines()[1:]]
     assert sizes == sorted(sizes, reverse=True)
     assert sizes[-1] < sizes[0] / 2
 
 
+@pytest.mark.slow
 def test_measured_noise(script):
     names, printed = script("measured_noise")
     assert names["tube"].verified
     assert "4,999 samples" in printed
 
 
+@pytest.mark.slow
 def test_linear_fails_where_ours_holds(script):
     linear, cascade = script("linear_fails")[0]["comparison"].outcomes
     assert linear.result.max_violation_interval[0] > 0.1 > cascade.result.max_violation_interval[1]
 
 
+@pytest.mark.slow
 def test_safety_filter(script):
     names, printed = script("safety_filter")
     alone, guarded = (float(peak) for peak in re.findall(r"peaks at ([\d.]+)", printed))
     assert guarded < 1.1 < alone and 0 < names["result"].intervened < 0.8 and names["result"].max_violation < 0.07
 
 
+@pytest.mark.slow
 def test_nonlinear_pendulum(script):
     result = script("nonlinear_pendulum")[0]["result"]
     assert result.tube.verified and (result.max_violation, result.uncovered) == (0, 0)

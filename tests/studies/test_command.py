@@ -85,6 +85,7 @@ def test_examples_are_printed():
     assert "Did you mean gamma" in command("example", "gama").stderr
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_cleanly_and_keeps_the_old_result(tmp_path):
     (old := tmp_path / "tube.json").write_text("earlier")
     arguments = [SMPC, "design", EXAMPLES / "gamma.toml", "--method", "alternating", "--degree", "8", "-o", old]
@@ -97,6 +98,7 @@ def test_ctrl_c_ends_cleanly_and_keeps_the_old_result(tmp_path):
     assert (process.returncode, "Traceback" in rest, old.read_text()) == (130, False, "earlier")
 
 
+@pytest.mark.slow
 def test_the_command_turns_to_auto_only_where_no_method_was_named(write_problem, tmp_path):
     file = write_problem(("A = 0.8", "A = 1.02"), ("covariance = 0.1", "covariance = 1e-5"))
     done = command("run", file, "--out", tmp_path, "--json")
@@ -113,6 +115,7 @@ def test_auto_is_suggested_before_a_much_wider_cascade(write_problem):
     assert "auto" not in command("design", write_problem(("A = 0.8", "A = 0.98")), "--method", "cascade").stderr
 
 
+@pytest.mark.slow
 def test_a_new_tube_is_kept_at_once_but_never_beside_old_results(write_problem, tmp_path):
     out = tmp_path / "out"
     assert command("run", write_problem(), "--out", out).returncode == 0

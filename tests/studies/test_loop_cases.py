@@ -103,6 +103,7 @@ def test_limits_that_daqp_refuses_do_not_return_the_last_answer():
     assert solver.solve(solver.arranged(np.array([-1.0, 0.5]))) is None and solver.found_infeasible
 
 
+@pytest.mark.slow
 def test_risk_says_which_gain_it_used_and_takes_it_from_auto_or_a_tube(write_problem, tmp_path):
     file, saved = write_problem(("A = 0.8", "A = 1"), ("covariance = 0.1", "covariance = 0.01")), tmp_path / "tube.json"
     designed = json.loads(command("design", file, "--method", "auto", "-o", saved, "--json").stdout)
@@ -113,6 +114,7 @@ def test_risk_says_which_gain_it_used_and_takes_it_from_auto_or_a_tube(write_pro
     assert f"v_max = {designed['v_max']}" in printed and "as auto completes the file" in printed
 
 
+@pytest.mark.slow
 def test_auto_gives_the_risk_to_the_pressed_limits_and_its_lines_reproduce_the_tube(write_problem):
     study = Problem(paper_system(K=None), 0.2, method="auto", x_ref=[9, 9.9], x0=0, steps=150, runs=1000)
     ours, plain = compare(study, ["auto", "plain"], trajectories=False).outcomes

@@ -96,6 +96,7 @@ def test_default_weights_in_physical_units_are_pointed_out():
     assert "Q =" not in notes(replace(study, Q=[0.25, 0], R=1e-6), tube)
 
 
+@pytest.mark.slow
 def test_compare_adds_auto_for_a_problem_that_names_it(tmp_path):
     compared = compare(sample("public/rate_limited_mass", method="auto", runs=5))
     compared.save(tmp_path)
