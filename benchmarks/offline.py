@@ -13,7 +13,8 @@ from tightening import NoTubeError
 
 PAPER = ("--method", "alternating", "--degree", "8")
 NAMES = ("gaussian", "gamma", "asymmetric", "reserve", "pendulum", "dcdc", "quadruple_tank")
-# With K left to auto: the name, and the nominal range (None: as in the file) and risk.
+# With K left to auto, and no setpoint to press on a limit: the name, and the nominal range (None: as in the file) and
+# risk.
 AUTOMATIC = [
     *(("gaussian", reach, risk) for reach, risk in ((1, None), (0.5, None), (1, 0.001))),
     *(("gamma", reach, None) for reach in (1, 0.5)),
@@ -36,7 +37,7 @@ heading("problem, K left to auto", "nominal range", "ρ", "seconds", "MiB")
 with tempfile.TemporaryDirectory() as folder:
     file = Path(folder) / "problem.toml"
     for name, reach, risk in AUTOMATIC:
-        text = re.sub(r"(?m)^(K|degree) = .*", "", (EXAMPLES / f"{name}.toml").read_text("utf-8"))
+        text = re.sub(r"(?m)^(K|degree|x_ref) = .*", "", (EXAMPLES / f"{name}.toml").read_text("utf-8"))
         text = re.sub(r"(?m)^risk = .*", f"risk = {risk}", text) if risk else text
         file.write_text(
             text.replace("risk =", f"v_min = {-reach}\nv_max = {reach}\nrisk =") if reach else text, "utf-8"

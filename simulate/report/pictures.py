@@ -61,7 +61,7 @@ def pictures(outcomes: Sequence[Outcome]) -> dict[str, Picture]:
     if len(system.states.h) and not system.extension.added and system.n <= MOST_FOR_SETS:
         caption = (
             "The nominal state stays inside the tightened limits Z∞, and the error inside its bound with the stated "
-            f"probability. The bound and the dots are errors x − z, from the second half of the {tubes[0].label} runs. "
+            "probability. The bound and the dots are errors x − z, from the second half of the first method's runs. "
             "They are drawn about the cross to show their size, and are not where the plant was. A side with no line "
             "has no limit nearby. With more than two states, these are projections."
         )

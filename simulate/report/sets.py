@@ -14,6 +14,7 @@ from simulate.study.result import Result
 from simulate.study.sizes import extent, window
 from tightening import InputError, Polytope, Tube
 from tightening.common.arrays import Array, signal_index
+from tightening.designing.catalogue import PLAIN
 from tightening.tube.reachable import FacetSet
 
 if TYPE_CHECKING:
@@ -42,7 +43,7 @@ def plot_sets(
             "The sets of a plant with delays or feedthrough have states of no meaning. Use plot_tightening."
         )
     view, centre, errors = window(system, FARTHEST), sizes.centre(system), np.zeros((0, system.n))
-    if result is not None and result.x is not None and result.z is not None:
+    if result is not None and result.x is not None and result.z is not None and result.tube.method != PLAIN:
         late = np.unique(np.linspace(result.steps // 2, result.steps, 6).astype(int))
         errors = (result.x[:CLOUD_POINTS, late] - result.z[:CLOUD_POINTS, late]).reshape(-1, system.n)[:CLOUD_POINTS]
     if system.n == 1:
@@ -58,9 +59,12 @@ def plot_sets(
 
     draw(view.polygon((first, second)), system.states.support, 0 * centre, label="limits X", **LIMIT)
     for i, tube in enumerate(tubes):
-        inner, bound = tube.tightened(), tube.reachable_set()
+        inner = tube.tightened()
         style = {"color": f"C{i}", "linestyle": "--", "linewidth": 1, "label": f"tightened Z∞, {tube.label}"}
         draw((inner & view).polygon((first, second)), inner.support, 0 * centre, **style)
+        if tube.method == PLAIN:  # its back-off bounds no error
+            continue
+        bound = tube.reachable_set()
         support = bound.sampled_support if isinstance(bound, FacetSet) else None
         draw(bound.polygon((first, second)), support, centre, color=f"C{i}", label=f"error bound, {tube.label}")
     ax.plot(*(plane @ centre), "k+", markersize=9, zorder=5, label="zero error")
@@ -98,8 +102,9 @@ def _intervals(ax: Axes, tubes: list[Tube], view: Polytope, centre: Array, error
 
     draw(np.ravel(extent(tubes[0].system.states)), 1, label="limits X", **LIMIT)
     for i, tube in enumerate(tubes):
-        bound = np.array([centre[0] + side * tube.reachable_set().sampled_support([side]) for side in (-1, 1)])
         draw(np.ravel(extent(tube.tightened())), 2 * i + 2, color=f"C{i}", ls="--", label=f"tightened Z∞, {tube.label}")
-        draw(bound, 2 * i + 3, color=f"C{i}", label=f"error bound, {tube.label}")
+        if tube.method != PLAIN:
+            bound = np.array([centre[0] + side * tube.reachable_set().sampled_support([side]) for side in (-1, 1)])
+            draw(bound, 2 * i + 3, color=f"C{i}", label=f"error bound, {tube.label}")
     ax.set_yticks([])
     return finished(ax, tubes[0].system.state_names[0], "")

@@ -85,7 +85,11 @@ def _spreads(nominal: Nominal, rows: Array) -> Array:
 def _causes(nominal: Nominal, tally: Tally, runs: int, h: Array) -> list[str]:
     tube, system, often = nominal.tube, nominal.tube.system, OFTEN * runs * tally.late_steps
     causes = []
-    for i in np.flatnonzero(tally.late_pressed > often).tolist():
+    # While the tightening still grows, the plan already waits at its final value.
+    room = h - tube.delta[-1] - system.states.H @ tally.late_states[0] / (runs * tally.late_steps)
+    is_near = np.abs(room) < NOTICEABLE * np.abs(system.states.H) @ system.scales.errors
+    is_pressed = tally.late_pressed > often
+    for i in np.flatnonzero(is_pressed if is_pressed.any() else is_near).tolist():
         risk, limit = tube.risk if tube.facet_risks is None else tube.facet_risks[i], system.facets.describe(i, h[i])
         causes.append(
             f"the limit {limit}, tightened by {tube.delta[-1, i]:.3g} for a risk of {percent(risk, ROUND_CEILING)}"

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from matplotlib import font_manager
 from matplotlib.figure import Figure
-from support import CASES, gentle_system, gentle_tube, sample, sample_tube
+from support import CASES, gentle_system, gentle_tube, sample, sample_tube, scalar_system
 
 from simulate import Outcome, Problem, compare, plot_input, plot_sets, plot_state, plot_tightening
 from simulate.report import style
@@ -140,3 +140,10 @@ def test_each_note_of_a_comparison_names_its_method(tmp_path):
         r"(split|ellipsoid)\S{0,12}: x\d (?:settles|ends) at", (tmp_path / "report.html").read_text("utf-8")
     )
     assert sorted(found) == ["ellipsoid", "split"]
+
+
+@pytest.mark.parametrize("system", [gentle_system(), scalar_system(v_min=-0.5, v_max=0.5)])
+def test_plain_mpc_is_reported_as_promising_nothing(system, tmp_path):
+    compare(Problem(system, 0.2, x_ref=9.9, runs=20, steps=30, horizon=5), ["plain", "split"]).save(tmp_path)
+    assert "NOT VERIFIED: this is plain MPC" in (tmp_path / "report.html").read_text("utf-8")
+    assert [path.name for path in tmp_path.glob("tube*")] == ["tube-split.json"]

@@ -131,6 +131,8 @@ def reachable_set(tube: TubeRecord, step: int | None) -> ReachableSet:
     if tube.method == "linear":
         return _gaussian_set(system, tube.risk, step)
     claims = [(span.end, i, one) for one in tube.certificates for i, span in enumerate(one.spans)]
+    if not claims:
+        raise InputError(f"This {tube.method} tube has tightenings, but no bound on the error. Use tightened().")
     claims.sort(key=lambda entry: entry[0])
     _, i, certificate = next((entry for entry in claims if entry[0] >= (step or np.inf)), claims[-1])
     if isinstance(certificate, Certificate) and system.sensor is None and system.uncertainty is None:
