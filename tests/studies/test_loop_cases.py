@@ -136,8 +136,8 @@ def test_a_long_mission_is_taken_where_it_costs_the_same():
 
 @pytest.mark.slow
 def test_an_undamped_chain_runs_with_a_cheaper_terminal_set():
-    study = sample("public/springs", method="split", mission=100)
-    study = replace(study, system=study.system.revised(v_min=-0.3, v_max=0.3, K=study.system.K / 20))
-    for borrow in (False, True):
-        result = study.simulate(replace(study, borrow=borrow).controller(study.design()))
-        assert result.uncovered == 0 and np.abs(result.z[:, -1]).max() < 0.5
+    study = sample("public/springs")
+    controller = study.controller(study.design())
+    result = study.simulate(controller)
+    assert controller.tube.verified and not controller.loop.keeper.tail.is_invariant
+    assert result.uncovered == 0 and result.max_violation_interval[0] <= study.risk

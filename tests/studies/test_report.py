@@ -137,7 +137,8 @@ def test_each_note_of_a_comparison_names_its_method(tmp_path):
         tmp_path
     )
     found = re.findall(
-        r"(split|ellipsoid)\S{0,12}: x\d (?:settles|ends) at", (tmp_path / "report.html").read_text("utf-8")
+        r"(split|ellipsoid)\S{0,12}: x\d (?:settles|ends) at.{0,120}held back",
+        (tmp_path / "report.html").read_text("utf-8"),
     )
     assert sorted(found) == ["ellipsoid", "split"]
 
