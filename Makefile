@@ -1,6 +1,8 @@
 # Every target installs what it needs into a virtual environment inside the checkout.
 PYTHON ?= python3
 BIN := .venv/bin
+# Every core has a worker, so further threads would only compete.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal
 
 .PHONY: demo test test-slow lint bench clean
 
@@ -8,10 +10,10 @@ demo: .venv/.base
 	$(BIN)/smpc compare examples/demo.toml --method auto,cascade,ellipsoid --out out
 
 test: .venv/.dev
-	$(BIN)/pytest -n auto -m "not slow"
+	$(PYTEST) -m "not slow"
 
 test-slow: .venv/.dev
-	$(BIN)/pytest -n auto -m slow
+	$(PYTEST) -m slow
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
