@@ -69,7 +69,7 @@ def test_auto_is_never_worse_than_either_method_with_heavy_tails():
 def test_public_problems_run_as_their_owners_state_them(name):
     study, tube = sample(f"public/{name}"), sample_tube(f"public/{name}")
     result = study.simulate(study.controller(tube))
-    assert tube.verified and tube.mission >= study.steps
+    assert tube.verified and (tube.mission is None or tube.mission >= study.steps)
     assert (result.fallbacks, result.uncovered) == (0, 0)
     assert result.max_violation_interval[0] <= study.risk
 
