@@ -74,7 +74,7 @@ class Controller:
         self.loop = self.law(Nominal(tube, checked, bool(shortcut)))
         self.watchdog = Watchdog(system) if watchdog else None
         self._tube, self._coverage = tube, Coverage(self.loop.nominal)
-        self._shape = (system.extension.shown if system.sensor is None else len(system.sensor.C),)
+        self._shape = (len(system.measurement_names),)
         self._x0: ArrayLike | None = None
         self.u0 = checked_last_input(system, u0)
         self._begin(Timetable.constant(system, checked), x0, None)

@@ -136,11 +136,10 @@ def read_records(problem: Problem, logs: Sequence[FileReference]) -> list[Record
     system = problem.system
     if not len(system.states.h):
         raise InputError("The problem limits no state or output, so its tube has nothing to check. Add a limit.")
-    measured = system.state_names[: system.extension.shown] if system.sensor is None else system.sensor.output_names
     disturbances = problem.disturbance_names or [f"d{j + 1}" for j in range(system.E.shape[1])]
     drivers = (*system.input_names, *disturbances)
     progress("reading the logs")
-    tables = read_tables(logs, drivers + measured)
+    tables = read_tables(logs, drivers + system.measurement_names)
     coarser = "Record at least once per step, and check dt, time_unit and the unit in the time column's heading."
     records = records_of(tables, len(drivers), Sampling(system.dt, problem.time_unit), coarser)
     for record in records:

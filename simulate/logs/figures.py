@@ -1,7 +1,5 @@
 """The pictures of a fit and of a check. Logs stand end to end, with a grey line between them."""
 
-import io
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,7 +12,7 @@ from simulate.logs.correlation import autocorrelation
 from simulate.logs.evidence import Evidence
 from simulate.logs.identification import Identified
 from simulate.logs.output_error import Model
-from simulate.report.pictures import WIDTH, Picture
+from simulate.report.pictures import WIDTH, Picture, as_png
 from simulate.report.style import LIMIT, TIGHTENED, fonts_for, legend_entries
 from tightening.common.arrays import Array
 
@@ -155,8 +153,4 @@ def _figure(rows: int, columns: int, **layout: Any) -> tuple[Figure, Any]:
 def _picture(title: str, caption: str, figure: Figure) -> Picture:
     if entries := legend_entries(figure.axes):
         figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=3, frameon=False)
-    image = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # `fonts_for` has said so once, with the remedy
-        figure.savefig(image, format="png", dpi=130)
-    return Picture(title, caption, image.getvalue(), round(figure.get_figwidth() / 2.5))
+    return Picture(title, caption, as_png(figure), round(figure.get_figwidth() / 2.5))

@@ -152,10 +152,14 @@ def _figure(rows: int, columns: int, width: float, height: float, **shared: Any)
     return figure, figure.subplots(rows, columns, squeeze=False, **shared)
 
 
-def _picture(title: str, caption: str, figure: Figure) -> Picture:
+def as_png(figure: Figure) -> bytes:
     image = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # `fonts_for` has said so once, with the remedy
         figure.savefig(image, format="png", dpi=130)
+    return image.getvalue()
+
+
+def _picture(title: str, caption: str, figure: Figure) -> Picture:
     columns = max(spec.colspan.stop for ax in figure.axes if (spec := ax.get_subplotspec()))
-    return Picture(title, caption, image.getvalue(), columns)
+    return Picture(title, caption, as_png(figure), columns)

@@ -10,7 +10,7 @@ from smpc.export.constants import Constants
 from smpc.export.data import define_all, most_iterations
 from smpc.export.footprint import footprint, slot_bytes
 from smpc.export.planning import Planning
-from smpc.export.plant import Start, measured_names
+from smpc.export.plant import Start
 from smpc.export.precision import Precision
 from smpc.export.single import single_precision
 from smpc.export.sources import checked_prefix, rendered
@@ -58,7 +58,7 @@ def export(
     constants = Constants(precision)
     macros = define_all(constants, loop, planning, Start(x0, u0), timetable, has_watchdog)
     definitions = "\n".join(constants.definitions)
-    measured, tables = measured_names(system), settable(planning.parameters, timetable)
+    measured, tables = system.measurement_names, settable(planning.parameters, timetable)
     facts = {
         "tube": tube,
         "system": system,

@@ -5,7 +5,7 @@ from typing import Any
 from smpc.coverage import Coverage
 from smpc.export.constants import Constants
 from smpc.export.planning import Planning
-from smpc.export.plant import Start, define_limits, define_plant, measured_names
+from smpc.export.plant import Start, define_limits, define_plant
 from smpc.export.problem import Problem
 from smpc.export.tables import define_tables
 from smpc.export.watching import define_watchdog
@@ -46,7 +46,7 @@ def define_all(
     macros |= define_limits(constants, nominal)
     macros |= define_tables(constants, parameters, timetable)
     macros |= _workspace(planning.define(constants), loop.settings.soft)
-    return macros | (define_watchdog(constants, system, len(measured_names(system))) if has_watchdog else {})
+    return macros | (define_watchdog(constants, system, len(system.measurement_names)) if has_watchdog else {})
 
 
 def most_iterations(macros: dict[str, Any]) -> int:

@@ -20,10 +20,6 @@ class Start(NamedTuple):
     u: Array
 
 
-def measured_names(system: System) -> tuple[str, ...]:
-    return system.state_names[: system.extension.shown] if system.sensor is None else system.sensor.output_names
-
-
 def define_plant(constants: Constants, nominal: Nominal, start: Start) -> None:
     system, precision = nominal.tube.system, constants.precision
     sensor, none = system.sensor, np.zeros((0, 0))
@@ -38,7 +34,7 @@ def define_plant(constants: Constants, nominal: Nominal, start: Start) -> None:
     constants.named_reals("INPUT_RANGES", system.scales.input_ranges)
     _define_starting_state(constants, system, start)
     if nominal.settings.offset_free:
-        constants.named_sparse("LOAD_FROM_MEAN", nominal.offsets.load[:, : len(measured_names(system))])
+        constants.named_sparse("LOAD_FROM_MEAN", nominal.offsets.load[:, : len(system.measurement_names)])
     constants.named_reals("U0", _first_input(constants, nominal, start))
     constants.named_entries("MUST_HOLD_U0", must_hold_last_input(system))
     constants.named_reals("LARGEST_STATES", precision.largest_states)

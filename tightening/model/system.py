@@ -279,6 +279,11 @@ class System(Immutable):
         return int(self.B.shape[0])
 
     @property
+    def measurement_names(self) -> tuple[str, ...]:
+        """Of what the controller is given at each step: the sensor's readings, or else the user's states."""
+        return self.state_names[: self.extension.shown] if self.sensor is None else self.sensor.output_names
+
+    @property
     def m(self) -> int:
         """The number of inputs."""
         return int(self.B.shape[1])
