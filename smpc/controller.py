@@ -6,14 +6,14 @@ import warnings
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from smpc.alarms import checked_measurement, warn_past_mission
 from smpc.coverage import Coverage
-from smpc.loop import Loop, Memory, Step
+from smpc.loop import Loop, Step
 from smpc.plan import Plan, plan_of
 from smpc.qp.nominal import Nominal
 from smpc.settings import Settings, checked_settings, with_settings_in_signature
@@ -22,15 +22,6 @@ from smpc.timetable import Outlook, Timetable
 from smpc.watchdog import Watchdog
 from tightening import GuaranteeWarning, InputError, Tube
 from tightening.common.arrays import LARGEST_NUMBER, Array, numbers, vector
-
-
-class _Taken(NamedTuple):
-    """The last step, with what it began from. `wanted` is the input that was given to `filter`."""
-
-    before: Memory
-    step: Step
-    outlook: Outlook
-    wanted: Array | None
 
 
 class Controller:
@@ -49,7 +40,7 @@ class Controller:
     law: ClassVar[type[Loop]] = Loop
     _timetable: Timetable
     _outlook: Outlook | None  # kept for as long as no table changes
-    _last: _Taken | None
+    _last: Step | None
     _waited: int  # steps that were skipped before the first measurement
     _is_intact: bool  # whether the premises that stay broken until the next reset have all held
 
@@ -173,7 +164,7 @@ class Controller:
     @property
     def estimate(self) -> Array | None:
         """The filter's estimate of the state at the last step; None before the first, and without a sensor."""
-        return None if self._last is None or self._tube.system.sensor is None else self._shown(self._last.step.estimate)
+        return None if self._last is None or self._tube.system.sensor is None else self._shown(self._last.estimate)
 
     @property
     def covered(self) -> bool:
@@ -181,7 +172,7 @@ class Controller:
         if (last := self._last) is None:
             return False
         is_intact = self._is_intact and not (self.watchdog and self.watchdog.alarm)
-        return self._coverage.covers(last.step.z, last.before.k, last.outlook.limits(0), is_intact=is_intact)
+        return self._coverage.covers(last.z, last.before.k, last.outlook.limits(0), is_intact=is_intact)
 
     @property
     def intervened(self) -> bool:
@@ -197,9 +188,7 @@ class Controller:
     @property
     def plan(self) -> Plan | None:
         """The plan of the last step; None before the first."""
-        if (last := self._last) is None:
-            return None
-        return plan_of(self.loop, last.before, last.step, last.outlook, is_filtered=last.wanted is not None)
+        return None if self._last is None else plan_of(self.loop, self._last)
 
     def to_iosystem(
         self, name: str = "smpc", *, inputs: Sequence[str] | None = None, outputs: Sequence[str] | None = None
@@ -294,13 +283,10 @@ class Controller:
 
         if outlook is None:
             self._timetable, self._outlook = timetable, seen if timetable.is_constant_from(seen.k) else None
-        is_blind = measured is None and not coverage.survives_lost_samples
-        if (
-            is_blind
-            or not step.is_admissible
-            or (coverage.has_corner_premise and not coverage.keeps_corner_premise(step.z))
-        ):
+        if not step.is_admissible or (measured is None and not coverage.survives_lost_samples):
             self._is_intact = False
-        self._memory, self._last, self._is_inside = memory, _Taken(last, step, seen, wanted), is_inside
+        if coverage.has_corner_premise and not coverage.keeps_corner_premise(step.z):
+            self._is_intact = False
+        self._memory, self._last, self._is_inside = memory, step, is_inside
         self._fallbacks += solution.status == "fallback"
         return u.copy()

@@ -1,6 +1,7 @@
 """The control law, for one run or for many with a row each: estimate, plan, guard, clip, and move z on."""
 
 from copy import copy
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -35,9 +36,13 @@ class Memory(NamedTuple):
     solution: Solution | None = None
 
 
-class Step(NamedTuple):
-    """What one step leaves for the next, and what it saw. `surprise` is e, or the innovation with a sensor."""
+@dataclass(slots=True)
+class Step:
+    """What one step began from, what it saw and what it leaves. `surprise` is e, or the innovation with a sensor."""
 
+    before: Memory
+    outlook: Outlook
+    wanted: Array | None
     memory: Memory
     z: Array
     estimate: Array
@@ -49,19 +54,12 @@ class Loop:
     promises = True  # a baseline may replace the planners, and then z means nothing
 
     def __init__(self, nominal: Nominal) -> None:
-        self.nominal, self.tube, self.system, self.settings = (
-            nominal,
-            nominal.tube,
-            nominal.tube.system,
-            nominal.settings,
-        )
+        self.nominal, self.tube, self.settings = nominal, nominal.tube, nominal.settings
+        self.system, self._sensor = self.tube.system, self.tube.system.sensor
         self._A, self._B, self._K = (np.array(one.T) for one in (self.system.A, self.system.B, self.system.K))
         self.ranges = Ranges(self.system.actuator, self.settings.borrow)
-        self._sensor, self._remembers, self._estimates_load = (
-            self.system.sensor,
-            nominal.extra > 0,
-            nominal.offsets.size > 0,
-        )
+        self._remembers, self._estimates_load = nominal.extra > 0, nominal.offsets.size > 0
+        self._only_measures = self._sensor is None and not self._estimates_load
         self._adds_states = self._sensor is None and self.system.extension.added > 0
         self._guard: Planner | None = None
         self.set_up_planners()
@@ -116,7 +114,10 @@ class Loop:
         if self._adds_states and measured is not None:
             measured = self._with_added_states(last, measured)
         z = np.array(measured) if last.z is None else last.z
-        x, innovation, load = self._estimated(last, z, measured)
+        if self._only_measures and measured is not None:
+            x, innovation, load = measured, measured, last.load
+        else:
+            x, innovation, load = self._estimated(last, z, measured)
         e = x - z
         feedback = e.dot(self._K)
         least, greatest = allowed = self.ranges.admissible(feedback, last.u, last.v)
@@ -128,7 +129,7 @@ class Loop:
         memory = Memory(last.k + 1, solution.unforced + v.dot(self._B), u, v, e, load, solution)
         # v is clipped to its range, so it is admissible unless that is empty, as only a limit on its moves can make it.
         is_admissible = not self._remembers or (least <= greatest).all(axis=-1)
-        return Step(memory, z, x, e if self._sensor is None else innovation, is_admissible)
+        return Step(last, outlook, wanted, memory, z, x, e if self._sensor is None else innovation, is_admissible)
 
     def planned(
         self, last: Memory, z: Array, e: Array, load: Array, allowed: tuple[Array, Array], outlook: Outlook
@@ -201,8 +202,6 @@ class Loop:
     def _estimated(self, last: Memory, z: Array, measured: Array | None) -> tuple[Array, Array, Array]:
         """The state's estimate, the innovation, and the new mean of those. A lost sample is taken to be as expected."""
         sensor = self._sensor
-        if sensor is None and measured is not None and not self._estimates_load:
-            return measured, measured, last.load
         prior = self._prior(last, z)
         if measured is None:
             innovation = last.load if self._estimates_load else np.zeros(len(z) if sensor is None else len(sensor.C))
@@ -225,4 +224,5 @@ class Loop:
         return (z, last.v) if self._remembers else (z,)
 
     def _tracking_head(self, last: Memory, z: Array, e: Array, load: Array) -> tuple[Array, ...]:
-        return (z, last.v, e, last.u - last.v, load) if self._remembers else (z, e, load)
+        head = (z, last.v, e, last.u - last.v) if self._remembers else (z, e)
+        return (*head, load) if self._estimates_load else head

@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smpc.loop import Loop, Memory, Step
+from smpc.loop import Loop, Step
 from smpc.qp.settling import settling
 from smpc.solving.planner import Solution
 from smpc.solving.projection import Status
-from smpc.timetable import Outlook
 from tightening.common.arrays import Array
 
 
@@ -28,28 +27,25 @@ class Plan:
     status: Status
 
 
-def plan_of(loop: Loop, before: Memory, step: Step, outlook: Outlook, *, is_filtered: bool) -> Plan:
+def plan_of(loop: Loop, step: Step) -> Plan:
     assert step.memory.solution is not None
     solution, horizon, steady = step.memory.solution, loop.settings.horizon, None
-    if loop.settings.borrow and not is_filtered:
-        tables, end = outlook.timetable, outlook.k + horizon
-        seen = end if loop.settings.preview else outlook.k
+    if loop.settings.borrow and step.wanted is None:
+        tables, end = step.outlook.timetable, step.outlook.k + horizon
+        seen = end if loop.settings.preview else step.outlook.k
         (x_ref,) = loop.nominal.targets.state_target(tables.x_ref.window(seen, 1), tables.y_ref.window(seen, 1))
-        steady = settling(loop.nominal, x_ref, tables.d.window(end, 1)[0], tables.limits(end, 1)[0], step.memory.load)[
-            1
-        ]
-        solution = _nearest_to_the_wish(loop, before, step, outlook, steady) or solution
+        (d,), (h,) = tables.d.window(end, 1), tables.limits(end, 1)
+        _, steady = settling(loop.nominal, x_ref, d, h, step.memory.load)
+        solution = _nearest_to_the_wish(loop, step, steady) or solution
     qp, point = solution.qp, np.append(solution.decisions, solution.parameters)
     z_s, v_s = (qp.steady_state @ point, qp.steady_input @ point) if steady is None else np.split(steady, [len(step.z)])
     z, shown = qp.states[: horizon + 1] @ point, loop.system.extension.shown or loop.system.n
     return Plan(z[:, :shown], qp.inputs[:horizon] @ point, z_s[:shown], v_s, step.memory.solution.status)
 
 
-def _nearest_to_the_wish(
-    loop: Loop, before: Memory, step: Step, outlook: Outlook, steady: Array | None
-) -> Solution | None:
+def _nearest_to_the_wish(loop: Loop, step: Step, steady: Array | None) -> Solution | None:
     """The guard keeps any admissible continuation, since that spares it most solves. This one is worth looking at."""
-    memory, guarded = step.memory, step.memory.solution
+    before, outlook, memory, guarded = step.before, step.outlook, step.memory, step.memory.solution
     assert guarded is not None
     if steady is None or guarded.status == "fallback":
         return None

@@ -3,6 +3,8 @@
 Each method takes one run, or many with a row each.
 """
 
+from operator import lt
+
 import numpy as np
 
 from tightening.common.arrays import Array
@@ -15,6 +17,8 @@ class Ranges:
     def __init__(self, actuator: Actuator, borrow: bool) -> None:
         self._limits, self._borrow = Actuator(*np.clip(actuator, -UNLIMITED, UNLIMITED)), borrow
         self._limits_moves = actuator.limits_moves
+        limits = self._limits
+        self._modest = (np.minimum(limits.u_max - limits.v_min, limits.v_max - limits.u_min) / 2).tolist()
 
     def admissible(self, feedback: Array, u_last: Array, v_last: Array) -> tuple[Array, Array]:
         """The least and the greatest v that the certificates cover, now that the feedback K e is known."""
@@ -22,9 +26,11 @@ class Ranges:
         least, greatest = limits.v_min, limits.v_max
         if self._borrow:
             down, up = limits.u_min - feedback, limits.u_max - feedback
-            # Under so large a feedback that these conditions fail, u − v could leave the certificates' domain.
-            least = np.where(up >= limits.v_min, np.minimum(down, least), least)
-            greatest = np.where(down <= limits.v_max, np.maximum(up, greatest), greatest)
+            least, greatest = np.minimum(down, least), np.maximum(up, greatest)
+            if not self._is_modest(feedback):
+                # Under so large a feedback that these conditions fail, u − v could leave the certificates' domain.
+                least = np.where(up >= limits.v_min, least, limits.v_min)
+                greatest = np.where(down <= limits.v_max, greatest, limits.v_max)
         if self._limits_moves:
             down, up = _one_move(v_last, limits.dv_min, limits.dv_max)
             if self._borrow:
@@ -39,6 +45,10 @@ class Ranges:
         if self._limits_moves:
             wanted = clipped(wanted, *_one_move(u_last, limits.du_min, limits.du_max))
         return np.minimum(np.maximum(wanted, limits.u_min), limits.u_max)
+
+    def _is_modest(self, feedback: Array) -> bool:
+        """Whether this is one run's, and far from too large to borrow under. Floats decide that quicker than NumPy."""
+        return feedback.ndim == 1 and all(map(lt, map(abs, feedback.tolist()), self._modest))
 
 
 def clipped(values: Array, least: Array, greatest: Array) -> Array:

@@ -114,19 +114,18 @@ class Outlook:
         self._views: dict[Layout, View] = {}
 
     def view(self, layout: Layout) -> View:
-        if layout not in self._views:
-            tables, k, count = self.timetable, self.k, layout.horizon + 1
-            prices = tables.price.window(k, layout.prices)
-            if layout.scaled:
-                prices = prices / (np.abs(prices * tables.system.scales.input_ranges).max() or 1)
-            rows = (
-                tables.x_ref.window(k, layout.x_refs),
-                tables.d.window(k, count),
-                tables.y_ref.window(k, layout.y_refs),
-            )
-            data = np.concatenate([[1], *(one.ravel() for one in (*rows, prices))])
-            self._views[layout] = View(data, None if tables.h is None else tables.h.window(k, count))
-        return self._views[layout]
+        if (found := self._views.get(layout)) is None:
+            found = self._views[layout] = self._viewed(layout)
+        return found
+
+    def _viewed(self, layout: Layout) -> View:
+        tables, k, count = self.timetable, self.k, layout.horizon + 1
+        prices = tables.price.window(k, layout.prices)
+        if layout.scaled:
+            prices = prices / (np.abs(prices * tables.system.scales.input_ranges).max() or 1)
+        rows = tables.x_ref.window(k, layout.x_refs), tables.d.window(k, count), tables.y_ref.window(k, layout.y_refs)
+        data = np.concatenate([[1], *(one.ravel() for one in (*rows, prices))])
+        return View(data, None if tables.h is None else tables.h.window(k, count))
 
     def limits(self, ahead: int) -> Array | None:
         return None if self.timetable.h is None else self.timetable.h.window(self.k + ahead, 1)[0]

@@ -11,6 +11,8 @@ from tightening.common.arrays import Array
 
 RING = WINDOWS[-1] + 1
 STRIDES = WINDOWS // PARTS
+FLOORS = np.array([-CLIP, -CLIP, 0]).reshape(3, 1, 1)
+OVER_THE_BLOCK = np.ones(BLOCK)
 
 
 class Watchdog:
@@ -21,6 +23,7 @@ class Watchdog:
         self._names, self._deviations, self._allowance = expected.names, expected.deviations, expected.allowance
         self._waiting, self._blinded, self._limits = expected.waiting, expected.blinded, expected.thresholds
         self._filtered, self._towards = expected.filtered, expected.towards
+        self._A, self._B = np.array(system.A.T), np.array(system.B.T)
         self.reset()
 
     def reset(self) -> None:
@@ -28,17 +31,16 @@ class Watchdog:
         self._carried: Array | None = None
         self._recent: deque[Array] = deque(maxlen=int(WINDOWS[-1]))
         self._totals: Array | None = None  # the running sums after each of the last blocks, in a ring
-        self._blocks, self._last_lost = 0, -self._blinded - 1
+        self._blocks = self._blind_for = 0
         self._unwatched: list[Array] = []
         self._blind: list[int] = []
 
     def observe(self, surprise: Array, u: Array, v: Array, is_measured: bool = True) -> str:
         """Take one more step, which is tested with the rest of its block. Returns a new alarm, or ""."""
-        unwatched, step = self._unwatched, self._steps + len(self._unwatched) // 3
-        if not is_measured:
-            self._last_lost = step
-        if step - self._last_lost <= self._blinded:
-            self._blind.append(step % BLOCK)
+        unwatched = self._unwatched
+        if self._blind_for or not is_measured:
+            self._blind_for = self._blind_for - 1 if is_measured else self._blinded
+            self._blind.append(len(unwatched) // 3)
         unwatched += (u, v, surprise)
         if len(unwatched) < 3 * BLOCK:
             return ""
@@ -57,9 +59,10 @@ class Watchdog:
         if self._steps - BLOCK < self._waiting:
             return ""
         # Less what the stated uncertainty can explain, each of these is at most what the noise alone gives.
-        above, below = (np.minimum(np.maximum(one - self._allowance, -CLIP), CLIP) for one in (noise, -noise))
-        size = np.maximum(np.maximum(above, below), 0)
-        sums = np.add.reduce(np.concatenate((above, below, size * size), axis=1).reshape(BLOCK, -1))
+        excess = (np.array((noise, -noise, np.abs(noise))) - self._allowance).reshape(3, BLOCK, -1)
+        terms = np.minimum(np.maximum(excess, FLOORS), CLIP)
+        terms[2] **= 2
+        sums = OVER_THE_BLOCK.dot(terms).ravel()
         if self._totals is None:
             self._totals = np.zeros((RING, len(sums)))
             self._allowed = np.repeat(self._limits[:, [0, 0, 1]], len(sums) // 3, axis=1)
@@ -68,7 +71,7 @@ class Watchdog:
         self._totals[self._blocks % RING] = total = self._totals[(self._blocks - 1) % RING] + sums
         # A window that is not full yet holds fewer terms, and is only less likely to reach its threshold.
         beyond = (total - self._totals.take(self._blocks - WINDOWS, axis=0, mode="wrap")) / self._allowed
-        if beyond.max() > 1 and (beyond := beyond * (self._blocks % STRIDES == 0)[:, None]).max() > 1:
+        if beyond.item(beyond.argmax()) > 1 and (beyond := beyond * (self._blocks % STRIDES == 0)[:, None]).max() > 1:
             window, _, *place = np.unravel_index(beyond.argmax(), (len(WINDOWS), 3, *noise.shape[1:]))
             self.alarm = self._message(int(WINDOWS[window]), tuple(map(int, place)))
         return self.alarm
@@ -76,7 +79,7 @@ class Watchdog:
     def _noise(self, surprises: Array, feedbacks: Array) -> Array:
         system, found = self._system, surprises.copy()
         if system.sensor is None:
-            predicted = surprises.dot(system.A.T) + feedbacks.dot(system.B.T)
+            predicted = surprises.dot(self._A) + feedbacks.dot(self._B)
             found[1:] -= predicted[:-1]
             found[0] -= 0 if self._carried is None else self._carried
             self._carried = predicted[-1]

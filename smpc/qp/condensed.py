@@ -4,6 +4,7 @@
 """
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from smpc.qp.structure import delays, survives
 from smpc.qp.tail import Tail
 from smpc.qp.terminal import Terminal
 from smpc.timetable import Layout
-from tightening.common.arrays import Array, Indices, Mask
+from tightening.common.arrays import Array, Indices, Mask, frozen
 
 Kind = Literal["steady", "timed", "ending"]
 """One setpoint in fixed limits; tables that change; or that with no terminal set, and no limits after the mission."""
@@ -49,6 +50,7 @@ class CondensedQp(ABC):
         self.states, self.inputs = self.nominal.state @ np.array(signals.states), np.array(signals.inputs)
         self.steady_state, self.steady_input = signals.z_s, signals.v_s
         self.unforced = signals.unforced[:, self.size :]
+        self.place_of_one = int(signals.one.argmax()) - self.size  # among the parameters
 
         self._terminal = tail.terminal(kind == "timed") if self.has_terminal else Terminal.empty(self.nominal.size)
         inputs = self.input_rows(signals)
@@ -111,6 +113,8 @@ class CondensedQp(ABC):
 
     def backed_off_sides(self, k: int, h: Array | None = None) -> Array:
         """The same, less the back-off in the rows that a decision can move."""
+        if k == 0 and h is None:
+            return self._first_sides
         return self.all_sides(k, h) - self._back_off * self.movable
 
     def sides(self, k: int, h: Array | None = None) -> Array:
@@ -119,7 +123,7 @@ class CondensedQp(ABC):
 
     def shifted(self, decisions: Array) -> Array:
         """The same plan one step later, ending on the terminal feedback. It is admissible if nothing changes."""
-        return decisions.take(self._shifted_from, axis=-1) * self._is_shifted
+        return decisions.take(self._shifted_from, -1) * self._is_shifted
 
     def decisions_for(self, inputs: Array, rest: Array, parameters: Array) -> Array:
         """With these first inputs (a row each), then the terminal feedback. `rest` is θ and the auxiliaries."""
@@ -129,6 +133,11 @@ class CondensedQp(ABC):
             maps[:, : inputs.size], inputs.ravel() - maps @ np.append(decisions, parameters)
         )
         return decisions
+
+    @cached_property
+    def _first_sides(self) -> Array:
+        """A study asks for them at thousands of starts."""
+        return frozen(self.all_sides(0) - self._back_off * self.movable)
 
     @property
     def _on_steady(self) -> Array:

@@ -1,5 +1,7 @@
 """The nominal model, its terminal controller and its steady states: what every variant of the QP shares."""
 
+from functools import cached_property
+
 import numpy as np
 
 from smpc.qp.bounds import Bounds
@@ -50,8 +52,12 @@ class Nominal:
 
     def nearest_theta(self, z: Array) -> Array:
         """Of the steady state nearest to z, in natural units."""
-        n, units = len(self.Q), self.tube.system.scales.natural_units[0]
-        return (z - self.steady.point[:n]) / units @ np.linalg.pinv(self.steady.directions[:n] / units[:, None], 1e-9).T
+        return (z - self.steady.point[: len(self.Q)]) @ self._to_theta
+
+    @cached_property
+    def _to_theta(self) -> Array:
+        units = self.tube.system.scales.natural_units[0][:, None]
+        return np.linalg.pinv(self.steady.directions[: len(self.Q)] / units, 1e-9).T / units
 
     def terminal_controller(self, Q: Array, R: Array, S: Array) -> tuple[Array, Array]:
         """The LQR for a stage cost. With v = held · v_last + the rest, the weight on moves leaves no cross term."""

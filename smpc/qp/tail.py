@@ -6,9 +6,9 @@ from smpc.qp.nominal import Nominal
 from smpc.qp.terminal import Terminal, terminal_set
 from smpc.qp.weights import by_limits
 from tightening.common.arrays import Array
+from tightening.common.limits import MANY_STATES
 from tightening.model.linear import spectral_radius
 
-MOST_STATES = 60  # for the invariant set, which takes linear programs in that many variables
 GUARD_ENTRIES = 5e5  # in the rows that the invariant set would need, past which a guard takes the box at once
 
 
@@ -32,7 +32,7 @@ class Tail:
         if for_guard:
             weights = by_limits(nominal.tube.system)
             tail.gain = nominal.terminal_controller(*weights)[0]
-        is_hopeless = nominal.size > MOST_STATES or (for_guard and tail._likely_entries() > GUARD_ENTRIES)
+        is_hopeless = nominal.size > MANY_STATES or (for_guard and tail._likely_entries() > GUARD_ENTRIES)
         any_limits = tail._shrinks or not nominal.is_steady
         if not is_hopeless and (found := terminal_set(nominal, tail.gain, any_limits=any_limits)) is not None:
             tail._sets[any_limits] = found

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from smpc.solving.crowd import Crowd
 from smpc.solving.daqp_solver import TOLERANCE
 from smpc.solving.laws import shortest_steps
 from smpc.solving.planner import Answer, Planner, Solution
@@ -17,15 +18,20 @@ def solve_many(planner: Planner, k: int, outlook: Outlook, head: Sequence[Array]
     posed, runs = planner.posed(k, outlook), len(head[0])
     qp, rows, (data, h) = posed.qp, posed.rows, outlook.view(posed.qp.layout)
     parameters = np.hstack([*head, np.broadcast_to(data, (runs, len(data)))])
-    results, slack = parameters @ posed.fused[rows:].T, parameters @ posed.fused[:rows].T
-    slack += posed.offsets(k, h)[:rows]
-    least = slack.min(axis=1, initial=0)
+    crowd = Crowd(parameters)
+    maps = crowd.map_of(posed.fused)
+    if k < posed.offsets_until:
+        maps[0] += posed.offsets(k, h)
+    results, slack = crowd.coordinates @ maps[:, rows:], crowd.doubtful_slack(maps[:, :rows], slice(None))
+    least = slack.min(axis=0, initial=0)
     slow = (least < -FARTHEST) | (posed.daqp is None and rows > 0)
     if posed.can_be_blocked and not (qp.kind == "steady" and last is not None and last.lasting.all()):
         slow |= posed.is_blocked(k, h, parameters)
     (pending,) = np.nonzero(~slow & (least < -TOLERANCE))
     if posed.daqp is not None and len(pending):
-        steps, solved, infeasible = shortest_steps(posed.daqp, slack, pending)
+        # Runs with the same worst row and a similar slack there tend to share their active set, so they go in turn.
+        pending = pending[np.lexsort((least[pending], slack.argmin(axis=0)[pending]))]
+        steps, solved, infeasible = shortest_steps(posed.daqp, crowd, maps[:, :rows], pending)
         results -= steps @ posed.moved[rows:].T
         done = solved | (infeasible & qp.is_optional)
         slow[pending[~done[pending]]] = True

@@ -1,5 +1,7 @@
 """DAQP, set up once and warm-started from its last active set."""
 
+from typing import Any
+
 import daqp
 import numpy as np
 
@@ -28,7 +30,7 @@ class Daqp:
         limits = np.ones(self._count), self._lower, self._inactive.copy()
         self._model.setup(np.eye(size), np.zeros(size), self.rows[: self._count].copy(), *limits)
         self._model.settings = {"primal_tol": TOLERANCE, "iter_limit": 100 + ITERATIONS * size}
-        self._last: dict[str, Array] = {}
+        self._last: dict[str, Any] = {}
         self.found_infeasible = False
 
     def arranged(self, slack: Array) -> Array:
@@ -52,10 +54,15 @@ class Daqp:
         self._model.update(sense=self._inactive.copy())
 
     @property
+    def kept_its_active_set(self) -> bool:
+        """Whether the last solve ended on the active set that it started from."""
+        return bool(self._last["iterations"] == 1)
+
+    @property
     def active(self) -> Indices:
         """Which of `rows` were active in the last solve."""
         multipliers = self._last["lam"]
-        return np.flatnonzero(np.append(multipliers > 0, multipliers < 0))
+        return (np.concatenate((multipliers, -multipliers)) > 0).nonzero()[0]
 
 
 def _mirrors_last(rows: Array) -> tuple[Indices, int]:

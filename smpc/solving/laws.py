@@ -2,45 +2,50 @@
 
 import numpy as np
 
+from smpc.solving.crowd import Crowd
 from smpc.solving.daqp_solver import TOLERANCE, Daqp
 from smpc.solving.projection import ACCEPTED
 from tightening.common.arrays import Array, Indices, Mask
 
-CROWD = 12  # fewer runs than this are quicker solved one by one
+FEW, FEW_IF_LARGE = 12, 4  # runs: so few are quicker solved one by one
+LARGE = 30_000  # entries in the rows of a QP
 PATIENCE = 5  # active sets that serve too few runs, before the rest are solved one by one
 
 
-def shortest_steps(solver: Daqp, slack: Array, pending: Indices) -> tuple[Array, Mask, Mask]:
-    """The step from ξ* for the `pending` rows of `slack`; where a checked one was found; where DAQP sees none."""
-    steps, solved = np.zeros((len(slack), solver.rows.shape[1])), np.zeros(len(slack), dtype=bool)
-    infeasible = solved.copy()
-    # Runs with the same worst row and a similar slack there tend to share their active set, so they go in turn.
-    worst = slack.argmin(axis=1)[pending]
-    pending = pending[np.lexsort((slack[pending, worst], worst))]
-    patience = PATIENCE
-    while len(pending) > CROWD and patience and solver.solve(slack[pending[len(pending) // 2]]) is not None:
-        runs, steps_found = _by_active_set(solver.rows, solver.active, slack, pending)
+def shortest_steps(solver: Daqp, crowd: Crowd, slack_map: Array, pending: Indices) -> tuple[Array, Mask, Mask]:
+    """The step from ξ* for the `pending` runs; where a checked one was found; and where DAQP sees none.
+
+    Runs that are near each other in `pending` should be likely to share their active set.
+    """
+    coordinates, rows = crowd.coordinates, solver.rows
+    steps, solved = np.zeros((len(coordinates), rows.shape[1])), np.zeros(len(coordinates), dtype=bool)
+    infeasible, patience = solved.copy(), PATIENCE
+    few = FEW if rows.size < LARGE else FEW_IF_LARGE
+    while len(pending) > few and patience:
+        if solver.solve(coordinates[pending[len(pending) // 2]].dot(slack_map)) is None:
+            break
+        runs, steps_found = _by_active_set(rows, solver.active, crowd, slack_map, pending)
         steps[runs], solved[runs] = steps_found, True
-        patience -= len(runs) < CROWD
+        patience -= len(runs) < few
         pending = pending[~solved[pending]]
-    for run in pending.tolist():
-        if (step := solver.solve(slack[run])) is not None:
+    slack = coordinates[pending] @ slack_map
+    for run, own in zip(pending.tolist(), slack, strict=True):
+        if (step := solver.solve(own)) is not None:
             steps[run], solved[run] = step, True
         infeasible[run] = solver.found_infeasible
-    solved[pending] &= (slack[pending] - steps[pending] @ solver.rows.T).min(axis=1, initial=0) >= -ACCEPTED
+    solved[pending] &= (slack - steps[pending] @ rows.T).min(axis=1, initial=0) >= -ACCEPTED
     return steps, solved, infeasible
 
 
-def _by_active_set(G: Array, active: Indices, slack: Array, runs: Indices) -> tuple[Indices, Array]:
+def _by_active_set(G: Array, active: Indices, crowd: Crowd, slack_map: Array, runs: Indices) -> tuple[Indices, Array]:
     """Those of the runs for which this active set meets the KKT conditions, and their steps."""
     rows = G[active]
     try:
-        multipliers = slack[runs[:, None], active] @ np.linalg.inv(-rows @ rows.T)
+        multipliers = -np.linalg.solve(rows @ rows.T, slack_map.T[active]).T
     except np.linalg.LinAlgError:
         return runs[:0], G[:0]
-    positive = multipliers.min(axis=1, initial=0) >= 0
-    runs, multipliers = runs[positive], multipliers[positive]
-    left = slack[runs]
-    left += multipliers @ (rows @ G.T)
-    optimal = (left.min(axis=1) >= -TOLERANCE) & (left[:, active].max(axis=1, initial=0) <= TOLERANCE)
-    return runs[optimal], -multipliers[optimal] @ rows
+    step_map = -multipliers @ rows
+    left = slack_map - step_map @ G.T
+    conditions = np.concatenate((multipliers, left, -left[:, active]), axis=1, dtype=float)
+    runs = runs[crowd.doubtful_slack(conditions, runs).min(axis=0, initial=0) >= -TOLERANCE]
+    return runs, crowd.coordinates[runs] @ step_map

@@ -1,6 +1,7 @@
 """Which QP a step poses, and what it does when the quick way finds no plan."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +24,8 @@ Statement = Callable[[Tail, Kind, int], CondensedQp]
 Built = dict[tuple[Kind, int], CondensedQp]
 
 
-class Solution(NamedTuple):
+@dataclass(slots=True)
+class Solution:
     """Of one run, or of many with a row each. `lasting` says that the plan, shifted, is admissible at the next step."""
 
     qp: CondensedQp
@@ -69,8 +71,7 @@ class Planner:
         qp = posed.qp
         data, h = outlook.view(qp.layout)
         parameters = np.concatenate((*head, data))
-        vector = posed.fused.dot(parameters)
-        vector += posed.offsets(k, h)
+        vector = posed.at_optimum(parameters, k, h)
         assured = not posed.can_be_blocked or (last is not None and last.lasting and qp.kind == "steady")
         solved = posed.quick(vector) if assured or not posed.is_blocked(k, h, parameters) else None
         status, lasting = "affine", True

@@ -10,6 +10,7 @@ from smpc.qp.condensed import CondensedQp
 from smpc.qp.feasibility import ROUNDING, plan_within
 from smpc.solving.daqp_solver import TOLERANCE, Daqp
 from smpc.solving.osqp_solver import Osqp
+from smpc.solving.recurring import RecurringLaws
 from tightening.common.arrays import Array, Mask
 
 Status = Literal["affine", "osqp", "fallback"]
@@ -23,7 +24,8 @@ REMEMBERED = 2**20  # numbers, in the offsets of early steps
 class Projection:
     """A step works on one vector, to take few calls: the slack in DAQP's rows, the decisions, v₀ and z⁺ − B v₀.
 
-    At ξ* that vector is `fused` · p + `offsets`, and a step away from ξ* takes `moved` · step off it.
+    At ξ* that vector is `fused` · p + `offsets`, and a step away from ξ* takes `moved` · step off it. The offsets are
+    zero from step `offsets_until` on.
     """
 
     def __init__(self, qp: CondensedQp) -> None:
@@ -34,7 +36,7 @@ class Projection:
         parts = (slack, qp.to_decisions @ qp.optimum, first_input @ qp.optimum + on_parameters, qp.unforced)
         ends = np.cumsum([len(part) for part in parts]).tolist()
         self.decisions, self.input, self.unforced = map(slice, ends, ends[1:])
-        self.fused, self._length = np.vstack(parts), ends[-1]
+        self.fused, self._length = np.asfortranarray(np.vstack(parts)), ends[-1]
         moved = np.vstack([self._arranged(qp.G.T).T, -qp.to_decisions, -first_input])
         self.moved = np.pad(moved, ((0, self._length - len(moved)), (0, 0)))
         self._fixed = ~qp.movable & (not (qp.nominal.settings.soft or qp.is_optional))
@@ -42,13 +44,24 @@ class Projection:
         self._fixed_rows, self._first_sides = qp.all_rows[self._fixed, qp.size :].T, qp.all_sides(0)[self._fixed]
         self._offsets: dict[int, Array] = {}
         self._settled = len(qp.tube.delta) - 1 if qp.kind != "ending" else np.inf
+        self._folded, self.offsets_until = np.zeros(self.rows), np.inf
+        if qp.kind == "steady":  # its sides settle, and those go into the column of the parameter that is always one
+            self._folded, self.offsets_until = self._arranged(qp.sides(len(qp.tube.delta))), self._settled
+            self.fused[: self.rows, qp.place_of_one] += self._folded
+
+    def at_optimum(self, parameters: Array, k: int, h: Array | None) -> Array:
+        """The vector at ξ*."""
+        vector = self.fused.dot(parameters)
+        if k < self.offsets_until:
+            vector += self.offsets(k, h)
+        return vector
 
     def offsets(self, k: int, h: Array | None) -> Array:
         key = k if k < self._settled else -1
         if h is None and key in self._offsets:
             return self._offsets[key]
         found = np.zeros(self._length)
-        found[: self.rows] = self._arranged(self.qp.sides(k, h))
+        found[: self.rows] = self._arranged(self.qp.sides(k, h)) - self._folded
         if h is None and (key < 0 or len(self._offsets) * self._length < REMEMBERED):
             self._offsets[key] = found
         return found
@@ -59,9 +72,11 @@ class Projection:
         return (parameters.dot(self._fixed_rows) - sides).max(axis=-1, initial=0) > ROUNDING
 
     def quick(self, vector: Array) -> Array | None:
-        """The vector at the optimal plan, if that is ξ* itself or DAQP finds it."""
+        """The vector at the optimal plan, if that is ξ* itself, a known law gives it or DAQP finds it."""
         if self.daqp is None:
             return None if self.rows else vector
+        if (found := self._recurring.attempt(vector)) is not None:
+            return found
         slack = vector[: self.rows]
         least = slack[slack.argmin()]
         if least >= -TOLERANCE:
@@ -70,6 +85,7 @@ class Projection:
             return None
         vector = vector - self.moved.dot(step)
         if vector[vector[: self.rows].argmin()] >= -ACCEPTED:
+            self._recurring.learn()
             return vector
         self.daqp.forget()
         return None
@@ -130,6 +146,11 @@ class Projection:
 
     def _meets(self, plan: Array, room: Array) -> bool:
         return bool((self.G @ plan - room).max(initial=0) <= ACCEPTED)
+
+    @cached_property
+    def _recurring(self) -> RecurringLaws:
+        assert self.daqp is not None
+        return RecurringLaws(self.daqp, self.moved, FARTHEST)
 
     @cached_property
     def _osqp(self) -> Osqp:

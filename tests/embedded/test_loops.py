@@ -121,7 +121,7 @@ def test_single_precision_stays_near_and_is_covered(name, borrow, tmp_path):
 
 @both_ways
 def test_the_box_terminal_set(borrow, tmp_path, monkeypatch):
-    monkeypatch.setattr(tail, "MOST_STATES", 0)
+    monkeypatch.setattr(tail, "MANY_STATES", 0)
     python = Controller(gentle_tube(), borrow=borrow, **PRESSING)
     assert not python.loop.keeper.tail.is_invariant
     compiled = Compiled(python, tmp_path)
@@ -212,7 +212,7 @@ def test_delays_and_outputs_with_tables(borrow, tmp_path):
     np.testing.assert_allclose(compiled.z, python.z, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["arbitrage", "feedthrough", slow("fractionator")])
+@pytest.mark.parametrize("name", ["feedthrough", slow("arbitrage"), slow("fractionator")])
 def test_the_public_problems_replay(name, tmp_path):
     study = replace(Problem.load(PROBLEMS / "public" / f"{name}.toml"), runs=1, steps=60)
     controller = study.controller(study.design())

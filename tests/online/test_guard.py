@@ -153,7 +153,7 @@ def test_a_policy_can_be_simulated():
 @pytest.mark.slow
 def test_the_box_serves_where_the_invariant_set_is_too_large(borrow, monkeypatch):
     expected = closed_loop(Controller(gentle_tube(), x_ref=[9, 9.9], borrow=borrow), 0, 150, 20)
-    monkeypatch.setattr(tail, "MOST_STATES", 0)
+    monkeypatch.setattr(tail, "MANY_STATES", 0)
     controller = Controller(gentle_tube(), x_ref=[9, 9.9], borrow=borrow)
     result = closed_loop(controller, 0, 150, 20)
     assert not controller.loop.keeper.tail.is_invariant

@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 STATES = 200
+MANY_STATES = 60  # nothing is refused past these, but what takes linear programs or a Schur form gives way
 INPUTS = 20
 FACETS = 1000
 MODELS = 64  # corners of an uncertainty
