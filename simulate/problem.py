@@ -29,7 +29,7 @@ from tightening.designing.design import warned
 from tightening.designing.options import Options, checked_options
 from tightening.model.polytope import UNKNOWN
 
-TRIAL_RUNS, TRIAL_STEPS = 48, 500  # of the simulations by which `auto` picks a reserve
+TRIAL_RUNS, TRIAL_STEPS = 36, 500  # of the simulations by which `auto` picks a reserve
 TRIAL_WORK = 500_000  # runs × steps × horizon, past which a trial has fewer runs
 TRUTHS = ("noise", "plant", "load", "gain", "sensor_bias")  # how the simulated plant may differ from the stated one
 
@@ -112,7 +112,7 @@ class Problem(Settings):
             check_size(system, self.checked_settings())
             as_stated: dict[str, Any] = {f"true_{name}": None for name in TRUTHS}
             steps = min(self.step_count, TRIAL_STEPS)
-            runs = np.clip(TRIAL_WORK // (steps * self.checked_settings().horizon), TRIAL_RUNS // 4, TRIAL_RUNS)
+            runs = np.clip(TRIAL_WORK // (steps * self.checked_settings().horizon), TRIAL_RUNS // 3, TRIAL_RUNS)
             short = replace(self, steps=steps, runs=int(runs), seed=0, **as_stated)
             inputs = holding_inputs(system, self.checked_settings(), self.timetable(), short.step_count)
             return warned(

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from simulate.report.over_time import (
@@ -22,11 +23,11 @@ from simulate.report.style import legend_entries
 from simulate.study.outcome import Outcome
 from simulate.study.result import Result
 from tightening import System
+from tightening.common.limits import MANY_STATES
 from tightening.tube.choices import Trial
 
 MOST_STATES, MOST_INPUTS, MOST_PROJECTIONS = 12, 6, 3
-MOST_FOR_SETS = 60  # states; each projection takes linear programs in that many variables
-WIDTH = 7.5  # inches
+WIDTH, DPI = 7.5, 130  # inches, and dots in each
 
 
 class Picture(NamedTuple):
@@ -58,7 +59,7 @@ def pictures(outcomes: Sequence[Outcome]) -> dict[str, Picture]:
         found["tightening"] = _picture(
             "Tightening", "How far the limit that sets ρ is pulled in, over time.", tightening
         )
-    if len(system.states.h) and not system.extension.added and system.n <= MOST_FOR_SETS:
+    if len(system.states.h) and not system.extension.added and system.n <= MANY_STATES:
         caption = (
             "The nominal state stays inside the tightened limits Z∞, and the error inside its bound with the stated "
             "probability. The bound and the dots are errors x − z, from the second half of the first method's runs. "
@@ -156,7 +157,8 @@ def as_png(figure: Figure) -> bytes:
     image = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # `fonts_for` has said so once, with the remedy
-        figure.savefig(image, format="png", dpi=130)
+        figure.set_dpi(DPI)
+        FigureCanvasAgg(figure).print_png(image, pil_kwargs={"compress_level": 3})  # `savefig` would draw it twice
     return image.getvalue()
 
 

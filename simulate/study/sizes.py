@@ -1,15 +1,17 @@
 """How much of X a method leaves, as shares of its volume."""
 
+import itertools
+
 import numpy as np
 
 from smpc import Controller
 from smpc.timetable import Outlook
 from tightening import Polytope, System, Tube
 from tightening.common.arrays import Array
+from tightening.common.limits import MANY_STATES
 from tightening.model.steady import SteadyStates
 
 UNLIMITED = 100  # error scales from the operating point, at which an unlimited direction is cut
-MOST_STATES = 60  # a volume takes linear programs for each
 VOLUME_POINTS = 2**15
 START_POINTS, FEWEST_POINTS = 2**11, 100
 START_WORK = 2e9  # rows times the square of the decisions, over all points: about a second
@@ -45,7 +47,7 @@ def tightened_share(tube: Tube) -> float | None:
 
     None if X is too thin to sample, or has too many states, or added ones.
     """
-    if tube.system.extension.added or tube.system.n > MOST_STATES:
+    if tube.system.extension.added or tube.system.n > MANY_STATES:
         return None
     whole = window(tube.system)
     part = tube.tightened() & whole
@@ -64,7 +66,7 @@ def feasible_share(controller: Controller) -> float | None:
     outlook = Outlook(controller.setpoints, 0)
     qp = loop.keeper.posed(0, outlook).qp
     affordable = int(START_WORK / (len(qp.all_rows) * qp.size**2 or 1))
-    if system.extension.added or system.n > MOST_STATES:  # most points of X would be no states that the plant can be in
+    if system.extension.added or system.n > MANY_STATES:  # most points of X would be no states that the plant can be in
         return None
     points = _sample(window(system), VOLUME_POINTS)[0][: np.clip(affordable, FEWEST_POINTS, START_POINTS)]
     if len(points) < FEWEST_POINTS or affordable < FEWEST_POINTS / 10:
@@ -74,8 +76,12 @@ def feasible_share(controller: Controller) -> float | None:
 
 def _sample(polytope: Polytope, count: int) -> tuple[Array, Array]:
     """Those of `count` evenly spread points of the bounding box that are inside, and the box's sides."""
-    from scipy.stats import qmc
-
     lower, upper = extent(polytope)
-    points = lower + (upper - lower) * qmc.Sobol(len(lower), rng=0).random(count)
+    points = lower + (upper - lower) * _evenly_spread(count, len(lower))
     return points[polytope.contains(points)], upper - lower
+
+
+def _evenly_spread(count: int, dimensions: int) -> Array:
+    """Richtmyer's sequence in the unit cube. To import SciPy's would take longer than to measure a volume."""
+    primes = (number for number in itertools.count(2) if all(number % factor for factor in range(2, number)))
+    return np.outer(np.arange(count) + 0.5, np.sqrt(list(itertools.islice(primes, dimensions)))) % 1

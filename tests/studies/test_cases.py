@@ -105,7 +105,7 @@ def test_a_wrong_odd_moment_is_not_trusted(monkeypatch):
 def test_a_failed_linear_program_is_not_taken_for_an_unbounded_one(monkeypatch):
     monkeypatch.setattr("scipy.optimize.linprog", lambda *_, **__: type("Failure", (), {"status": 4}))
     with pytest.raises(SmpcError, match="failed numerically"):
-        Polytope.box([0, 0], 1).support([1, 1])
+        Polytope([[1, 1]], [1]).support([1, 1])
 
 
 @pytest.mark.slow

@@ -91,6 +91,8 @@ def _around_half(search: Search, mission: Mission) -> list[Candidate]:
             best = ranked(found)[0] if found else None
             if best and (best.score or shares is upwards) and (best not in new or not best.score):
                 break
+            if not new and share < HALF and "K" not in search.system.left_out:  # with less, its tube only grows
+                break
         if best and best.score and best.setting.share > HALF:
             break
     return found
@@ -106,7 +108,10 @@ def _reused(search: Search, found: list[Candidate], share: float) -> list[Candid
 
 def by_split(search: Search, share: float, mission: Mission) -> list[Candidate]:
     progress("trying a reserve of %.0f %%", 100 * share)
-    setting = search.tuner.trimmed(search.tuner.best(share, mission))
+    setting = search.tuner.best(share, mission)
+    if setting.tightenings is None or not search.fits(setting.tightenings):
+        return []
+    setting = search.tuner.trimmed(setting)
     return tried(search, setting, search.unproved_split(setting))
 
 
@@ -126,10 +131,7 @@ def _by_cascade(search: Search, mission: Mission, below: float) -> list[Candidat
 
 def tried(search: Search, setting: Setting, tube: Tube | None) -> list[Candidate]:
     """The candidate, if the tube fits in X."""
-    if tube is None:
-        return []
-    search.smallest = min(search.smallest, tube.rho)
-    if not tube.tightened().has_interior():
+    if tube is None or not search.fits(tube.delta[-1]):
         return []
     if search.task.score is not None:
         return [Candidate(setting, tube, search.score(tube))]

@@ -20,7 +20,7 @@ def proved(search: Search, chosen: Candidate, *, is_tailored: bool) -> Tube | No
     if search.options.mission is None and setting.mission is not None:
         lasting = search.tuner.rated(setting.model, None, setting.share)
         setting = lasting if lasting.rho <= TIE * search.size(chosen.tube) else setting
-    if setting.rho < np.inf:
+    if setting.rho < TIE * min(map(search.size, tubes), default=np.inf):
         with suppress(NoTubeError):
             tubes.append(search.proved(setting, "split"))
     for degree in degrees:

@@ -4,15 +4,15 @@ import numpy as np
 from scipy.special import ndtri
 
 from tightening.common.arrays import Array
+from tightening.common.limits import MANY_STATES
 from tightening.model.error_model import ErrorModel
 from tightening.model.linear import covariance_after, deviations, is_schur
 from tightening.model.pushes import worst_with_feedback
 from tightening.model.riccati import stabilising
 from tightening.model.system import System
 
-ROUNDS = 40
-MANY_STATES, FEW_ROUNDS = 60, 12
-SETTLED = 0.003  # with an uncertainty a round is dear, so they end once no input's gain moves by more than this
+ROUNDS, FEW_ROUNDS = 40, 12
+SETTLED = 0.003  # the rounds end once no input's gain moves by more than this share
 OWN_WEIGHT = 0.02  # of the user's Q, or directions without limits would be left nearly undamped
 EVERY_STATE = 1e-4
 CHEAPEST, DEAREST = 1e-3, 1e4  # what a feedback may cost, against the facets
@@ -86,7 +86,7 @@ def gain_for(system: System, budgets: Array, risk: float, shape: Array) -> Array
         if not (np.isfinite(following).all() and is_schur(A + B @ following)):
             break
         gain, moves = following, np.linalg.norm(following - gain, axis=1)
-        if model.uncertainty and (moves <= SETTLED * np.linalg.norm(gain, axis=1)).all():
+        if (moves <= SETTLED * np.linalg.norm(gain, axis=1)).all():
             break
     K = in_full(np.where(np.abs(gain) > 1e-9 * np.abs(gain).max(axis=1, keepdims=True), gain, 0))
     short = shortened(K)

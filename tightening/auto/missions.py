@@ -17,6 +17,8 @@ def ladder(shortest: int) -> list[Mission]:
 def worthwhile_missions(rho: Callable[[Mission], float], shortest: int) -> list[Mission]:
     """The best mission, and shorter ones in case the task cannot be done with it. Empty if none gives a tube."""
     rungs = ladder(shortest)
+    if rho(None) >= 1 and rho(shortest) >= 1:  # then so are those between
+        return []
     for i, (mission, shorter) in enumerate(pairwise(rungs)):
         price, floor = (ALL_TIME_PRICE, ALL_TIME_FLOOR) if mission is None else (DECADE_PRICE, DECADE_FLOOR)
         if rho(mission) < 1 and rho(mission) + floor <= price * (rho(shorter) + floor):

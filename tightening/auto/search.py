@@ -13,6 +13,7 @@ from tightening.designing.one_method import as_tube, proved_tube, request_for
 from tightening.designing.options import Options
 from tightening.methods.split import design as split
 from tightening.model.actuator import NOMINAL_KEYS
+from tightening.model.polytope import Polytope
 from tightening.model.system import System
 from tightening.tube.choices import Choices, Trial
 from tightening.tube.tube import Tube
@@ -44,6 +45,12 @@ class Search:
         if key not in self._scores:
             self._scores[key] = self.task.score(tube)
         return self._scores[key]
+
+    def fits(self, tightenings: Array) -> bool:
+        """Whether a tube that ends on these leaves room in X."""
+        states = self.system.states
+        self.smallest = min(self.smallest, float((tightenings / self.system.scales.margins).max(initial=0)))
+        return Polytope(states.H, states.h - tightenings).has_interior()
 
     def size(self, tube: Tube) -> float:
         """What the methods minimise: ρ, unless a shape was asked for."""

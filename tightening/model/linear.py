@@ -83,9 +83,9 @@ def covariance_after(A: Array, W: Array, steps: int | None) -> Array:
     total = np.zeros_like(W)
     remaining = 2**40 if steps is None else steps
     while remaining:
-        if not A.any():
+        if not np.count_nonzero(A):
             return (W + W.T) / 2
         if remaining % 2:
-            total = W + A @ total @ A.T
-        W, A, remaining = W + A @ W @ A.T, A @ A, remaining // 2
+            total = W + A.dot(total).dot(A.T)
+        W, A, remaining = W + A.dot(W).dot(A.T), A.dot(A), remaining // 2
     return (total + total.T) / 2

@@ -156,8 +156,8 @@ def maximise(objective: Array, H: Array, h: Array) -> tuple[float, Array]:
     """The value and a maximiser of objective·x over H x ≤ h; the value is inf if unbounded, -inf if infeasible."""
     from scipy.optimize import linprog
 
-    if not len(H):
-        return np.inf if objective.any() else 0.0, np.zeros(len(objective))
+    if (np.count_nonzero(H, axis=1) == 1).all():
+        return _maximise_in_box(objective, H, h)
     H, h, units = _equilibrated(H, h)
     cost = -objective * units
     cost /= np.abs(cost).max() or 1
@@ -172,6 +172,15 @@ def maximise(objective: Array, H: Array, h: Array) -> tuple[float, Array]:
     raise SmpcError(
         "A linear program over the limits failed numerically. Remove facets that are nearly parallel or very far away."
     )
+
+
+def _maximise_in_box(objective: Array, H: Array, h: Array) -> tuple[float, Array]:
+    ends = h[:, None] / np.where(H == 0, 1, H)
+    lower, upper = ends.max(axis=0, where=H < 0, initial=-np.inf), ends.min(axis=0, where=H > 0, initial=np.inf)
+    if (lower > upper).any():
+        return -np.inf, np.full(len(objective), np.nan)
+    point = np.select([objective > 0, objective < 0], [upper, lower], np.clip(0, lower, upper))
+    return float(objective @ point), point
 
 
 def _equilibrated(H: Array, h: Array) -> tuple[Array, Array, Array]:

@@ -7,10 +7,10 @@ import numpy as np
 from flint import arb_mat, ctx
 
 from tightening.common.arrays import Array, is_definite
+from tightening.common.limits import MANY_STATES
 from tightening.errors import InputError
 from tightening.model.linear import covariance_after, is_schur
 
-SCHUR_STATES = 60  # past these, the Schur form takes seconds
 BITS = 640  # enough for weights 1e60 apart
 TOKEN_WEIGHT = 1e-3  # on a state that Q leaves out, against the dearest one, if no gain exists without it
 
@@ -33,7 +33,7 @@ def lqr(A: Array, B: Array, Q: Array, R: Array) -> Solution:
 def stabilising(A: Array, B: Array, Q: Array, R: Array) -> Solution | None:
     """As `lqr`, but None if there is no gain."""
     solvers: tuple[Callable[..., Solution], ...] = (_by_schur_form, _by_doubling)
-    if len(A) > SCHUR_STATES:
+    if len(A) > MANY_STATES:
         solvers = (_by_float_doubling, *solvers)
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
