@@ -1,11 +1,9 @@
 """How much less a series tells than as many independent samples would."""
 
 import numpy as np
-from scipy.special import betaincinv
 
+from simulate.study.confidence import clopper_pearson
 from tightening.common.arrays import Array, Mask
-
-CONFIDENCE = 0.95
 
 
 def autocorrelation(series: Array) -> Array:
@@ -27,7 +25,5 @@ def share_interval(happened: Mask, underlying: Array) -> tuple[float, float]:
     Rare events say little about their own correlation, so that of the `underlying` signal counts if it is longer.
     """
     samples = len(happened) / max(correlation_time(happened.astype(float)), correlation_time(underlying))
-    events, tail = samples * float(happened.mean()), (1 - CONFIDENCE) / 2
-    low = betaincinv(events, samples - events + 1, tail) if happened.any() else 0
-    high = 1 if happened.all() else betaincinv(events + 1, samples - events, 1 - tail)
-    return float(low), float(high)
+    low, high = clopper_pearson(samples * happened.mean(), samples).tolist()
+    return low, high

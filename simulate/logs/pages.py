@@ -1,14 +1,12 @@
 """The self-contained pages of a fit and of a check."""
 
-import base64
 from collections.abc import Sequence
-from importlib import resources
-
-import jinja2
+from typing import Any
 
 from simulate.files.resampling import Sampling
 from simulate.logs.evidence import Evidence
 from simulate.logs.identification import Identified
+from simulate.report.markup import rendered
 from tightening.common.display import Summary
 
 
@@ -29,8 +27,5 @@ def check_page(evidence: Evidence, limits: Sequence[str], summary: Summary, prov
     return _page(title="Logs in the tube", summary=summary, mood=mood, proved=proved, pictures=pictures, notes=notes)
 
 
-def _page(*, warnings: Sequence[str] = (), proved: str = "", **parts: object) -> str:
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters["base64"] = lambda png: base64.b64encode(png).decode()
-    template = environment.from_string(resources.files("simulate.logs").joinpath("page.html").read_text("utf-8"))
-    return template.render(warnings=warnings, proved=proved, **parts)
+def _page(*, warnings: Sequence[str] = (), proved: str = "", **parts: Any) -> str:
+    return rendered("logs/page.html", warnings=warnings, proved=proved, **parts)

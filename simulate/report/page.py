@@ -1,16 +1,14 @@
 """The self-contained HTML report."""
 
-import base64
 from collections.abc import Sequence
 from decimal import ROUND_CEILING
-from importlib import resources
 
-import jinja2
 import numpy as np
 from markupsafe import Markup, escape
 
 from simulate.problem import Problem
 from simulate.report import facts, table
+from simulate.report.markup import rendered
 from simulate.report.pictures import Picture
 from simulate.study.outcome import Outcome
 from simulate.study.result import percent
@@ -37,13 +35,12 @@ METHODS = {
 
 
 def page(problem: Problem, outcomes: Sequence[Outcome], shown: dict[str, Picture]) -> str:
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters |= {"symbols": _with_symbols, "base64": lambda png: base64.b64encode(png).decode()}
-    template = environment.from_string(resources.files("simulate.report").joinpath("report.html").read_text("utf-8"))
     tubes = [outcome.tube for outcome in outcomes if outcome.tube]
     used = {outcome.method for outcome in outcomes} | {tube.method for tube in tubes}
     used |= {"auto" for tube in tubes if tube.choices}
-    return template.render(
+    return rendered(
+        "report/report.html",
+        {"symbols": _with_symbols},
         name=problem.name,
         verdicts=[(outcome, *_verdict(outcome)) for outcome in outcomes if outcome.tube],
         notes=[

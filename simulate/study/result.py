@@ -8,6 +8,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from simulate.study.confidence import DOUBT, clopper_pearson
 from simulate.study.tally import Tally
 from smpc.timetable import Timetable
 from tightening import InputError, Tube
@@ -15,7 +16,6 @@ from tightening.common.arrays import Array
 from tightening.common.display import Summarised, Summary
 from tightening.common.storage import write_files
 
-DOUBT = 0.05  # intervals have 95 % confidence
 REFUTING = 0.01  # the doubt, over all steps, at which a simulation is said to contradict its tube
 
 
@@ -102,13 +102,7 @@ class Result(Summarised):
         return self.x, self.z, self.u, self.v
 
     def _interval(self, shares: Array, doubt: float) -> Array:
-        from scipy.special import betaincinv
-
-        hits = np.round(shares * self.runs)
-        misses = self.runs - hits
-        lower = np.where(hits > 0, betaincinv(np.maximum(hits, 1), misses + 1, doubt / 2), 0)
-        upper = np.where(misses > 0, betaincinv(hits + 1, np.maximum(misses, 1), 1 - doubt / 2), 1)
-        return np.column_stack([lower, upper])
+        return clopper_pearson(np.round(shares * self.runs), self.runs, doubt)
 
     def facts(self) -> dict[str, Any]:
         names = ("runs", "steps", "max_violation", "max_violation_interval", "mean_cost", "cost_interval", "saturation")
