@@ -66,6 +66,13 @@ def slow(value):
     return pytest.param(value, marks=pytest.mark.slow)
 
 
+def first_few(count, values):
+    """The quick tests try the first few of a family of cases, and the slow ones all the rest."""
+    marks = [() if i < count else pytest.mark.slow for i in range(len(values))]
+    rows = [value if isinstance(value, tuple) else (value,) for value in values]
+    return [pytest.param(*row, marks=mark) for row, mark in zip(rows, marks, strict=True)]
+
+
 def sample(name, **changes):
     return replace(Problem.load(PROBLEMS / f"{name}.toml"), **changes)
 

@@ -19,7 +19,7 @@ from tightening import Gamma, Gaussian, InputError, NoTubeError, Polytope, Stude
         (Gaussian(0.1), 0.5, 0.2, 0.11),
         (Gaussian(0.1), 1, 0.001, 0.59),
         pytest.param(Gamma(0.1, 1), 1, 0.2, 0.29, marks=pytest.mark.slow),
-        (Gamma(0.1, 1), 0.5, 0.2, 0.15),
+        pytest.param(Gamma(0.1, 1), 0.5, 0.2, 0.15, marks=pytest.mark.slow),
     ],
 )
 def test_a_chosen_gain_gives_a_small_tube(noise, reach, risk, rho):

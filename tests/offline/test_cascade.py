@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from oracles import grid_worst_case, hostile_share
 from scipy import stats
-from support import A, B, K, paper_system, problem, scalar_system, tube
+from support import A, B, K, first_few, paper_system, problem, scalar_system, tube
 
 from tightening import (
     Gamma,
@@ -27,10 +27,10 @@ NORMAL = stats.norm(0, 0.1**0.5).cdf
     [
         ("gaussian", 0.375),
         ("asymmetric", 0.375),
-        ("gamma", 0.415),
+        pytest.param("gamma", 0.415, marks=pytest.mark.slow),
         ("reserve", 0.165),
         ("pendulum", 0.25),
-        ("dcdc", 0.20),
+        pytest.param("dcdc", 0.20, marks=pytest.mark.slow),
         pytest.param("quadruple_tank", 0.305, marks=pytest.mark.slow),
     ],
 )
@@ -47,6 +47,7 @@ def test_early_steps_are_tighter():
     assert (tube().delta[[1, 10, 50]].max(axis=1) <= [0.8, 2.2, 3.3]).all()
 
 
+@pytest.mark.slow
 def test_degree_six_fits_where_no_ellipsoid_does():
     assert tube(risk=0.01, degree=6).rho <= 0.60
     with pytest.raises(NoTubeError, match=r"rho = 3\.1.*Z_inf empty.*reserve.*larger risk") as failure:
@@ -56,7 +57,10 @@ def test_degree_six_fits_where_no_ellipsoid_does():
 
 @pytest.mark.parametrize(
     ("name", "cdf"),
-    [("gaussian", NORMAL), ("reserve", NORMAL), ("asymmetric", NORMAL), ("gamma", stats.gamma(0.1, loc=-0.1).cdf)],
+    first_few(
+        2,
+        [("gaussian", NORMAL), ("reserve", NORMAL), ("asymmetric", NORMAL), ("gamma", stats.gamma(0.1, loc=-0.1).cdf)],
+    ),
 )
 def test_dynamic_programming_never_beats_the_tube(name, cdf):
     assert grid_worst_case(tube(name).system, tube(name).delta, 250, cdf).max() <= 0.2
@@ -86,7 +90,7 @@ def random_plant(seed):
     )
 
 
-@pytest.mark.parametrize("seed", [*range(5), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 24))])
+@pytest.mark.parametrize("seed", first_few(2, [0, 4, 1, 2, 3, *range(6, 24)]))
 def test_random_plants_hold_under_hostile_inputs(seed):
     found = design(random_plant(seed), [0.05, 0.1, 0.2, 0.3, 0.15][seed % 5])
     assert found.verified
@@ -110,20 +114,23 @@ def test_one_state_against_the_grid_and_chebyshev():
 
 @pytest.mark.parametrize(
     "changes",
-    [
-        {"states": Polytope.box([-np.inf, -10], [np.inf, 10])},
-        {"states": Polytope.box(upper=[10, np.inf])},
-        {"states": Polytope.box(lower=0)},
-        {"states": Polytope.box(5, 25)},
-        {"states": Polytope.box(-10, 10) & Polytope([[1, 0], [1, 1], [2, 0]], [10, 100, 1e6])},
-        {"noise": Gaussian([0.1, 0])},
-        {"noise": Gaussian(0.1).through([0, 1])},
-        {"noise": Gaussian([0, 0.1]), "A": np.diag([0.8, 0.9]), "K": None},
-        {"noise": Uniform(-0.4, 0.6)},
-        {"noise": Laplace(0.2)},
-        {"noise": GaussianMixture([0.95, 0.05], [0.05, 1])},
-        {"u_min": -1e6},
-    ],
+    first_few(
+        3,
+        [
+            {"states": Polytope.box([-np.inf, -10], [np.inf, 10])},
+            {"states": Polytope.box(upper=[10, np.inf])},
+            {"states": Polytope.box(lower=0)},
+            {"states": Polytope.box(5, 25)},
+            {"states": Polytope.box(-10, 10) & Polytope([[1, 0], [1, 1], [2, 0]], [10, 100, 1e6])},
+            {"noise": Gaussian([0.1, 0])},
+            {"noise": Gaussian(0.1).through([0, 1])},
+            {"noise": Gaussian([0, 0.1]), "A": np.diag([0.8, 0.9]), "K": None},
+            {"noise": Uniform(-0.4, 0.6)},
+            {"noise": Laplace(0.2)},
+            {"noise": GaussianMixture([0.95, 0.05], [0.05, 1])},
+            {"u_min": -1e6},
+        ],
+    ),
 )
 def test_awkward_problems_need_no_tuning(changes):
     found = design(paper_system(**changes), 0.2)
@@ -140,11 +147,14 @@ def test_an_origin_near_a_facet_does_not_stop_a_tube_that_fits():
 
 @pytest.mark.parametrize(
     ("plant", "mission"),
-    [
-        ({"A": [[1, 1], [0, 1]], "B": [0.5, 1], "noise": Gaussian(0.01), "v_min": -0.5, "v_max": 0.5}, 300),
-        ({"A": 1.2, "B": 1, "noise": Gaussian(0.02), "v_min": -0.5, "v_max": 0.5}, 200),
-        ({"A": 0.99999, "B": 1, "noise": Gaussian(1e-3)}, 100),
-    ],
+    first_few(
+        2,
+        [
+            ({"A": 1.2, "B": 1, "noise": Gaussian(0.02), "v_min": -0.5, "v_max": 0.5}, 200),
+            ({"A": 0.99999, "B": 1, "noise": Gaussian(1e-3)}, 100),
+            ({"A": [[1, 1], [0, 1]], "B": [0.5, 1], "noise": Gaussian(0.01), "v_min": -0.5, "v_max": 0.5}, 300),
+        ],
+    ),
 )
 def test_missions_hold_to_their_last_step(plant, mission):
     found = design(paper_system(K=None, **plant), 0.1, mission=mission)

@@ -64,10 +64,10 @@ def test_moments_match_quadrature(noise, oracle):
 def test_joint_moments_match_the_draws_in_any_coordinates(noise):
     T = np.array([[1, 0.5], [-0.3, 0.8]])
     draws = (noise.sample(np.random.default_rng(1), 200_000) - noise.mean) @ T.T
-    found = moments(noise, 4, T)
+    found, powers = moments(noise, 4, T), [np.vander(one, 5, increasing=True).T for one in draws.T]
     for exponent in np.ndindex(5, 5):
         if sum(exponent) <= 4:
-            terms = np.prod(draws**exponent, axis=1)
+            terms = powers[0][exponent[0]] * powers[1][exponent[1]]
             assert abs(found.get(exponent, 0) - terms.mean()) <= 5 * terms.std() / len(terms) ** 0.5 + 1e-12
 
 

@@ -224,7 +224,13 @@ def check_random_plants(seeds, runs):
 
 
 @pytest.mark.filterwarnings("ignore:No steady state")
-def test_random_plants_keep_their_risk_under_hostile_inputs():
+def test_a_few_random_plants_keep_their_risk_under_hostile_inputs():
+    assert len(check_random_plants(range(0, 18, 4), 5000)) >= 3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:No steady state")
+def test_random_plants_use_up_their_risk_under_hostile_inputs():
     used = check_random_plants(range(18), 10_000)
     assert len(used) >= 12 and max(used) > 0.9
 

@@ -85,7 +85,8 @@ TUBES = {
     "alternating": lambda: tube("reserve", method="alternating"),
     "ellipsoid": lambda: tube(method="ellipsoid"),
 }
-CASES = [(name, kind) for name in TUBES for kind in DAMAGE]
+MARKS = dict.fromkeys(TUBES, ()) | {"pendulum": pytest.mark.slow}  # quickly, a mission gets only its own damage
+CASES = [pytest.param(name, kind, marks=MARKS[name]) for name in TUBES for kind in DAMAGE]
 CASES += [("reserve", kind) for kind in RESERVE_DAMAGE] + [("pendulum", kind) for kind in MISSION_DAMAGE]
 
 

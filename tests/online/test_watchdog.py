@@ -1,8 +1,9 @@
 import warnings
+from functools import cache
 
 import numpy as np
 import pytest
-from support import A, B, gentle_system, gentle_tube
+from support import A, B, first_few, gentle_system, gentle_tube, slow
 
 from simulate import closed_loop
 from smpc import Controller
@@ -25,10 +26,15 @@ def alarms(controller, noise, steps, measure=lambda x: x):
     return found
 
 
-@pytest.mark.parametrize("noise", NOISES[:3])
+@cache
+def unfed_tube(index):
+    return design(gentle_system(noise=NOISES[index], K=[[0, 0]]), 0.3, method="split")
+
+
+@pytest.mark.parametrize("noise", [0, slow(1), 2])
 @pytest.mark.parametrize("onset", [0, 33, 257])
 def test_a_bias_of_two_deviations_is_named_once_within_50_steps(noise, onset):
-    tube, rng = design(gentle_system(noise=noise, K=[[0, 0]]), 0.3, method="split"), np.random.default_rng(onset)
+    tube, rng = unfed_tube(noise), np.random.default_rng(onset)
     bias = np.array([0, -2 * np.sqrt(tube.system.noise.covariance[1, 1])])
     ((step, message),) = alarms(
         Controller(tube), lambda k: tube.system.noise.sample(rng, 1)[0] + bias * (k >= onset), 400
@@ -45,7 +51,7 @@ def test_a_wider_spread_is_caught(factor, within):
     assert "noise on x1" in message and "spread" in message
 
 
-@pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.parametrize("noise", first_few(2, NOISES))
 def test_false_alarms_are_rarer_than_stated(noise):
     """Six million steps would give six alarms at the stated rate."""
     system, rng, runs = gentle_system(A=0 * A, noise=noise), np.random.default_rng(0), 10_000

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import tclab
-from support import A, B, gentle_system, gentle_tube, sample, sample_tube, scalar_system
+from support import A, B, first_few, gentle_system, gentle_tube, sample, sample_tube, scalar_system
 
 from simulate import Problem, closed_loop
 from simulate.study.saved import check_tube
@@ -37,6 +37,7 @@ def test_the_lab_simulator_keeps_its_limit_and_meets_its_setpoints(room, strengt
     assert 47 < np.max(readings) <= 50
 
 
+@pytest.mark.slow
 def test_a_saved_tube_with_a_chosen_filter_serves_its_file_and_no_other(tmp_path):
     study = sample("lab")
     sample_tube("lab").save(tmp_path / "tube.json")
@@ -56,7 +57,7 @@ def test_the_reactor_ends_with_no_offset():
 
 @pytest.mark.parametrize("borrow", [False, True])
 @pytest.mark.parametrize("sensor", [None, Sensor([[1, 0]], Gaussian(1e-6))])
-@pytest.mark.parametrize("pole", [0.8, 1.0, 1.03])
+@pytest.mark.parametrize("pole", first_few(1, [1.0, 0.8, 1.03]))
 def test_a_steady_load_and_a_wrong_gain_leave_no_offset(pole, sensor, borrow):
     system = System(
         [[pole, 0.1], [0, 0.5]],

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import CASES, command, paper_system, posed_qp, problem, sample, tube
+from support import CASES, command, first_few, paper_system, posed_qp, problem, sample, tube
 
 from simulate import Problem, compare
 from simulate.study import comparison
@@ -53,7 +53,7 @@ def test_an_unstable_plant_without_limits_keeps_a_reserve_and_lost_runs_are_repo
     assert result.facts()["diverged"] > 0.3 and "diverged" in str(result)
 
 
-@pytest.mark.parametrize("options", [{}, {"borrow": True}, {"preview": True}])
+@pytest.mark.parametrize("options", first_few(1, [{}, {"borrow": True}, {"preview": True}]))
 def test_a_motor_under_load_settles_at_the_nearest_steady_state(options):
     study = case("motor_with_load", method="split", runs=5, steps=2000, **options)
     study = replace(study, system=study.system.revised(K=[[0, 0]]))
