@@ -28,10 +28,11 @@ def recorded_run(controller: Controller, steps: int, seed: int) -> tuple[list[np
     return measured, posed
 
 
-def daqp_times(run: list[Posed]) -> np.ndarray:
-    """For each step: the time with the one product that feeds each solve, and that which DAQP reports for the solves.
+def daqp_times(run: list[Posed], *, limits_only: bool = True) -> np.ndarray:
+    """For each step: the time with the products that feed each solve, and that which DAQP reports for the solves.
 
-    DAQP finds the step from the unconstrained optimum, since only its limits then change, which is its quickest use.
+    The usual use gives it a new cost and new limits. With `limits_only` it finds the step from the unconstrained
+    optimum instead, which is its quickest use.
     """
     models, slacks, times = {}, {}, np.zeros((len(run), 2))
     for qp, _, _ in run[0]:
@@ -42,7 +43,10 @@ def daqp_times(run: list[Posed]) -> np.ndarray:
     for k, posed in enumerate(run):
         for qp, parameters, sides in posed:
             model, slack, started = models[qp], slacks[qp], time.perf_counter()
-            model.update(bupper=sides + slack.dot(parameters))
+            if limits_only:
+                model.update(bupper=sides + slack.dot(parameters))
+            else:
+                model.update(f=-qp.optimum.dot(parameters), bupper=sides + qp.room.dot(parameters))
             report = model.solve()[3]
             times[k] += time.perf_counter() - started, report["solve_time"]
     return times

@@ -2,6 +2,7 @@
 
 import time
 import tracemalloc
+from collections import defaultdict
 from collections.abc import Callable
 from types import SimpleNamespace
 
@@ -69,10 +70,14 @@ heading("plant", "controller", "median µs", "mean µs", "99 % µs", "worst µs"
 for name, (problem, tube) in plants.items():
     ours, start, steps = problem.controller(tube), np.zeros(tube.system.n), problem.steps
     alone = Controller(tube, shortcut=False, **problem.controller_settings())
-    times = {label: [] for label in ("sos-smpc", "bare DAQP", "`shortcut=False`", "AMPyC")}
+    recorder, times = problem.controller(tube), defaultdict(list)
     for seed in range(ROUNDS):  # in turns, so that both meet the same load on the machine
         times["sos-smpc"] += step_times(ours, tube, start, steps, seed)
-        times["bare DAQP"] += daqp_times(recorded_run(ours, steps, seed)[1])[:, 0].tolist()
+        run = recorded_run(recorder, steps, seed)[1]
+        for j, which in enumerate([", the wish", ", the guard"] if ours.loop.settings.borrow else [""]):
+            for form, limits_only in (("", False), (", limits only", True)):
+                taken = daqp_times([posed[j : j + 1] for posed in run], limits_only=limits_only)
+                times[f"bare DAQP{which}{form}"] += taken[:, 0].tolist()
     # A little inside the limits, where the peer's terminal equality can be met.
     holding = Controller(tube, **problem.controller_settings() | {"borrow": False})
     step_times(holding, tube, start, steps, 0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from math import hypot
 from os import PathLike
 from pathlib import Path
 from typing import Any, ClassVar
@@ -259,7 +260,7 @@ class Controller:
     def _measurement(self, x: ArrayLike) -> Array:
         """The usual one is recognised without the full checks, which would cost more than the step."""
         is_usual = type(x) is np.ndarray and x.shape == self._shape and x.dtype == float
-        if is_usual and sum(map(abs, x.tolist())) < LARGEST_NUMBER:  # type: ignore[union-attr]
+        if is_usual and hypot(*x.tolist()) < LARGEST_NUMBER:  # type: ignore[union-attr]
             return x  # type: ignore[return-value]
         return checked_measurement(x, self._tube.system)
 
@@ -275,7 +276,7 @@ class Controller:
         if last.k == self._tube.mission:
             warn_past_mission(last.k, stacklevel=4)
         h = seen.limits(1) if seen.is_scheduled else None
-        is_inside = min(coverage.room(z, k, h).tolist() or [0]) >= 0
+        is_inside = coverage.is_one_inside(z, k, h)
         if self._is_inside and not is_inside and not self.loop.settings.soft and coverage.is_in_mission(k):
             warnings.warn(coverage.outside_message(z, k, h), GuaranteeWarning, stacklevel=3)
         if self.watchdog and (alarm := self.watchdog.observe(step.surprise, u, v, measured is not None)):

@@ -1,5 +1,7 @@
 """What "covered" means, in Python and in the exported C."""
 
+from operator import le
+
 import numpy as np
 
 from smpc.qp.feasibility import ROUNDING
@@ -43,6 +45,11 @@ class Coverage:
         """How far z is inside each facet of Z_k."""
         sides = self._sides[k if k < self._settled else -1] if h is None else h - self._tube.delta_at(k)
         return sides - z.dot(self._H)
+
+    def is_one_inside(self, z: Array, k: int, h: Array | None) -> bool:
+        """As `is_inside`, for one run after its start, with fewer calls of NumPy."""
+        sides = self._sides[k if k < self._settled else -1] if h is None else h - self._tube.delta_at(k)
+        return all(map(le, z.dot(self._H).tolist(), sides.tolist()))
 
     def is_inside(self, z: Array, k: int, h: Array | None) -> Mask:
         allowed = 0 if k else ROUNDING * self._sizes

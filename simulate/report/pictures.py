@@ -27,6 +27,7 @@ from tightening.common.limits import MANY_STATES
 from tightening.tube.choices import Trial
 
 MOST_STATES, MOST_INPUTS, MOST_PROJECTIONS = 12, 6, 3
+LEAST_SPAN = 0.02  # of a value, on each side, so that an axis does not magnify rounding
 WIDTH, DPI = 7.5, 130  # inches, and dots in each
 
 
@@ -143,6 +144,8 @@ def _reserves(trials: Sequence[Trial]) -> Figure:
         values = np.array([getattr(trial, field) for trial in trials], dtype=float)
         ax.plot(shares, values, "o-")
         ax.plot(shares[chosen], values[chosen], "o", color="C3", markersize=11, fillstyle="none", label="chosen")
+        ax.update_datalim([(shares[0], (1 + side * LEAST_SPAN) * one) for one in values[chosen] for side in (-1, 1)])
+        ax.autoscale_view()
         ax.set(xlabel="reserve, % of the largest possible", ylabel=label)
     axes[0, 0].legend(frameon=False)
     return figure

@@ -78,13 +78,13 @@ class Projection:
         if (found := self._recurring.attempt(vector)) is not None:
             return found
         slack = vector[: self.rows]
-        least = slack[slack.argmin()]
+        least = slack.item(slack.argmin())
         if least >= -TOLERANCE:
             return vector
         if least < -FARTHEST or (step := self.daqp.solve(slack)) is None:
             return None
         vector = vector - self.moved.dot(step)
-        if vector[vector[: self.rows].argmin()] >= -ACCEPTED:
+        if vector.item(vector[: self.rows].argmin()) >= -ACCEPTED:
             self._recurring.learn()
             return vector
         self.daqp.forget()

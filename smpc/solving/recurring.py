@@ -35,7 +35,7 @@ class RecurringLaws:
         # The rows have length one, so the step is no longer than the sum of the multipliers.
         if min(multipliers) >= 0 and sum(multipliers) <= self._farthest:
             vector = vector - law.moved.dot(slack)
-            if vector[vector[: self._rows].argmin()] >= -TOLERANCE:
+            if vector.item(vector[: self._rows].argmin()) >= -TOLERANCE:
                 return vector
         self._latest = None
         return None

@@ -24,7 +24,7 @@ def guarantee(tube: TubeRecord) -> str:
         return f"NOT VERIFIED: this {tube.method} tube {reason}, so it guarantees nothing."
     if not len(system.states.h):
         return "There are no state limits, so there is nothing to promise about the state. The input limits hold."
-    steps = "At every step" if tube.mission is None else f"At every step from 0 to {tube.mission}"
+    steps = "At every step" if tube.mission is None else f"At every step from 0 to {tube.mission:,}"
     state = "the state" if system.sensor is None else "the true state"
     state = state if system.extension.shown else "the true output"
     risk, safety = _percents(tube.risk)
