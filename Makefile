@@ -23,6 +23,7 @@ lint: .venv/.dev
 bench: .venv/.bench
 	$(BIN)/python benchmarks/online.py
 	$(BIN)/python benchmarks/offline.py
+	$(BIN)/python benchmarks/whole_runs.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/costs.py
 	$(BIN)/python benchmarks/embedded.py
