@@ -148,6 +148,14 @@ def test_files_of_format_2_still_open_whole(name):
     assert [key for key in stored if stored[key] != again[key]] in (["format"], ["format", "guarantee"])
 
 
+@pytest.mark.parametrize("name", ["uncertain", "delayed"])
+def test_files_of_format_3_still_open_whole(name):
+    path = ROOT / "tests" / "data" / f"format-3-{name}.json"
+    tube, stored = Tube.load(path), json.loads(path.read_text())
+    assert (stored["format"], tube.verified) == (3, True)
+    assert json.loads(encode(tube)) == stored
+
+
 def pressure_log(rows):
     """Two readings near 101325.1, 0.002 apart. With two columns, NumPy adds the rows up one by one."""
     return 101325.1 + 0.001 * np.random.default_rng(0).choice([-1, 1], size=(rows, 2))
