@@ -15,7 +15,7 @@ class Law(NamedTuple):
 
     active: Indices
     multipliers: Array
-    moved: Array
+    step: Array
 
 
 class RecurringLaws:
@@ -34,7 +34,7 @@ class RecurringLaws:
         multipliers = law.multipliers.dot(slack).tolist()
         # The rows have length one, so the step is no longer than the sum of the multipliers.
         if min(multipliers) >= 0 and sum(multipliers) <= self._farthest:
-            vector = vector - law.moved.dot(slack)
+            vector = vector - self._moved.dot(law.step.dot(slack))  # in two products, so the check is of this very step
             if vector.item(vector[: self._rows].argmin()) >= -TOLERANCE:
                 return vector
         self._latest = None
@@ -44,7 +44,7 @@ class RecurringLaws:
         """From the solver's last answer."""
         if self._solver.kept_its_active_set and len(active := self._solver.active):
             if (key := active.tobytes()) not in self._laws:
-                if len(self._laws) * self._moved.size > REMEMBERED:
+                if 2 * len(self._laws) * self._moved.shape[1] ** 2 > REMEMBERED:
                     self._laws.clear()
                 self._laws[key] = self._law_of(active)
             self._latest = self._laws[key]
@@ -52,4 +52,4 @@ class RecurringLaws:
     def _law_of(self, active: Indices) -> Law:
         orthogonal, triangle = np.linalg.qr(self._solver.rows[active].T)
         steps = np.linalg.solve(triangle, orthogonal.T).T
-        return Law(active, -steps.T @ steps, self._moved @ steps)
+        return Law(active, -steps.T @ steps, steps)
