@@ -23,7 +23,7 @@ class RecurringLaws:
 
     def __init__(self, solver: Daqp, moved: Array, farthest: float) -> None:
         self._solver, self._moved, self._rows, self._farthest = solver, moved, len(solver.rows), farthest
-        self._laws: dict[bytes, Law] = {}
+        self._laws: dict[bytes, Law | None] = {}
         self._latest: Law | None = None
 
     def attempt(self, vector: Array) -> Array | None:
@@ -49,7 +49,11 @@ class RecurringLaws:
                 self._laws[key] = self._law_of(active)
             self._latest = self._laws[key]
 
-    def _law_of(self, active: Indices) -> Law:
+    def _law_of(self, active: Indices) -> Law | None:
+        """None if the rows depend on each other."""
         orthogonal, triangle = np.linalg.qr(self._solver.rows[active].T)
-        steps = np.linalg.solve(triangle, orthogonal.T).T
+        try:
+            steps = np.linalg.solve(triangle, orthogonal.T).T
+        except np.linalg.LinAlgError:
+            return None
         return Law(active, -steps.T @ steps, steps)

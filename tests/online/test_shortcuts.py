@@ -1,5 +1,7 @@
 """The ways round a solve must give what a solve gives."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.optimize import nnls
@@ -49,6 +51,13 @@ def test_a_recurring_law_leaves_a_step_that_rounding_would_drown():
         laws.learn()
     assert laws.attempt(np.array([-2.0, 0])).tolist() == [0, -2]
     assert laws.attempt(np.array([-1e7, 0])) is None
+
+
+def test_rows_that_depend_on_each_other_give_no_law_and_no_error():
+    solver = SimpleNamespace(rows=np.ones((2, 1)), active=np.arange(2), kept_its_active_set=True)
+    laws = RecurringLaws(solver, np.array([[1.0], [1], [-1]]), 1e6)
+    laws.learn()
+    assert laws.attempt(np.array([-1.0, -1, 0])) is None
 
 
 @pytest.mark.parametrize("seed", range(5))
