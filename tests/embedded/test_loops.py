@@ -232,6 +232,7 @@ def replayed_study(study, folder, flags):
 
 
 @both_ways
+@pytest.mark.slow
 def test_the_office_runs_under_the_sanitizers(borrow, tmp_path):
     study = problem("office", method="split", runs=1, borrow=borrow, x0=[15, 14])
     study = replace(study, system=study.system.revised(K=[[-1, -0.5]], v_min=1, v_max=11))

@@ -48,6 +48,7 @@ def test_the_reserve_is_picked_by_cost():
     assert sum(trial.chosen for trial in tube.choices.trials) == 1 < len(tube.choices.trials)
 
 
+@pytest.mark.slow
 def test_what_was_given_stays_and_the_cascade_wins_for_a_gain_that_saturates():
     system = paper_system(v_min=-0.8, v_max=0.8)
     tube = design(system, 0.2, method="auto", degree=4)

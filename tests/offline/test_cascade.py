@@ -66,6 +66,7 @@ def test_dynamic_programming_never_beats_the_tube(name, cdf):
     assert grid_worst_case(tube(name).system, tube(name).delta, 250, cdf).max() <= 0.2
 
 
+@pytest.mark.slow
 def test_the_oracles_catch_a_tube_that_is_too_small():
     system = tube().system
     risk_at = lambda size: grid_worst_case(system, np.full((2, 4), size), 250, NORMAL).max()  # noqa: E731
@@ -139,6 +140,7 @@ def test_awkward_problems_need_no_tuning(changes):
     assert hostile_share(found, 120, runs=1000) <= 0.2
 
 
+@pytest.mark.slow
 def test_an_origin_near_a_facet_does_not_stop_a_tube_that_fits():
     found = design(paper_system(states=Polytope.box(-1.5, 12)), 0.2)
     assert found.rho > 1

@@ -133,6 +133,7 @@ def test_a_far_facet_keeps_near_its_own_spread():
     assert tube.delta[-1].max() < 3 * tube.delta[-1].min()
 
 
+@pytest.mark.slow
 def test_facet_risks_hold_one_by_one(tmp_path):
     risks = [0.2, 0.01, 0.05, 0.3]
     for method in ("split", "cascade"):

@@ -167,6 +167,7 @@ def test_redundant_actuators_share_the_work_and_never_fall_back():
     assert controller.fallbacks == 0
 
 
+@pytest.mark.slow
 def test_units_only_rescale_the_closed_loop():
     D, S = np.array([1e3, 1e-3]), 1e-3
     scaled = System(

@@ -20,6 +20,7 @@ def room_tube():
     return design(room, 0.05, method="split")
 
 
+@pytest.mark.slow
 def test_preview_follows_a_sine():
     study, tube = sample("sine"), sample_tube("sine")
 

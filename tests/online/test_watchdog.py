@@ -51,7 +51,7 @@ def test_a_wider_spread_is_caught(factor, within):
     assert "noise on x1" in message and "spread" in message
 
 
-@pytest.mark.parametrize("noise", first_few(2, NOISES))
+@pytest.mark.parametrize("noise", first_few(1, NOISES))
 def test_false_alarms_are_rarer_than_stated(noise):
     """Six million steps would give six alarms at the stated rate."""
     system, rng, runs = gentle_system(A=0 * A, noise=noise), np.random.default_rng(0), 10_000

@@ -91,6 +91,7 @@ def test_with_too_few_inputs_the_plant_goes_to_the_best_steady_state_that_it_has
 
 
 @pytest.mark.parametrize("sensor", [None, Sensor([[1, 0]], Gaussian(0.01))])
+@pytest.mark.slow
 def test_the_watchdog_allows_what_was_stated_and_no_more(sensor):
     stated = Uncertainty(load=0.05, G=[1, 0], sensor_bias=sensor and 0.1)
     controller = Controller(

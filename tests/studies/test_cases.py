@@ -133,6 +133,7 @@ def test_a_facet_that_does_not_bind_stays_near_its_mirror_image():
     assert study.simulate(study.controller(tube)).uncovered == 0
 
 
+@pytest.mark.slow
 def test_an_unlimited_state_is_cut_about_the_operating_point():
     study = case("room")
     assert window(study.system).support([0, 1]) - window(study.system).support([0, -1]) == pytest.approx(2 * 13)
@@ -175,6 +176,7 @@ def test_a_linear_tube_with_a_wider_nominal_range_is_refused():
         check_tube(Problem(scalar_system(v_min=-0.1, v_max=0.1), 0.2), wide)
 
 
+@pytest.mark.slow
 def test_workers_relay_warnings_and_any_back_end_works():
     study = Problem(scalar_system(noise=StudentT(3, 0.1)), 0.2, runs=3, steps=3)
     with pytest.warns(GuaranteeWarning, match="degree is held"):
@@ -201,6 +203,7 @@ def test_a_log_in_place_of_a_matrix_is_refused_under_a_memory_cap(old, write_pro
     assert (done.returncode, "10000" in done.stderr.replace(",", "")) == (2, True)
 
 
+@pytest.mark.slow
 def test_an_oversized_certificate_is_refused_under_a_memory_cap(tmp_path):
     wide = json.loads(encode(scalar_tube()))
     wide["certificates"][0]["nonnegative"]["remainder"] = {

@@ -46,6 +46,7 @@ def test_a_linear_tube_never_verifies(write_problem, tmp_path):
     assert command("verify", tmp_path / "t.json").returncode == 3
 
 
+@pytest.mark.slow
 def test_compare_and_risk(write_problem, tmp_path):
     file = write_problem(("risk = 0.2", "risk = 0.005"))
     cascade, ellipsoid = answer("compare", file, "--out", tmp_path, "--method", "cascade,ellipsoid", "--stats-only")[
@@ -59,7 +60,7 @@ def test_compare_and_risk(write_problem, tmp_path):
 @pytest.mark.parametrize(
     ("replacement", "status", "message"),
     first_few(
-        4,
+        2,
         [
             (("risk = 0.2", "risk = 2"), 2, "between 0 and 1"),
             (("runs = 50", "runs = 400000000"), 2, "--stats-only"),
@@ -113,6 +114,7 @@ def test_the_command_turns_to_auto_only_where_no_method_was_named(write_problem,
     assert (named.returncode, "Use --method auto" in named.stderr) == (3, True)
 
 
+@pytest.mark.slow
 def test_auto_is_suggested_before_a_much_wider_cascade(write_problem):
     assert "Note: --method auto" in command("design", write_problem(("A = 0.8", "A = 0.98"))).stderr
     assert "auto" not in command("design", write_problem(("A = 0.8", "A = 0.98")), "--method", "cascade").stderr

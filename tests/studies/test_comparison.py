@@ -47,6 +47,7 @@ def test_the_size_of_a_slanted_set():
     assert tightened_share(found) == pytest.approx(exact, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_failed_method_keeps_its_row(tmp_path):
     compared = compare(problem("pendulum", runs=10), ["ellipsoid", "cascade"])
     compared.save(tmp_path)

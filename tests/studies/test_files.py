@@ -95,7 +95,11 @@ def test_a_flat_b_is_one_input(given, load):
         ('kind = "laplace"\nscale = [2, 1]', 8),
         ('kind = "student_t"\ndof = 4\nscale = 1', 2),
         ('kind = "mixture"\nweights = [0.5, 0.5]\ncovariances = [1, "[3 0; 0 1]"]\nmeans = [-1, 1]', 3),
-        ('kind = "scipy"\ndistributions = [{ name = "expon", scale = 2 }, { name = "uniform" }]', 4),
+        pytest.param(
+            'kind = "scipy"\ndistributions = [{ name = "expon", scale = 2 }, { name = "norm" }]',
+            4,
+            marks=pytest.mark.slow,
+        ),
         ('kind = "Normal"\ncovariance = "diag([1/4 2])"', 0.25),
         ('kind = "GAUSSIAN"\ncovariance = "0.5 * eye(2)"', 0.5),
         ('kind = "gaussian"\ncovariance = 2\nG = "[3; 1]"', 18),

@@ -44,6 +44,7 @@ def test_the_horizon_that_is_advised_works():
     assert Controller(tube(), enough).step([9, 9]) < 0
 
 
+@pytest.mark.slow
 def test_an_unstable_plant_without_limits_keeps_a_reserve_and_lost_runs_are_reported():
     study = case("diverges")
     result = study.simulate(study.controller(study.design()))
@@ -129,6 +130,7 @@ def test_auto_gives_the_risk_to_the_pressed_limits_and_its_lines_reproduce_the_t
     assert design(paper_system(K=None), 0.2, method="auto").shape is None
 
 
+@pytest.mark.slow
 def test_a_long_mission_is_taken_where_it_costs_the_same():
     system = System([[1, 1], [0, 1]], [1, 0.5], noise=Gaussian(1e-3), states=Polytope.box(-5, 5), u_min=-1, u_max=1)
     assert Problem(system, 0.05, method="auto", horizon=2, x0=[1, 1], steps=30).design().mission == 10**6

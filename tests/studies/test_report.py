@@ -90,6 +90,7 @@ def test_a_plant_that_stops_short_is_told_which_limit_holds_it():
     assert "input limit u1 <= 0.05 (v_max, which keeps a reserve" in notes(replace(study, system=weak.system), weak)
 
 
+@pytest.mark.slow
 def test_default_weights_in_physical_units_are_pointed_out():
     study = Problem.load(CASES / "guarantee" / "room.toml")
     assert "try Q = [0.25, 0.0] and R = [1e-06]" in notes(study, tube := study.design())
