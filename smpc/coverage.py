@@ -43,13 +43,11 @@ class Coverage:
 
     def room(self, z: Array, k: int, h: Array | None) -> Array:
         """How far z is inside each facet of Z_k."""
-        sides = self._sides[k if k < self._settled else -1] if h is None else h - self._tube.delta_at(k)
-        return sides - z.dot(self._H)
+        return self._sides_at(k, h) - z.dot(self._H)
 
     def is_one_inside(self, z: Array, k: int, h: Array | None) -> bool:
         """As `is_inside`, for one run after its start, with fewer calls of NumPy."""
-        sides = self._sides[k if k < self._settled else -1] if h is None else h - self._tube.delta_at(k)
-        return all(map(le, z.dot(self._H).tolist(), sides.tolist()))
+        return all(map(le, z.dot(self._H).tolist(), self._sides_at(k, h).tolist()))
 
     def is_inside(self, z: Array, k: int, h: Array | None) -> Mask:
         allowed = 0 if k else ROUNDING * self._sizes
@@ -63,3 +61,6 @@ class Coverage:
             f"At step {k} the nominal state is outside Z_k: it misses the tightened {limit} by {-room[facet]:.3g}, so "
             "the guarantee does not cover that step. The solvers lost accuracy; use units and weights of similar sizes."
         )
+
+    def _sides_at(self, k: int, h: Array | None) -> Array:
+        return self._sides[k if k < self._settled else -1] if h is None else h - self._tube.delta_at(k)

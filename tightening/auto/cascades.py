@@ -13,7 +13,7 @@ from tightening.errors import NoTubeError, TooLargeError
 from tightening.methods.polynomial import size
 from tightening.methods.split.noises import WITH_SERIES
 from tightening.model.linear import covariance_after, deviations, is_schur
-from tightening.model.polytope import Polytope
+from tightening.model.polytope import leaves_room
 from tightening.model.pushes import worst_with_feedback
 from tightening.tube.tube import Tube
 
@@ -54,7 +54,7 @@ def _is_overwhelmed(search: Search, setting: Setting) -> bool:
         return False
     facets, feedback = worst_with_feedback(model.loop, model.H, model.K, model.floats.pushes, setting.mission)
     runs_away = not is_schur(model.A) and (feedback.sum(axis=0) > model.actuator.reserves).any(axis=0).all()
-    return bool(runs_away) or not Polytope(states.H, states.h - facets.sum(axis=0)).has_interior()
+    return bool(runs_away) or not leaves_room(states, facets.sum(axis=0))
 
 
 def _is_nearly_exact(search: Search, setting: Setting) -> bool:

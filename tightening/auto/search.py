@@ -13,7 +13,7 @@ from tightening.designing.one_method import as_tube, proved_tube, request_for
 from tightening.designing.options import Options
 from tightening.methods.split import design as split
 from tightening.model.actuator import NOMINAL_KEYS
-from tightening.model.polytope import Polytope
+from tightening.model.polytope import leaves_room
 from tightening.model.system import System
 from tightening.tube.choices import Choices, Trial
 from tightening.tube.tube import Tube
@@ -48,9 +48,8 @@ class Search:
 
     def fits(self, tightenings: Array) -> bool:
         """Whether a tube that ends on these leaves room in X."""
-        states = self.system.states
         self.smallest = min(self.smallest, float((tightenings / self.system.scales.margins).max(initial=0)))
-        return Polytope(states.H, states.h - tightenings).has_interior()
+        return leaves_room(self.system.states, tightenings)
 
     def size(self, tube: Tube) -> float:
         """What the methods minimise: ρ, unless a shape was asked for."""

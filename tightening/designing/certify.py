@@ -11,7 +11,7 @@ from tightening.common.arrays import Array, vector
 from tightening.designing.design import warned
 from tightening.designing.options import Options, checked_options
 from tightening.errors import InputError, NoTubeError
-from tightening.model.polytope import Polytope
+from tightening.model.polytope import leaves_room
 from tightening.model.system import System
 from tightening.tube.tube import Tube
 
@@ -32,7 +32,7 @@ def certify(
     bounds = vector("delta", delta, len(system.states.h))
     if (bounds <= 0).any():
         raise InputError("Every entry of delta must be positive. Give the tightening of each facet, in the order of H.")
-    if not Polytope(system.states.H, system.states.h - bounds).has_interior():
+    if not leaves_room(system.states, bounds):
         raise NoTubeError(
             "This tightening leaves Z empty, so no controller could keep its promise. Use a smaller delta.",
             float((bounds / system.scales.margins).max()),

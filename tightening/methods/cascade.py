@@ -20,7 +20,7 @@ from tightening.methods.polynomial.rough_covariance import capped_shape, input_d
 from tightening.methods.polynomial.search import HOPELESS, Setting, descend, smallest_scale
 from tightening.methods.polynomial.supports import opposites
 from tightening.model.linear import VERY_SLOW, deviations, is_schur, spectral_radius
-from tightening.model.polytope import Polytope
+from tightening.model.polytope import leaves_room
 from tightening.proof.certificate import Certificate, SplitCertificate
 from tightening.sos.sdp import Accuracy
 
@@ -90,7 +90,7 @@ def design(request: Request) -> UncheckedTube | None:
         return None
     final = best.chain.certificate(request.risk)
     ceiling = np.array(final.claims[0].bounds)
-    if not Polytope(request.states.H, request.states.h - ceiling).has_interior():
+    if not leaves_room(request.states, ceiling):
         return UncheckedTube.claimed_by([final], request.mission)  # it will be refused, so windows would be wasted
 
     final_size = (deviations(model.H, covariance) / request.shape).max()

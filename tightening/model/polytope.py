@@ -145,6 +145,11 @@ class Polytope(Immutable):
         return x
 
 
+def leaves_room(states: Polytope, tightenings: Array) -> bool:
+    """Whether anything is left inside once each facet is pulled in by its tightening."""
+    return Polytope(states.H, states.h - tightenings).has_interior()
+
+
 def coordinate_plane(states: tuple[int, int], n: int) -> Array:
     """The 2 × n matrix that picks two states."""
     if len(set(states)) != 2 or not set(states) <= set(range(n)):
