@@ -8,6 +8,7 @@ from simulate.study.comparison import Comparison, compare
 from simulate.study.monte_carlo import closed_loop
 from simulate.study.outcome import Outcome
 from simulate.study.result import Result
+from tightening.common.version import __version__ as __version__
 
 __all__ = [
     "Comparison",

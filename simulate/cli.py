@@ -5,7 +5,6 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from importlib import metadata
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -18,7 +17,7 @@ from simulate.study.reverse import certified_for
 from simulate.study.saved import check_tube
 from simulate.terminal import BAD_INPUT, NO_RESULT, Commands, fail, reporting, show
 from smpc.qp.size import check_size
-from tightening import InfeasibleError, InputError, NoTubeError, SmpcError, Tube
+from tightening import InfeasibleError, InputError, NoTubeError, SmpcError, Tube, __version__
 from tightening.common.display import notice, progress
 from tightening.common.parallel import checked_jobs
 from tightening.common.storage import check_writable
@@ -44,7 +43,7 @@ StatsOnly = Annotated[bool, typer.Option("--stats-only", help="Keep no trajector
 
 def _print_version(asked: bool) -> None:
     if asked:
-        print(metadata.version("sos-smpc"))
+        print(__version__)
         raise typer.Exit
 
 

@@ -2,5 +2,6 @@
 
 from smpc.controller import Controller
 from smpc.plan import Plan
+from tightening.common.version import __version__ as __version__
 
 __all__ = ["Controller", "Plan"]

@@ -1,5 +1,6 @@
 """Offline design: from a saturated stochastic plant to exactly verified constraint tightenings."""
 
+from tightening.common.version import __version__ as __version__
 from tightening.designing.certify import certify
 from tightening.designing.design import design
 from tightening.errors import GuaranteeWarning, InfeasibleError, InputError, NoTubeError, SmpcError, VerificationError

@@ -9,6 +9,7 @@ from typing import Any
 import jinja2
 
 from tightening import InputError
+from tightening.common.version import __version__
 
 USUAL_PREFIX = "smpc"
 LONGEST_PREFIX = 40
@@ -40,6 +41,7 @@ def rendered(prefix: str, facts: Mapping[str, Any]) -> dict[str, str]:
     sources = {_renamed(name, prefix): _renamed(text, prefix) for name, text in _originals().items()}
     names = {name: name.removesuffix(".jinja") for name in sources}
     build = {
+        "version": __version__,
         "headers": [name for name in names.values() if name.endswith(".h")],
         "usual_library": "" if prefix.lower() == USUAL_PREFIX else f"lib{USUAL_PREFIX}.a",
     }

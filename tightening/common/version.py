@@ -1,0 +1,3 @@
+"""The one statement of the version. The build reads it here, and the three packages export it."""
+
+__version__ = "0.4.0"
