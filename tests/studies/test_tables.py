@@ -15,6 +15,7 @@ import openpyxl
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH
 from scipy import io as matlab
 from support import CASES, EXAMPLES, ROOT
 
@@ -414,6 +415,21 @@ def test_a_workbook_has_cells_for_dates_and_times(stamps, room, tmp_path):
         book.active.append(row)
     book.save(tmp_path / "d.xlsx")
     assert room('d = "d.xlsx"').d.ravel().tolist() == HELD
+
+
+@pytest.mark.parametrize("epoch", [WINDOWS_EPOCH, MAC_EPOCH])
+@pytest.mark.parametrize("style", ["h:mm", "[h]:mm", "[$-x-systime]h:mm:ss", 'hh:mm "daily"'])
+def test_clock_cells_may_count_on_for_years(epoch, style, tmp_path):
+    days = [0, 0.5, 1, 1.25, 58.5, 59, 59.5, 60, 60.5, 61, 61.25, 366.5, 500, 1462.5, 4000]
+    book = openpyxl.Workbook()
+    book.epoch = epoch
+    book.active.append(["time", "load"])
+    for line, day in enumerate(days, start=2):
+        book.active.append([day, line])
+        book.active.cell(line, 1).number_format = style
+    book.save(tmp_path / "log.xlsx")
+    log = read_log(FileReference(file="log.xlsx"), tmp_path, "log", missing="any")
+    assert (log.times.values / 86400).tolist() == days
 
 
 def test_arrays_may_have_times(room, tmp_path):
