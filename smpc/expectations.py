@@ -7,17 +7,29 @@ from typing import NamedTuple
 import numpy as np
 
 from tightening import Sensor, System
-from tightening.common.arrays import Array
+from tightening.common.arrays import LARGEST_NUMBER, Array
+from tightening.model.linear import covariance_after
 from tightening.model.sensor import FittedSensor, fitted
 
 FALSE_ALARMS = 1e-6  # per step, at most, for any independent noise with the model's mean and variance
-BLOCK = 10  # steps
-WINDOWS = np.array([4, 12, 40, 120, 400])  # in blocks
+BLOCK = 10  # steps that are summed before any test, so that a test costs little per step
+WINDOWS = np.array([4, 12, 40, 120, 400])  # in blocks; short ones see a large fault soon, and long ones a small one
 PARTS = 4  # a window moves on, and is tested, by this part of its length, so that it needs little memory
 RECOVERY = 3  # steps in which a filter makes up for a lost sample
 CLIP = 3.0  # deviations; clipping makes the tests hold however skewed or heavy the tails are
-LONGEST_MEMORY = 20_000  # steps of a filter
+LONGEST_MEMORY = 20_000  # steps for which a filter's response is followed, to bound the work
+SETTLED = 0.02  # of an innovation's variance: a start that adds less than this raises no alarm
 QUIETEST = 0.01  # of a state's error scale: the deviation that a noiseless state is allowed
+NEGLIGIBLE = 0.01  # deviations of rounding: the thresholds have slack for it, and the C then keeps fewer sums
+DOUBLE_ROUNDOFF = 2.0**-53
+HEADROOM = 1000  # times a signal's likely size; its rounding is then still far below the plan's back-off
+
+
+class Roundoff(NamedTuple):
+    """The most by which one operation on each state, and on each input, is rounded."""
+
+    states: Array
+    inputs: Array
 
 
 class Expectations(NamedTuple):
@@ -25,7 +37,7 @@ class Expectations(NamedTuple):
 
     names: tuple[str, ...]
     deviations: Array
-    allowance: Array  # what the stated uncertainty can add, in deviations
+    allowance: Array  # what the stated uncertainty and rounding can add, in deviations
     waiting: int  # steps until the filter has settled
     blinded: int  # steps after a lost sample, which hold its noise too
     # Another gain's innovations are correlated. A filter with these two matrices turns them into Kalman's.
@@ -38,21 +50,34 @@ class Expectations(NamedTuple):
         return np.array([_thresholds(BLOCK * window, len(self.names)) for window in WINDOWS.tolist()])
 
 
-def expectations(system: System) -> Expectations:
+def expectations(system: System, roundoff: Roundoff | None = None) -> Expectations:
+    """Without `roundoff`, the arithmetic is in double precision."""
     sensor, scales = system.sensor, system.scales.errors
+    if roundoff is None:
+        roundoff = _double_roundoff(system)
+    columns, bounds = system.stated_pushes
+    on_states = _step_rounding(system, roundoff)
     if sensor is None:
-        deviations, (columns, bounds) = _deviations(system.noise.covariance, scales), system.stated_pushes
+        deviations = _deviations(system.noise.covariance, scales)
+        allowance = _allowance(np.abs(columns) @ bounds, on_states, deviations)
         none = np.zeros((0, 0))
-        return Expectations(system.state_names, deviations, np.abs(columns) @ bounds / deviations, 0, 1, none, none)
+        return Expectations(system.state_names, deviations, allowance, 0, 1, none, none)
 
     best = fitted(Sensor(sensor.C, sensor.noise), system.A, system.noise.covariance)
     filtered, towards = system.A - system.A @ best.L @ best.C, system.A @ (best.L - sensor.L)
     covariance = best.C @ best.initial_covariance @ best.C.T + best.noise.covariance
     deviations = _deviations(covariance, np.abs(best.C) @ scales + ~best.C.any(axis=1))
     excess, waiting = sensor.initial_covariance - best.initial_covariance, 0
-    while (np.diag(best.C @ excess @ best.C.T) > 0.02 * np.diag(covariance)).any() and waiting < 10_000:
+    while (np.diag(best.C @ excess @ best.C.T) > SETTLED * np.diag(covariance)).any() and waiting < LONGEST_MEMORY // 2:
         excess, waiting = filtered @ excess @ filtered.T, waiting + 1
-    allowance = _innovation_allowance(system, best) / deviations
+    stated = np.zeros(len(best.C))
+    if system.uncertainty is not None:
+        stated = _on_innovations(system.A, best, columns * bounds, system.uncertainty.sensor_bias)
+    on_readings = (np.count_nonzero(best.C, axis=1) + 3) * (np.abs(best.C) @ roundoff.states)
+    rounding = np.zeros(len(best.C))
+    if LONGEST_MEMORY * max((on_states / scales).max(), (on_readings / deviations).max()) > NEGLIGIBLE:
+        rounding = _on_innovations(system.A, best, np.diag(on_states), on_readings)  # slow for a large plant
+    allowance = _allowance(stated, rounding, deviations)
     return Expectations(sensor.output_names, deviations, allowance, waiting, RECOVERY, filtered, towards)
 
 
@@ -60,17 +85,40 @@ def _deviations(covariance: Array, scales: Array) -> Array:
     return np.maximum(np.sqrt(np.abs(np.diag(covariance))), QUIETEST * scales)
 
 
-def _innovation_allowance(system: System, kalman: FittedSensor) -> Array:
-    """The most that the stated uncertainty can add to each innovation of the Kalman filter."""
-    if system.uncertainty is None:
-        return np.zeros(len(kalman.C))
-    (columns, bounds), bias = system.stated_pushes, system.uncertainty.sensor_bias
-    filtered = system.A - system.A @ kalman.L @ kalman.C
-    response, total = np.hstack([columns * bounds, system.A @ kalman.L * bias]), bias.copy()
+def _allowance(stated: Array, rounding: Array, deviations: Array) -> Array:
+    return (stated + np.where(rounding > NEGLIGIBLE * deviations, rounding, 0)) / deviations
+
+
+def _double_roundoff(system: System) -> Roundoff:
+    """For signals as large as the inputs can make them before a limit is met.
+
+    The limits themselves are no guide, since a huge one stands for none and would blind the watchdog.
+    """
+    scales, inputs = system.scales, np.minimum((system.v_max - system.v_min) / 2, LARGEST_NUMBER)
+    driven = covariance_after(system.A + system.B @ system.K, system.B * inputs**2 @ system.B.T, None)
+    states = np.sqrt(np.abs(np.diag(driven)))
+    reach = HEADROOM / (np.abs(system.states.H) @ states / scales.margins).max(initial=1)
+    states = np.abs(system.x_op) + np.abs(scales.centre) + reach * states
+    return Roundoff(DOUBLE_ROUNDOFF * states, DOUBLE_ROUNDOFF * (np.abs(system.u_op) + reach * inputs))
+
+
+def _step_rounding(system: System, roundoff: Roundoff) -> Array:
+    """The most by which rounding parts each state from its prediction.
+
+    Each term of the sum rounds once. So do the constants, the offset, and the measurements before and after.
+    """
+    operations = np.count_nonzero(np.hstack([system.A, system.B, system.E]), axis=1) + 4
+    return operations * (roundoff.states + np.abs(system.A) @ roundoff.states + np.abs(system.B) @ roundoff.inputs)
+
+
+def _on_innovations(A: Array, kalman: FittedSensor, pushes: Array, bias: Array) -> Array:
+    """The most that the columns `pushes` on the state, and a `bias` on the readings, can add to each innovation."""
+    filtered = A - A @ kalman.L @ kalman.C
+    response, total = np.hstack([pushes, A @ kalman.L * bias]), bias.copy()
     for age in range(LONGEST_MEMORY):
         total += np.abs(kalman.C @ response).sum(axis=1)
         response = filtered @ response
-        if (np.abs(kalman.C) @ np.abs(response).sum(axis=1) <= 1e-7 * total).all() and age >= system.n:
+        if (np.abs(kalman.C) @ np.abs(response).sum(axis=1) <= 1e-7 * total).all() and age >= len(A):
             break
     return total
 

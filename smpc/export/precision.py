@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
+from smpc.expectations import Roundoff
 from smpc.loop import NEARLY_SAME, SAME
 from smpc.qp.bounds import BACK_OFF
 from smpc.qp.feasibility import ROUNDING
@@ -31,6 +32,7 @@ class Precision:
     tightening: Array | float = 0.0  # of each facet, in its own units, for the rounding that acts like noise
     largest_states: Array = field(default_factory=lambda: np.zeros(0))  # for which that holds
     largest_inputs: Array = field(default_factory=lambda: np.zeros(0))
+    roundoff: Roundoff | None = None  # of signals of those sizes
 
     @property
     def c_type(self) -> str:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from smpc.expectations import Roundoff
 from smpc.export.precision import Precision
 from smpc.qp.condensed import CondensedQp
 from smpc.qp.nominal import Nominal
@@ -53,6 +54,7 @@ def single_precision(nominal: Nominal, qps: Sequence[CondensedQp], timetable: Ti
         tightening=tightening,
         largest_states=states,
         largest_inputs=inputs,
+        roundoff=Roundoff(ROUNDOFF * states, ROUNDOFF * inputs),
     )
 
 

@@ -6,8 +6,8 @@ from tightening import System
 
 
 def define_watchdog(constants: Constants, system: System, measured: int) -> dict[str, int | str]:
-    """Only the first `measured` signals can surprise. Returns the sizes and switches."""
-    expected = expectations(system)
+    """Only the first `measured` signals are watched. Returns the sizes and switches."""
+    expected = expectations(system, constants.precision.roundoff)
     if whitens := bool(expected.towards.any()):
         constants.named_sparse("FILTERED", expected.filtered)
         constants.named_sparse("TOWARDS", expected.towards)
