@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
-from simulate.files.places import Places
+from simulate.files.grid import Places
 from simulate.files.schema import FileReference
 from simulate.files.spacing import JITTER, direction, is_even, usual_spacing
 from simulate.files.stamps import Stamp

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from simulate.files.csv_numbers import is_number, tidy
 from simulate.files.schema import FileReference
 from simulate.files.stamps import stamp
-from simulate.files.time_names import time_name
+from simulate.files.time_units import time_name
 from tightening import InputError
 from tightening.common import limits
 

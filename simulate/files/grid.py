@@ -1,7 +1,9 @@
 """The columns and rows of a table, behind one face for text, worksheets and arrays."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Literal, Protocol
 
 import numpy as np
@@ -9,13 +11,30 @@ import numpy as np
 from simulate.files.columns import Columns
 from simulate.files.csv_numbers import decimal_mark, is_number, number
 from simulate.files.csv_rows import MISSING, Row, Sheet
-from simulate.files.places import Places
 from tightening import InputError
 from tightening.common.arrays import Array
 
 # The cells that become NaN and are not refused: none, the blank ones, or also those like NaN and #N/A.
 Missing = Literal["none", "blank", "any"]
 SUMMARY_LABELS = {"total", "totals", "sum", "mean", "average"}
+
+
+@dataclass(frozen=True)
+class Places:
+    """Row i is `word` number `numbers[i]`: a line of a text, a row of an array, or a column of a table on its side."""
+
+    path: Path
+    numbers: Sequence[int]
+    word: str = "line"
+
+    def row(self, i: int) -> str:
+        return f"{self.word} {self.numbers[i]}"
+
+    def of(self, i: int) -> str:
+        return f"{self.path}, {self.row(i)}"
+
+    def cell(self, i: int, j: int) -> str:
+        return f"{self.of(i)}, {'row' if self.word == 'column' else 'column'} {j + 1}"
 
 
 class Grid(Protocol):

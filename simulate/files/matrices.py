@@ -1,16 +1,20 @@
-"""A matrix or a log of noise in a problem file: inline, as text, or from a file of any of the known formats."""
+"""The matrices and noises of a problem file: inline, as text, or from a file of any of the known formats."""
 
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
+from pydantic import BaseModel
+
 from simulate.files.columns import Expected
 from simulate.files.csv_rows import Sheet
-from simulate.files.schema import FileReference
+from simulate.files.csv_table import read_table
+from simulate.files.schema import FileReference, Matrix
 from simulate.files.sources import array_grid, contents, file_reference
-from simulate.files.table import read_table
 from simulate.files.text_matrix import from_text
-from tightening import InputError
-from tightening.common.arrays import Array, numbers
+from tightening import InputError, Noise
+from tightening.common.arrays import Array, matrix, numbers
+from tightening.noise import checked_kind, noise_from_dict
 
 
 def resolve(value: Any, key: str, folder: Path, expected: Expected | None = None) -> Any:
@@ -44,3 +48,27 @@ def _from_file(reference: FileReference, key: str, folder: Path, expected: Expec
     if expected is not None:
         grid.columns.check(table, chosen, expected, by_request=bool(reference.columns))
     return table
+
+
+def table_values(table: BaseModel, name: str, folder: Path, skipped: Container[str] = ()) -> dict[str, Any]:
+    """The keys that were given, with their matrices read."""
+    fields = type(table).model_fields
+    return {
+        key: resolve(value, f"{name}.{key}", folder) if fields[key].annotation is Matrix else value
+        for key, value in table
+        if value is not None and key not in skipped
+    }
+
+
+def table_noise(table: dict[str, Any], name: str, folder: Path, signals: tuple[str, ...], readings: list[str]) -> Noise:
+    checked_kind(table)
+    values = {
+        key: value if key in ("kind", "distributions", "samples") else resolve(value, f"{name}.{key}", folder)
+        for key, value in table.items()
+    }
+    if "samples" in values:
+        log = Expected(len(signals), signals, readings=readings)
+        if "G" in values:
+            log = Expected(matrix("G", values["G"], rows=len(signals)).shape[1], (), readings=readings)
+        values["samples"] = resolve(values["samples"], f"{name}.samples", folder, log)
+    return noise_from_dict(values)

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from simulate.files.matrices import resolve
+from simulate.files.matrices import resolve, table_noise, table_values
 from simulate.files.schema import ProblemFile
-from simulate.files.values import table_noise, table_values
 from tightening import InputError, Polytope, Sensor, System, Uncertainty
 from tightening.common.arrays import is_definite, matrix, numbers, semidefinite, signal_names, vector
 from tightening.model.linear import plant_matrices

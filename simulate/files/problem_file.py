@@ -1,24 +1,41 @@
-"""From a TOML problem file to the arguments of a Problem."""
+"""From a TOML problem file to the arguments of a Problem, with a remedy for a file that is not valid TOML."""
 
+import re
 import tomllib
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
+from simulate.files.matrices import table_values
 from simulate.files.plant_tables import as_columns, read_system
 from simulate.files.resampling import Sampling
 from simulate.files.schedules import Schedules
 from simulate.files.schema import ProblemFile, explained
 from simulate.files.simulation_table import read_simulation
 from simulate.files.time_units import check_time_unit
-from simulate.files.toml_hints import toml_hint
-from simulate.files.values import table_values
 from tightening import InputError
 from tightening.common.storage import read_text
 
 FORMAT = 1
+HINTS = (
+    (r"^```", "Remove the Markdown code fence."),
+    (r"=\s*[\d.]+%$", 'Put a percentage in quotes, as in risk = "5%", or write 0.05.'),
+    (r"%|//", "A comment begins with #, not with % or //."),
+    (r";\s*\S", 'Put a MATLAB-style matrix in quotes: A = "[1 0.1; 0 1]".'),
+    (r";$", "Remove the semicolon at the end of the line."),
+    (r"\b(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
+    (r"\b(Inf|INF|[Ii]nfinity|np\.inf)\b|∞", "Write infinity as inf or -inf, in lower case."),
+    (r"\d\s*/\s*\d|\w\(|\d +[-\d]", 'Put a fraction or a MATLAB-style matrix in quotes: "-1/600", "diag([1 2])".'),
+    (
+        r"[^\0-\x7f]",
+        "That line has a curly quote, a special space or dash, or the like; retype it in plain characters.",
+    ),
+)
+REPEAT = re.compile(r"Cannot (overwrite|declare|mutate|redefine)|Duplicate inline table key (?P<inline>'.*')")
+HEADING = re.compile(r"\s*\[+\s*([^\W\d][\w. -]*?)\s*\]+\s*(#.*)?")
 
 
 def read_problem(path: Path) -> dict[str, Any]:
@@ -43,7 +60,7 @@ def _document(path: Path) -> ProblemFile:
     try:
         content = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}. {toml_hint(text, str(error))}") from None
+        raise InputError(f"{path} is not valid TOML: {error}. {_toml_hint(text, str(error))}") from None
     if content.get("format", FORMAT) != FORMAT:
         raise InputError(f"{path} has format {content['format']!r}; this version reads {FORMAT}. Upgrade sos-smpc.")
     if guessed and not repr(content).isascii():
@@ -64,3 +81,42 @@ def _risks(limits: dict[str, Any]) -> dict[str, Any]:
     if len(given) > 1:
         raise InputError("constraints has both risk and facet_risks. Keep the joint risk, or one per facet.")
     return {"risk": None} | given
+
+
+def _toml_hint(text: str, message: str) -> str:
+    """The remedy for the error that `tomllib` reported with `message`."""
+    number = message.rpartition("line ")[2].partition(",")[0]
+    lines = text.split("\n")[: int(number)] if number.isdecimal() else text.rstrip().split("\n")
+    if repeat := REPEAT.match(message):
+        return (
+            f"The key {repeat['inline']} stands twice in the braces. Keep one." if repeat["inline"] else _repeat(lines)
+        )
+    line = lines[-1]
+    if "\\" in line.partition("#")[0]:
+        return "Write a Windows path in 'single quotes' or with forward slashes."
+    unquoted = re.sub(r"\"[^\"]*\"|'[^']*'", '""', line).partition("#")[0].strip()
+    hint = next((hint for pattern, hint in HINTS if re.search(pattern, unquoted)), None)
+    return hint or "Write numbers like 0.5 (with a point and a leading digit), text in quotes, and lists with commas."
+
+
+def _repeat(lines: list[str]) -> str:
+    """The last of the lines ends a heading or a key that was given before."""
+    if heading := HEADING.fullmatch(lines[-1]):
+        return (
+            f"The table [{heading[1]}] is given twice. Move the keys under line {len(lines)} to the first one, "
+            "keep one value of each, and delete that line."
+        )
+    first = _start_of_last_key(lines)
+    tables = [heading[1] for line in lines[:first] if (heading := HEADING.fullmatch(line))]
+    key = ".".join([*tables[-1:], lines[first].partition("=")[0].strip()])
+    return f"The key {key} is given twice, the second time on line {first + 1}. Delete the one that you do not want."
+
+
+def _start_of_last_key(lines: list[str]) -> int:
+    """A value may span lines, and the error is reported at its end."""
+    for i in reversed(range(len(lines))):
+        if "=" in lines[i]:
+            with suppress(ValueError):
+                if tomllib.loads("\n".join(lines[i:])):
+                    return i
+    return len(lines) - 1

@@ -6,10 +6,10 @@ from itertools import product
 
 import numpy as np
 
-from simulate.files.logs import Log
-from simulate.files.places import Places
+from simulate.files.grid import Places
 from simulate.files.spacing import JITTER, is_even, is_spaced_by, usual_spacing
 from simulate.files.time_column import NO_TIME, Times
+from simulate.files.time_series import Log
 from simulate.files.time_units import SECONDS, STEP, duration
 from tightening import InputError
 from tightening.common import limits

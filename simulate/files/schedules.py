@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from simulate.files.logs import Log, read_log
 from simulate.files.matrices import resolve
 from simulate.files.resampling import Sampling, in_order, resampled, spacing_in_words, steps_of
 from simulate.files.schema import FileReference
@@ -15,6 +14,7 @@ from simulate.files.signals import Signals
 from simulate.files.sources import file_reference
 from simulate.files.spacing import usual_spacing
 from simulate.files.time_column import Times
+from simulate.files.time_series import Log, read_log
 from tightening import InputError
 from tightening.common.arrays import Array, numbers
 from tightening.common.display import notice

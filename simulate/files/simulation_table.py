@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from simulate.files.matrices import table_noise, table_values
 from simulate.files.plant_tables import Values, as_columns
 from simulate.files.schedules import Schedules
 from simulate.files.schema import ProblemFile
 from simulate.files.signals import Signals
-from simulate.files.values import table_noise, table_values
 from smpc.schedule import SIGNS
 from smpc.tables import checked_rows
 from tightening import InputError, Sensor, System

@@ -12,8 +12,7 @@ from pydantic import ValidationError
 from simulate.files import variables
 from simulate.files.columns import Columns
 from simulate.files.csv_rows import Sheet, csv_sheet
-from simulate.files.grid import ArrayGrid
-from simulate.files.places import Places
+from simulate.files.grid import ArrayGrid, Places
 from simulate.files.schema import FileReference, explained
 from simulate.files.text_matrix import from_text, is_printout
 from simulate.files.workbook import worksheet

@@ -13,8 +13,7 @@ from simulate.files.csv_rows import SURVEYED
 from simulate.files.grid import Grid
 from simulate.files.schema import FileReference
 from simulate.files.stamps import Stamp, stamp
-from simulate.files.time_names import TimeName, time_name
-from simulate.files.time_units import STEP, UNIT_OF_WORD
+from simulate.files.time_units import STEP, UNIT_OF_WORD, TimeName, time_name
 from tightening import InputError
 from tightening.common.arrays import Array
 

@@ -29,7 +29,9 @@ class Wanted:
     def among(self, names: Iterable[str], *, whole: bool = False) -> str:
         """The next name. `whole` is for formats whose names may contain dots."""
         present, path = list(names), self.path
-        asked = (self._variable if whole else self._parts[0]) if self._parts else None
+        asked = None
+        if self._parts:
+            asked = self._variable if whole else self._parts[0]
         self._parts = [] if whole else self._parts[1:]
         if (asked or self._key) in present:
             return asked or self._key

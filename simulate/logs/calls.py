@@ -13,7 +13,7 @@ from tightening import InputError, Tube
 if TYPE_CHECKING:
     from simulate.logs.checking import Check
     from simulate.logs.fitting import Fit
-    from simulate.logs.tables import Source
+    from simulate.logs.reading import Source
 
 
 def fit(
@@ -34,7 +34,7 @@ def fit(
     steady state. Logs that cannot carry a model raise InputError, and doubtful ones give a GuaranteeWarning.
     """
     from simulate.logs.fitting import checked_names, fitted
-    from simulate.logs.tables import references
+    from simulate.logs.reading import references
 
     return fitted(references(logs), checked_names(inputs, disturbances, outputs), dt, order, at_rest)
 
@@ -47,7 +47,7 @@ def check(
     The logs' columns are found by the names of the problem's inputs, known disturbances and measured signals.
     """
     from simulate.logs.checking import checked, read_records
-    from simulate.logs.tables import references
+    from simulate.logs.reading import references
 
     if not isinstance(tube, Tube | None):
         raise InputError("tube must be a Tube. Get one from problem.design() or Tube.load(path).")

@@ -12,8 +12,8 @@ from simulate.files.resampling import Sampling
 from simulate.files.schema import FileReference
 from simulate.logs.evidence import Evidence, Verdict, evidence_of
 from simulate.logs.pages import check_page
+from simulate.logs.reading import check_spared, read_tables
 from simulate.logs.records import Record, records_of
-from simulate.logs.tables import check_spared, read_tables
 from simulate.problem import Problem
 from simulate.study.result import percent
 from tightening import InputError, Tube

@@ -33,7 +33,7 @@ def add_log_commands(app: typer.Typer, design: Design) -> None:
         """Fit a model, its noise and its error to measured logs, and write a problem file."""
         with reporting(as_json):
             from simulate.logs.fitting import fit_paths
-            from simulate.logs.tables import references
+            from simulate.logs.reading import references
 
             fit_paths(out, references(logs))
             found = calls.fit(
@@ -60,7 +60,7 @@ def add_log_commands(app: typer.Typer, design: Design) -> None:
         """Replay measured logs through the problem's tube, and count how often they leave it."""
         with reporting(as_json):
             from simulate.logs.checking import checked, read_records
-            from simulate.logs.tables import check_spared, references
+            from simulate.logs.reading import check_spared, references
 
             problem, files, page = Problem.load(file), references(logs), out / "check.html"
             check_spared(page, [file])

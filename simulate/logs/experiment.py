@@ -11,7 +11,7 @@ from tightening import InputError
 from tightening.common import limits
 from tightening.common.arrays import Array, Indices
 
-FEWEST_STEPS = 30
+FEWEST_STEPS = 30  # each third that is left out then still has ten
 
 # Where the inputs stood before a log that starts at rest: at zero, or at the values of its first row.
 Rest = Literal["zero", "first"]
@@ -101,7 +101,9 @@ def experiment_of(records: Sequence[Record], names: Names, everything: Range) ->
     by_length = sorted(found, key=lambda one: one[1].start - one[1].stop)
     longest_of_log = dict(reversed(by_length))
     kept = [one for one in found if one in by_length[: limits.LOGS] or one[1] == longest_of_log[one[0]]]
-    notes = [f"Gaps cut the logs into {len(found)} stretches; the longest {len(kept)} were used."] * (kept != found)
+    notes = []
+    if kept != found:
+        notes.append(f"Gaps cut the logs into {len(found)} stretches; the longest {len(kept)} were used.")
 
     ends = np.cumsum([0, *(rows.stop - rows.start for _, rows in kept)]).tolist()
     pieces = tuple(Piece(log, slice(ends[i], ends[i + 1])) for i, (log, _) in enumerate(kept))

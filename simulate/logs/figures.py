@@ -16,7 +16,7 @@ from simulate.report.pictures import WIDTH, Picture, as_png
 from simulate.report.style import LIMIT, TIGHTENED, fonts_for, legend_entries
 from tightening.common.arrays import Array
 
-MOST_LIMITS, MOST_INPUTS = 8, 4
+MOST_LIMITS, MOST_INPUTS = 8, 4  # more panels would not fit on a screen
 SETTLING = 5  # time constants, over which a step response is drawn
 
 

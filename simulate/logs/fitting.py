@@ -12,13 +12,12 @@ import numpy as np
 from simulate.files.resampling import Sampling
 from simulate.files.schema import FileReference
 from simulate.logs import lags
-from simulate.logs.clock import chosen_sampling, stated_time
 from simulate.logs.experiment import Names, Range, experiment_of
 from simulate.logs.identification import Identified, identified, starting_at_rest
 from simulate.logs.pages import fit_page
 from simulate.logs.problem_text import problem_text
-from simulate.logs.records import records_of
-from simulate.logs.tables import check_spared, read_tables
+from simulate.logs.reading import check_spared, read_tables
+from simulate.logs.records import chosen_sampling, records_of, stated_time
 from tightening import GuaranteeWarning, InputError
 from tightening.common import limits
 from tightening.common.arrays import Array, signal_names, whole_number
@@ -85,18 +84,24 @@ class Fit(Summarised):
         return page
 
     def facts(self) -> dict[str, Any]:
-        arrays = {"fit": self.fit, "load": self.load, "delays": self.delays}
-        facts: dict[str, Any] = {"order": self.order, "orders": self.orders} | {
-            k: v.tolist() for k, v in arrays.items()
+        return {
+            "order": self.order,
+            "orders": self.orders,
+            "fit": self.fit.tolist(),
+            "load": self.load.tolist(),
+            "delays": self.delays.tolist(),
+            "dt": self._sampling.dt,
+            "time_unit": self._sampling.unit,
+            "evidence": EVIDENCE,
+            "warnings": self.warnings,
+            "notes": list(self.notes),
         }
-        facts |= {"dt": self._sampling.dt, "time_unit": self._sampling.unit, "evidence": EVIDENCE}
-        return facts | {"warnings": self.warnings, "notes": list(self.notes)}
 
     def summary(self) -> Summary:
         experiment = self._found.experiment
         rows = [(name, self._in_words(i)) for i, name in enumerate(experiment.names.outputs)]
         rows.append(("fit", f"1 - rms(error) / std(output), on data left out: {self._found.folds.wording} in turn"))
-        doubtful = ", with warnings" * bool(self.warnings)
+        doubtful = ", with warnings" if self.warnings else ""
         return Summary(f"Fitted to {', '.join(experiment.log_names)} at {self._sampling}{doubtful}", rows, EVIDENCE)
 
     def _in_words(self, output: int) -> str:

@@ -15,11 +15,14 @@ from tightening.common.arrays import Array, Indices, Mask
 
 STILL = 1e-6  # of a signal's range
 OWN_MOVEMENT = 0.1  # the least share of a driver's spread that the others must leave unexplained
-CLIPPED_SHARE, CLIPPED_STEPS, CLIPPED_BY = 0.02, 5, 2.0
+CLIPPED_SHARE, CLIPPED_STEPS = 0.02, 5  # an output that is at its extreme less often than this may be so by chance
+CLIPPED_BY = 2.0  # rms errors, by which a model must go beyond that extreme to show clipping
 HARMLESS_CLIPPING = 0.02  # of half the range
-POOR_FIT, DOUBTFUL_FIT, LEAST_EFFECT = 0.25, 0.5, 0.1
+POOR_FIT, DOUBTFUL_FIT = 0.25, 0.5  # below these, the error is over three quarters, or half, of the output's spread
+LEAST_EFFECT = 0.1  # the share of the error that the inputs must remove, since free starts alone can follow a drift
 PAST = 5  # steps, from which a signal is predicted
-FEEDBACK_CORRELATION, FEEDBACK_CHANCE = 0.2, 1e-5
+FEEDBACK_CORRELATION = 0.2  # a weaker one explains under 4 % of an input's moves
+FEEDBACK_CHANCE = 1e-5  # of a false warning; small, since every pair of an input and an output is tested
 DICTATED = 0.1  # the share of an input's spread that is its own, below which feedback is all that moves it
 OPEN_LOOP = "Record with the controller in manual, or add steps of your own to its output."
 
@@ -135,7 +138,7 @@ def fit_doubts(experiment: Experiment, output: int, chosen: Validated, feedback:
     if np.sqrt(np.nanmean(chosen.errors**2)) > (1 - LEAST_EFFECT) * np.sqrt(np.mean(undriven**2)):
         cause = f"The fit of {name} is poor: the model does hardly better with the inputs than without them."
         raise InputError(" ".join([cause, remedy, *feedback]))
-    return [f"{cause} {remedy}"] * (share < DOUBTFUL_FIT)
+    return [f"{cause} {remedy}"] if share < DOUBTFUL_FIT else []
 
 
 def _steps_with_a_past(experiment: Experiment, signals: Array) -> Indices:

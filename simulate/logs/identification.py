@@ -18,7 +18,7 @@ from tightening import InputError
 from tightening.common.arrays import Array
 from tightening.common.display import progress
 
-RISK = 0.05
+RISK = 0.05  # the usual one; the load is calibrated for it, and the problem file states it
 CLEARLY = 0.1  # by how much the logarithm of the squared error must fall, for a step that no row shows
 
 

@@ -23,7 +23,7 @@ DISTRUST = 10  # the filter takes the load for a noise of this many times its sq
 LEAST = 0.1  # of the load that would explain the errors' spread: a fitted model is never exact
 # Of the risk, for the final model on its own data. Errors come in bursts, and the next log may have more of them.
 SEEN_SHARE = 0.1
-ROUNDS = 4
+ROUNDS = 4  # the loads interact weakly, so their proportions settle in a few
 
 Innovations = list[tuple[Array, Mask]]  # for each stretch, with the steps that count
 

@@ -16,9 +16,9 @@ from simulate.logs.lags import Poles
 from tightening.common.arrays import Array, Mask
 
 EXACT = 1e-10  # a mean square, of an output scaled to ±1, below which errors are not told apart
-RANK = 1e-12
+RANK = 1e-12  # added to each eigenvalue, so that regressors which repeat each other stay solvable
 DAMPING = 1e-6  # keeps a step defined when a pole has no effect
-ITERATIONS = 25
+ITERATIONS = 25  # of least squares; a bound on the work, since the search refines many candidates
 
 
 class Structure(NamedTuple):

@@ -13,7 +13,8 @@ from tightening.common.display import Summary
 def fit_page(found: Identified, sampling: Sampling, summary: Summary, notes: Sequence[str]) -> str:
     from simulate.logs.figures import fit_pictures  # Matplotlib is slow to import, and a page is optional
 
-    mood, pictures = "doubtful" * bool(found.doubts), fit_pictures(found, sampling)
+    mood = "doubtful" if found.doubts else ""
+    pictures = fit_pictures(found, sampling)
     return _page(
         title="Fitted model", summary=summary, mood=mood, warnings=found.doubts, pictures=pictures, notes=notes
     )

@@ -16,7 +16,7 @@ LADDER = (0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 26, 33, limits.FIT_DELAY)  # delays t
 LAGS, RESONANCES, DAMPING = 7, 14, 0.15  # the grid of new poles
 REFINED = 3  # of the trials in a round; the rest are judged with their poles as they are
 BRIEFLY = 6  # iterations
-ROUNDS = 12
+ROUNDS = 12  # a bound on the work; the search ends as soon as a round finds nothing better
 DEAREST_DELAY = 0.05  # the share of the squared error that a delay must save, at most
 
 

@@ -14,7 +14,7 @@ from tightening.common.arrays import Array
 from tightening.common.display import progress
 
 HIGHEST_ORDER = 6  # that is tried unasked
-STEPS_PER_PARAMETER = 5
+STEPS_PER_PARAMETER = 5  # with fewer, a model would follow the noise
 PATIENCE = 2  # orders that are tried beyond the preferred one
 NEGLIGIBLE = 0.01  # of the loss
 BARELY_SHOWN, NOT_SHOWN = 0.5, 0.9  # time constants, as shares of the longest piece

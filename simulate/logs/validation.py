@@ -9,7 +9,7 @@ from simulate.logs.experiment import Experiment
 from simulate.logs.output_error import Model, Regression, Structure
 from tightening.common.arrays import Array, Indices
 
-FOLDS = 3
+FOLDS = 3  # each costs a fit, and two would leave only half of the data to fit
 BLOCKS = (3, 9, 27)  # into which each log is cut, if whole logs cannot be left out
 KEPT_INFORMATION = 0.03  # about every driver's effect, in what is left for fitting
 

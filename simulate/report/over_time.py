@@ -64,7 +64,7 @@ def plot_load(result: Result, load: int = 0, *, ax: Axes | None = None) -> Axes:
     _bands(ax, times, result.load[:, :, load], None, "default")
     for bound in (-stated.load[load], stated.load[load]) if stated is not None and stated.load[load] else ():
         ax.axhline(bound, color="C4", linestyle="-.", linewidth=1, label="stated load")
-    return finished(ax, label, "estimated load" + f" {load + 1}" * (result.load.shape[2] > 1))
+    return finished(ax, label, f"estimated load {load + 1}" if result.load.shape[2] > 1 else "estimated load")
 
 
 def plot_table(result: Result, column: tuple[str, int], *, ax: Axes | None = None) -> Axes:
@@ -119,11 +119,9 @@ def plot_tightening(
         shares = np.where(system.states.H[:, signal_index("facet", facet, system.state_names)] != 0, shares, -1)
     if shares.max(initial=-1) < 0:
         raise InputError(f"{facet or 'The plant'} has no limit, so nothing is tightened. Choose a state that has one.")
-    facet = (
-        int(shares.argmax())
-        if facet is None or isinstance(facet, str)
-        else whole_number("facet", facet, 0, len(shares) - 1)
-    )
+    if facet is None or isinstance(facet, str):
+        facet = int(shares.argmax())
+    facet = whole_number("facet", facet, 0, len(shares) - 1)
     times, label = _times(system, time_unit, int(1.2 * max(len(tube.delta) for tube in tubes)) + 2)
     for tube in tubes:
         ax.step(times, tube.delta_at(np.arange(len(times)))[:, facet], where="post", label=tube.label)

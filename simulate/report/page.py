@@ -78,7 +78,8 @@ def _verdict(outcome: Outcome) -> tuple[str, str]:
     if result.uncovered:
         evidence = f"the guarantee did not cover {result.uncovered_text()}."
     is_doubted = result.alarms or result.steps > (outcome.tube.mission or result.steps)
-    return "refuted" if is_refuted else "doubted" if is_doubted else "proved", f"{evidence} {excess}"
+    verdict = "doubted" if is_doubted else "proved"
+    return "refuted" if is_refuted else verdict, f"{evidence} {excess}"
 
 
 def _limits(problem: Problem, tube: Tube) -> list[dict[str, str]]:

@@ -26,7 +26,7 @@ from tightening import System
 from tightening.common.limits import MANY_STATES
 from tightening.tube.choices import Trial
 
-MOST_STATES, MOST_INPUTS, MOST_PROJECTIONS = 12, 6, 3
+MOST_STATES, MOST_INPUTS, MOST_PROJECTIONS = 12, 6, 3  # more panels would be too small to read
 LEAST_SPAN = 0.02  # of a value, on each side, so that an axis does not magnify rounding
 WIDTH, DPI = 7.5, 130  # inches, and dots in each
 

@@ -20,7 +20,7 @@ from tightening.tube.reachable import FacetSet
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-CLOUD_POINTS = 3000
+CLOUD_POINTS = 3000  # more would merge into a blot
 FARTHEST = 300  # error scales; beside a limit that is farther away, the tube would be a dot
 
 

@@ -51,23 +51,23 @@ def _is_priced(outcomes: Sequence[Outcome]) -> bool:
 
 
 def _headings(outcomes: Sequence[Outcome]) -> list[str]:
-    return [*HEADINGS[:4], *["money per step"] * _is_priced(outcomes), *HEADINGS[4:]]
+    if _is_priced(outcomes):
+        return [*HEADINGS[:4], "money per step", *HEADINGS[4:]]
+    return list(HEADINGS)
 
 
 def _cells(outcome: Outcome, is_priced: bool) -> list[str]:
     result = outcome.result
-    return [
-        outcome.label,
-        "-" if outcome.rho is None else f"{outcome.rho:.3f}",
-        *(
-            "-" if share is None else percent(share, ROUND_FLOOR)
-            for share in (outcome.tightened_share, outcome.feasible_share)
-        ),
-        *[f"{result.money:.4g}" if result else "-" for _ in range(is_priced)],
-        *([result.cost_text(), result.violation_text(), percent(result.saturation)] if result else ["-"] * 3),
-        "-" if outcome.design_seconds is None else f"{outcome.design_seconds:.1f} s",
-        "-" if outcome.tube is None else "yes" if outcome.tube.verified else "NO",
-    ]
+    cells = [outcome.label, "-" if outcome.rho is None else f"{outcome.rho:.3f}"]
+    for share in (outcome.tightened_share, outcome.feasible_share):
+        cells.append("-" if share is None else percent(share, ROUND_FLOOR))
+    if is_priced:
+        cells.append(f"{result.money:.4g}" if result else "-")
+    cells += [result.cost_text(), result.violation_text(), percent(result.saturation)] if result else ["-"] * 3
+    cells.append("-" if outcome.design_seconds is None else f"{outcome.design_seconds:.1f} s")
+    if outcome.tube is None:
+        return [*cells, "-"]
+    return [*cells, "yes" if outcome.tube.verified else "NO"]
 
 
 def _notes(outcomes: Sequence[Outcome]) -> list[str]:

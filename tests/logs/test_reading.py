@@ -7,9 +7,8 @@ import pytest
 
 from simulate import fit
 from simulate.files.resampling import Sampling
-from simulate.logs.clock import chosen_sampling, stated_time
-from simulate.logs.records import records_of
-from simulate.logs.tables import read_tables, references
+from simulate.logs.reading import read_tables, references
+from simulate.logs.records import chosen_sampling, records_of, stated_time
 from tightening import InputError
 from tightening.common import limits
 

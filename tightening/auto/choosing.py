@@ -16,7 +16,7 @@ from tightening.auto.task import Task
 from tightening.auto.unlimited import tube_without_limits
 from tightening.common.display import progress
 from tightening.common.parallel import one_blas_thread
-from tightening.designing.bearable import blame
+from tightening.designing.excess_uncertainty import explain_excess
 from tightening.designing.options import Options
 from tightening.errors import NoTubeError
 from tightening.model.actuator import NOMINAL_KEYS
@@ -43,7 +43,7 @@ def automatic_tube(system: System, options: Options, task: Task | None = None) -
             search = Search(system, options, task, wider)
             tube = _searched(search)
         if tube is None:
-            cause = blame(system, partial(_with_most_reserve, options=options, task=task))
+            cause = explain_excess(system, partial(_with_most_reserve, options=options, task=task))
             raise _failure(system, options, search.smallest, cause)
     return tube
 

@@ -49,14 +49,14 @@ def design(
 
 
 def _by_one_method(system: System, options: Options) -> Tube:
-    from tightening.designing.bearable import blame
+    from tightening.designing.excess_uncertainty import explain_excess
     from tightening.designing.one_method import proved_tube, unproved_split
 
     try:
         return proved_tube(system, options)
     except NoTubeError as error:
         # Only the split is quick enough to be tried at many sizes of the uncertainty.
-        if options.method != "split" or not (cause := blame(system, partial(unproved_split, options=options))):
+        if options.method != "split" or not (cause := explain_excess(system, partial(unproved_split, options=options))):
             raise
         raise NoTubeError(f"{cause}{error}", error.rho) from None
 

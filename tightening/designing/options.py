@@ -50,13 +50,11 @@ def checked_options(
         raise InputError(f"degree must be even, since V is a sum of squares. Use {degree - 1} or {degree + 1}.")
     stages = None if stages is None else whole_number("stages", stages, 1, limits.STAGES)
     mission = None if mission is None else whole_number("mission", mission, 1, limits.MISSION)
-    if rates is not None and len(vector("rates", rates)) > limits.RATES:
-        raise InputError(f"rates has more than {limits.RATES} entries, and each takes a solve. Give a few.")
-    grid = (
-        None
-        if rates is None
-        else tuple(probability("Each of the rates", rate) for rate in vector("rates", rates).tolist())
-    )
+    grid = None
+    if rates is not None:
+        if len(vector("rates", rates)) > limits.RATES:
+            raise InputError(f"rates has more than {limits.RATES} entries, and each takes a solve. Give a few.")
+        grid = tuple(probability("Each of the rates", rate) for rate in vector("rates", rates).tolist())
     proportions = None if shape is None else vector("shape", shape, len(system.states.h))
     if proportions is not None and (proportions <= 0).any():
         raise InputError(

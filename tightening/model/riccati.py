@@ -1,4 +1,11 @@
-"""LQR gains, for weights that may be singular or dozens of orders of magnitude apart."""
+"""LQR gains, for weights that may be singular or dozens of orders of magnitude apart.
+
+SciPy's solver comes first. Doubling takes over on the inputs that defeat it:
+
+- A = [[1.1, 0.1], [0, 0.9]], B = [0, 0.1], Q = I and R = 1e20, for which it raises an error;
+- A = [[0.89, 0.1], [0.1, 0.89]], B = [0, 1], Q = 1e-20 I and R = 1, for which its answer misses the equation;
+- R = 0 with two inputs that act alike, as from two noiseless sensors on one state.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -12,6 +19,7 @@ from tightening.errors import InputError
 from tightening.model.linear import covariance_after, is_schur
 
 BITS = 640  # enough for weights 1e60 apart
+DOUBLINGS = 40  # these span 1e12 steps, in which the slowest mode that counts as stable has died out
 TOKEN_WEIGHT = 1e-3  # on a state that Q leaves out, against the dearest one, if no gain exists without it
 
 Solution = tuple[Array, Array]
@@ -34,7 +42,7 @@ def stabilising(A: Array, B: Array, Q: Array, R: Array) -> Solution | None:
     """As `lqr`, but None if there is no gain."""
     solvers: tuple[Callable[..., Solution], ...] = (_by_schur_form, _by_doubling)
     if len(A) > MANY_STATES:
-        solvers = (_by_float_doubling, *solvers)
+        solvers = (_by_float_doubling, *solvers)  # seven times as quick as SciPy's at 200 states
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for weight in [Q] if is_definite(Q) else [Q, _on_every_state(A, B, Q, R)]:
@@ -59,7 +67,7 @@ def _by_schur_form(A: Array, B: Array, Q: Array, R: Array) -> Solution:
 
 def _by_float_doubling(A: Array, B: Array, Q: Array, R: Array) -> Solution:
     power, G, H = A, B @ np.linalg.solve(R, B.T), Q
-    for _ in range(40):
+    for _ in range(DOUBLINGS):
         inverse = np.linalg.inv(np.eye(len(A)) + G @ H)
         growth = power.T @ H @ inverse @ power
         G, H, power = G + power @ inverse @ G @ power.T, H + growth, power @ inverse @ power
@@ -84,7 +92,7 @@ def _by_doubling(A: Array, B: Array, Q: Array, R: Array) -> Solution:
         a, b, H, identity = (arb_mat(one.tolist()) for one in (A, B, Q, np.eye(len(A))))
         r = arb_mat(R.tolist()) + arb_mat(vanishing.tolist())
         power, G = a, b * r.solve(b.transpose(), algorithm="approx")
-        for _ in range(40):
+        for _ in range(DOUBLINGS):
             inverse = (identity + G * H).solve(identity, algorithm="approx")
             growth = power.transpose() * H * inverse * power
             G, H = (G + power * inverse * G * power.transpose()).mid(), (H + growth).mid()

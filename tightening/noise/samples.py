@@ -1,6 +1,7 @@
 """Noise given by measured samples."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -12,11 +13,14 @@ from numpy.typing import ArrayLike
 from tightening.common import limits
 from tightening.common.arrays import Array, frozen, matrix, numbers
 from tightening.common.rational import exact
-from tightening.errors import InputError
+from tightening.errors import GuaranteeWarning, InputError
 from tightening.noise.base import Moments, Noise, multinomial
-from tightening.noise.correlation import warn_if_correlated
 
-FEWEST_SAMPLES = 10
+FEWEST_SAMPLES = 10  # fewer rows are more likely a matrix that lies on its side
+FALSE_ALARMS = 1e-3  # at most this share of logs with independent rows get the warning
+LAGS = (1, 2, 3)  # a correlated process shows it at the first few, and each further one weakens the test
+HARMLESS = 0.05  # a weaker correlation changes a slow plant's spread by under 5 %
+ROWS = 100_000  # enough to find any that is stronger
 
 
 class Samples(Noise):
@@ -37,7 +41,7 @@ class Samples(Noise):
             raise InputError(f"samples has {count:,} rows; the limit is {limits.SAMPLES:,}. Use a part of the log.")
         self.mean = frozen(self.samples.mean(axis=0))
         self._known: dict[int, Moments] = {}
-        warn_if_correlated(self.samples)
+        _warn_if_correlated(self.samples)
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return self.samples[rng.integers(len(self.samples), size=count)]
@@ -106,3 +110,41 @@ def _exact_sum(values: list[float]) -> fmpq:
         total += exact(part)
         values.append(-part)
     return total
+
+
+def _warn_if_correlated(samples: Array) -> None:
+    """Test whether the rows of a log are correlated in time.
+
+    The log's second half is subtracted from its first. If the rows are independent, the differences d have independent
+    fair signs, whatever their distribution, and so have the products d[t] d[t + lag]. Hoeffding's inequality then
+    bounds the chance of a false alarm. Ranks stand in for the values, so that neither units nor outliers matter.
+    """
+    log = samples[:ROWS]
+    threshold = np.sqrt(2 * np.log(2 * len(LAGS) * log.shape[1] / FALSE_ALARMS))
+    for index, column in enumerate(log.T, start=1):
+        if lag := _correlated_lag(column, threshold):
+            centred = column - column.mean()
+            share = f"{centred[lag:] @ centred[:-lag] / (centred @ centred):.2g}"
+            earlier = "the row before" if lag == 1 else f"the row {lag} before"
+            warnings.warn(
+                f"The samples are correlated in time: in column {index}, each row has a correlation of {share} with "
+                f"{earlier}. The guarantee assumes independent noise, so it does not hold for this process. "
+                f"Add the earlier noise to the model as a state, and give as samples what is new in each row: the row "
+                f"less {share} times {earlier}. Or bound the slow part as a load in [uncertainty], and give only the "
+                "rest as samples. If the rows are not in the order of time, shuffle them. "
+                f"(At most {100 * FALSE_ALARMS:g} % of logs with independent rows get this warning.)",
+                GuaranteeWarning,
+                stacklevel=3,
+            )
+            return
+
+
+def _correlated_lag(column: Array, threshold: float) -> int | None:
+    _, places, counts = np.unique(column, return_inverse=True, return_counts=True)
+    ranks, half = (np.cumsum(counts) - counts / 2)[places], len(column) // 2
+    differences = ranks[:half] - ranks[half : 2 * half]
+    for lag in LAGS:
+        products = differences[lag:] * differences[:-lag]
+        if abs(products.sum()) > max(threshold * np.sqrt(products @ products), HARMLESS * differences @ differences):
+            return lag
+    return None

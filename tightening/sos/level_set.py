@@ -5,8 +5,8 @@ import numpy as np
 from tightening.common.arrays import Array
 from tightening.sos.polynomial import Polynomial
 
-RAYS = 64
-STARTS = 3
+RAYS = 64  # sampled about the direction, since the set need not be convex
+STARTS = 3  # the best of those, which are then optimised locally
 
 
 def outermost_points(V: Polynomial, level: float, directions: Array) -> Array:

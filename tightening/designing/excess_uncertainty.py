@@ -14,12 +14,13 @@ from tightening.tube.tube import Tube
 
 Attempt = Callable[[System], Tube | None]  # a split tube, which need not be proved and need not fit
 
-CUT, CUTS, HALVINGS = 4, 10, 3  # the uncertainty is cut until a tube fits, and then that last step is halved
-SPARE = 0.9  # a full design searches a little differently
+CUT, CUTS = 4, 10  # the uncertainty is divided by CUT until a tube fits; below a millionth of it, no advice helps
+HALVINGS = 3  # of the last cut, which finds the share to within 20 %
+SPARE = 0.9  # of that share is advised, since a full design searches a little differently
 SIDES = ("upward reserve", "downward reserve", "reserve for moving up", "reserve for moving down")
 
 
-def blame(system: System, attempt: Attempt) -> str:
+def explain_excess(system: System, attempt: Attempt) -> str:
     """Sentences for the error, each followed by a space. Empty unless less uncertainty would give a tube."""
     stated = system.uncertainty
     if stated is None:
@@ -41,27 +42,29 @@ def blame(system: System, attempt: Attempt) -> str:
         for term in stated.terms
     ]
     return (
-        f"The uncertainty is too large. {' '.join(_takings(tube, share))} "
+        f"The uncertainty is too large. {' '.join(_shares_taken(tube, share))} "
         f"About {100 * borne:g} % of it could be borne: {', '.join(keys)}. "
     )
 
 
 def _largest_share(fitting: Callable[[float], Tube | None]) -> tuple[float, Tube] | None:
     for cuts in range(1, CUTS + 1):
-        if tube := fitting(share := float(CUT) ** -cuts):
+        share = float(CUT) ** -cuts
+        if tube := fitting(share):
             break
     else:
         return None
     too_much = CUT * share
     for _ in range(HALVINGS):
-        if larger := fitting(middle := (share * too_much) ** 0.5):
+        middle = (share * too_much) ** 0.5
+        if larger := fitting(middle):
             share, tube = middle, larger
         else:
             too_much = middle
     return share, tube
 
 
-def _takings(tube: Tube, share: float) -> list[str]:
+def _shares_taken(tube: Tube, share: float) -> list[str]:
     """What the whole uncertainty would take of the worst facet and reserve, in this tube for a `share` of it."""
     system, model, pushes = tube.system, tube.system.error_model, pushes_of(tube)
 

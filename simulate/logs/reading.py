@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from simulate.files.logs import read_log
 from simulate.files.resampling import in_order
 from simulate.files.schema import FileReference
 from simulate.files.sources import file_reference
+from simulate.files.time_series import read_log
 from simulate.files.time_units import STEP
 from tightening import InputError
 from tightening.common import limits

@@ -12,7 +12,7 @@ from simulate.files.csv_rows import MISSING, SURVEYED, Row, Sheet
 from simulate.files.grid import TextGrid, counts_rows
 from simulate.files.schema import FileReference
 from simulate.files.stamps import stamp
-from simulate.files.time_names import time_name
+from simulate.files.time_units import time_name
 from tightening import InputError
 from tightening.common.arrays import Array
 
