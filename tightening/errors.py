@@ -6,11 +6,29 @@ from difflib import SequenceMatcher
 
 
 class SmpcError(Exception):
-    """Base of every error that sos-smpc raises on purpose."""
+    """The base of every error that sos-smpc raises on purpose. Its message names the cause and a remedy.
+
+    Examples
+    --------
+    >>> from tightening import Gaussian, SmpcError
+    >>> try:
+    ...     Gaussian(-1)
+    ... except SmpcError as error:
+    ...     print(type(error).__name__)
+    InputError
+    """
 
 
 class InputError(SmpcError, ValueError):
-    """An argument or a file is wrong, or past a size limit."""
+    """An argument or a file is wrong, or past a size limit. This is also a `ValueError`.
+
+    Examples
+    --------
+    >>> from tightening import Uniform
+    >>> Uniform(1, 0)
+    Traceback (most recent call last):
+    tightening.errors.InputError: low is above high in the uniform noise. Swap them.
+    """
 
 
 class TooLargeError(InputError):
@@ -18,7 +36,30 @@ class TooLargeError(InputError):
 
 
 class NoTubeError(SmpcError):
-    """No usable tube was found. `rho` is the size of the best one when it exists but does not fit in X."""
+    """There is no certificate, or the tube does not fit within the limits.
+
+    Parameters
+    ----------
+    message : str
+        The cause and a remedy.
+    rho : float, optional
+        The size of a tube that does not fit.
+
+    Attributes
+    ----------
+    rho : float or None
+        The size of the best tube, if one exists but does not fit.
+
+    Examples
+    --------
+    >>> from tightening import Gaussian, NoTubeError, Polytope, System, design
+    >>> noisy = System(0.8, 1, K=0, noise=Gaussian(1), states=Polytope.box(-2, 2), u_min=-1, u_max=1)
+    >>> try:
+    ...     design(noisy, 0.05, method="split")
+    ... except NoTubeError as error:
+    ...     print(round(error.rho, 1))
+    1.6
+    """
 
     def __init__(self, message: str, rho: float | None = None) -> None:
         super().__init__(message)
@@ -26,15 +67,53 @@ class NoTubeError(SmpcError):
 
 
 class VerificationError(SmpcError):
-    """The certificates do not prove the tube."""
+    """The certificates do not prove the tube.
+
+    Examples
+    --------
+    >>> from dataclasses import replace
+    >>> from tightening import Gaussian, Polytope, System, design
+    >>> system = System(0.8, 1, K=0, noise=Gaussian(0.01), states=Polytope.box(-2, 2), u_min=-1, u_max=1)
+    >>> tube = design(system, 0.05, method="split")
+    >>> replace(tube, delta=tube.delta / 2).verify()
+    Traceback (most recent call last):
+    tightening.errors.VerificationError: The tube is not proved: ...
+    """
 
 
 class InfeasibleError(SmpcError):
-    """The controller has no admissible plan from its first state, or no admissible steady state."""
+    """The start or a change in the tables leaves the controller no plan, or no steady state is admissible.
+
+    Examples
+    --------
+    >>> from smpc import Controller
+    >>> from tightening import Gaussian, Polytope, System, design
+    >>> system = System(0.8, 1, K=0, noise=Gaussian(0.01), states=Polytope.box(-2, 2), u_min=-1, u_max=1)
+    >>> tube = design(system, 0.05, method="split")
+    >>> Controller(tube).step([50])
+    Traceback (most recent call last):
+    tightening.errors.InfeasibleError: ...
+    """
 
 
 class GuaranteeWarning(UserWarning):
-    """The guarantee is weaker than was asked for, or has ended."""
+    """The guarantee is weaker than was asked for, or has ended.
+
+    It is given when the degree was held down, when a baseline is unverified, when a mission has ended, when the nominal
+    state cannot or did not stay within the tightened limits, and when the noise does not fit the model.
+
+    Examples
+    --------
+    To stop a program at such a warning, turn it into an error.
+
+    >>> import warnings
+    >>> from tightening import GuaranteeWarning, Samples
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", GuaranteeWarning)
+    ...     Samples(list(range(1000)))
+    Traceback (most recent call last):
+    tightening.errors.GuaranteeWarning: The samples are correlated in time: ...
+    """
 
 
 def nearest(word: object, known: Iterable[str]) -> str:

@@ -26,12 +26,52 @@ def fit(
     order: int | None = None,
     at_rest: bool = False,
 ) -> Fit:
-    """Fit a plant, its noise and its load to measured logs. `save` on the result writes the problem file.
+    """Fit a plant, its noise and its load to measured logs.
 
-    A log is a path, or a dict with "file" and the options of a table. Columns are given by name, or by number from 1.
-    `dt` is in the unit of the logs' times, or is text such as "15 min"; by default it is the rows' spacing. `order` is
-    the number of poles of each output, which is otherwise cross-validated. `at_rest` says that each log starts from a
-    steady state. Logs that cannot carry a model raise InputError, and doubtful ones give a GuaranteeWarning.
+    Parameters
+    ----------
+    logs : str, path, dict, or a sequence of those
+        Up to 50 measured logs. A dict has the key "file" and the options of a table, such as "date_order".
+    inputs : str or sequence of str or int
+        The columns that a controller may set, by name or by number from 1. Text may hold several, with commas between.
+    outputs : str or sequence of str or int
+        The columns that it should control, in the same form.
+    disturbances : str or sequence of str or int, optional
+        Measured columns that it cannot set, in the same form. There are none by default.
+    dt : float or str, optional
+        The sample time, in the unit of the logs' times, or as text such as "15 min". By default it is the spacing of
+        the rows.
+    order : int, optional
+        The number of poles of each output, up to 8. By default it is chosen by cross-validation.
+    at_rest : bool, default False
+        Whether each log starts from a steady state.
+
+    Returns
+    -------
+    Fit
+        The model. Its `save` writes the problem file.
+
+    Raises
+    ------
+    InputError
+        If a log cannot be read, or cannot carry a model.
+
+    Warns
+    -----
+    GuaranteeWarning
+        For each doubt about the model.
+
+    Examples
+    --------
+    >>> from simulate import fit
+    >>> import numpy as np
+    >>> from scipy.signal import lfilter
+    >>> heat = np.repeat([0, 1, 0, 2, 1, 0], 20)
+    >>> level = lfilter([0, 0.6], [1, -0.7], heat) + np.random.default_rng(0).normal(0, 0.02, 120)
+    >>> np.savetxt("log.csv", np.column_stack([heat, level]), delimiter=",", header="heat,level", comments="")
+    >>> fitted = fit("log.csv", inputs="heat", outputs="level", order=1)
+    >>> fitted.order, bool(fitted.fit[0] > 0.9)
+    (1, True)
     """
     from simulate.logs.fitting import checked_names, fitted
     from simulate.logs.reading import references
@@ -42,9 +82,45 @@ def fit(
 def check(
     problem: Problem | str | PathLike[str], logs: Source | Sequence[Source], *, tube: Tube | None = None
 ) -> Check:
-    """Replay logs through the problem's tube, which is designed unless it is given. The result is evidence, not proof.
+    """Replay measured logs through a problem's tube, and count how often they leave it.
 
-    The logs' columns are found by the names of the problem's inputs, known disturbances and measured signals.
+    The result is evidence, not proof. A tube that fails gives a verdict, and raises no error.
+
+    Parameters
+    ----------
+    problem : Problem, str or path
+        The problem, or its file. It needs a limit on a state or an output.
+    logs : str, path, dict, or a sequence of those
+        Up to 50 measured logs. A dict has the key "file" and the options of a table, such as "date_order". Their
+        columns are found by the names of the problem's inputs, known disturbances and measured signals.
+    tube : Tube, optional
+        A tube for this problem. By default one is designed.
+
+    Returns
+    -------
+    Check
+        The verdict and its figures.
+
+    Raises
+    ------
+    InputError
+        If a log cannot be read or lacks a column, or if the tube is for another problem.
+    NoTubeError
+        If no tube is given, and none can be designed.
+
+    Examples
+    --------
+    >>> from simulate import Problem, check
+    >>> from tightening import Gaussian, Polytope, System
+    >>> import numpy as np
+    >>> from scipy.signal import lfilter
+    >>> heat = np.repeat([0, 1, 0, 2, 1, 0], 20)
+    >>> level = lfilter([0, 0.6], [1, -0.7], heat) + np.random.default_rng(0).normal(0, 0.02, 120)
+    >>> np.savetxt("log.csv", np.column_stack([heat, level]), delimiter=",", header="heat,level", comments="")
+    >>> limits = dict(states=Polytope.box(-5, 5), u_min=0, u_max=2)
+    >>> system = System(0.7, 0.6, K=0, noise=Gaussian(0.01), state_names=["level"], input_names=["heat"], **limits)
+    >>> check(Problem(system, 0.05, method="split"), "log.csv").verdict
+    'held'
     """
     from simulate.logs.checking import checked, read_records
     from simulate.logs.reading import references

@@ -33,7 +33,13 @@ EVIDENCE = "A replay is evidence, not proof. It speaks only for inputs and condi
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Check(Summarised):
-    """How logs fared in a tube. Shares count the steps that have a full measurement."""
+    """What `check` returns: how logs fared in a tube. Its shares count the steps that have a full measurement.
+
+    Attributes
+    ----------
+    notes : tuple of str
+        How the logs were read, and what was assumed.
+    """
 
     _evidence: Evidence
     _limits: tuple[str, ...]
@@ -42,10 +48,16 @@ class Check(Summarised):
 
     @property
     def tube(self) -> Tube:
+        """The tube that the logs were replayed through."""
         return self._evidence.tube
 
     @property
     def verdict(self) -> Verdict:
+        """One of "held", "failed" and "undecided".
+
+        The tube held if `exits` is at most the risk. It failed if the whole `interval` is above the risk, or if `exits`
+        is over twice the risk.
+        """
         return self._evidence.verdict
 
     @property
@@ -60,6 +72,7 @@ class Check(Summarised):
 
     @property
     def limit_exits(self) -> Array:
+        """For each facet, the share of steps at which its tightening was exceeded."""
         return self._evidence.limit_exits
 
     @property
@@ -69,7 +82,7 @@ class Check(Summarised):
 
     @property
     def width(self) -> float:
-        """The tube over what the logs needed."""
+        """The tube over what the logs needed. At 2, a tube of half the size would just have held."""
         return self._evidence.width
 
     @property
@@ -78,7 +91,18 @@ class Check(Summarised):
         return None if self.verdict == "held" else self._evidence.sufficient_load
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write a page with a picture of the replay."""
+        """Write a page with a picture of the replay.
+
+        Parameters
+        ----------
+        path : str or path
+            The page, such as "check.html".
+
+        Raises
+        ------
+        InputError
+            If the file cannot be written, or is one of the logs.
+        """
         check_spared(Path(path), [log.path(Path()) for log in self._logs])
         page = check_page(self._evidence, self._limits, self.summary(), self._proved(), self.notes)
         write_files({Path(path): page.encode()})

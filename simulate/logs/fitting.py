@@ -34,7 +34,13 @@ EVIDENCE = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Summarised):
-    """A model of each output, with the noise and the load that cover its errors. `save` writes the problem file."""
+    """What `fit` returns: a model of each output, with the noise and the load that cover its errors.
+
+    Attributes
+    ----------
+    notes : tuple of str
+        How the logs were read, and what was assumed.
+    """
 
     _found: Identified
     _sampling: Sampling
@@ -48,6 +54,7 @@ class Fit(Summarised):
 
     @property
     def order(self) -> int:
+        """The largest number of poles of any output."""
         return max(self.orders)
 
     @property
@@ -62,11 +69,12 @@ class Fit(Summarised):
 
     @property
     def load(self) -> Array:
-        """For each output, the steady shift that the tube must allow for."""
+        """For each output, in its unit, the steady shift that the load could cause; per step for an integrator."""
         return self._found.load * self._found.experiment.output_range.half
 
     @property
     def warnings(self) -> list[str]:
+        """The doubts about the model. They also stand at the top of the problem file and of its page."""
         return list(self._found.doubts)
 
     @property
@@ -77,7 +85,23 @@ class Fit(Summarised):
         return problem_text(self._found, self._sampling, [f"{title}.", *outputs, EVIDENCE])
 
     def save(self, path: str | PathLike[str]) -> Path:
-        """Write the problem file, and beside it a page with the suffix .html. Returns the path of the page."""
+        """Write the problem file, and beside it a page with the suffix .html.
+
+        Parameters
+        ----------
+        path : str or path
+            The problem file, such as "plant.toml".
+
+        Returns
+        -------
+        pathlib.Path
+            The page.
+
+        Raises
+        ------
+        InputError
+            If a file cannot be written, or is one of the logs.
+        """
         file, page = fit_paths(Path(path), self._logs)
         html = fit_page(self._found, self._sampling, self.summary(), self.notes)
         write_files({file: self.text.encode(), page: html.encode()})

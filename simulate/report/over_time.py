@@ -20,9 +20,38 @@ SETPOINT: dict[str, Any] = {"color": "C2", "linestyle": ":", "label": "setpoint"
 
 
 def plot_state(result: Result, state: int | str = 0, *, ax: Axes | None = None) -> Axes:
-    """One state, by number or name: quantile bands, the nominal state, the setpoint, and the limits in force.
+    """Draw one state over time: the quantiles of the runs, the nominal state, the setpoint and the limits in force.
 
-    The name of an output draws that output, and so does a number for a transfer function.
+    Parameters
+    ----------
+    result : Result
+        A simulation that kept its trajectories.
+    state : int or str, default 0
+        The state's number from 0, or its name. The name of an output draws that output, and so does a number for a
+        transfer function.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If there is no such state, or the result has no trajectories.
+
+    Examples
+    --------
+    >>> from simulate import closed_loop, plot_state
+    >>> from smpc import Controller
+    >>> from tightening import Gaussian, Polytope, System, design
+    >>> system = System(0.8, 1, K=0, noise=Gaussian(0.01), states=Polytope.box(-2, 2), u_min=-1, u_max=1)
+    >>> tube = design(system, 0.05, method="split")
+    >>> result = closed_loop(Controller(tube, x_ref=1), x0=0, steps=20, runs=50)
+    >>> plot_state(result, "x1").get_ylabel()
+    'x1'
     """
     x, z, _, _ = result.trajectories()
     outputs, states = result.tube.system.outputs, result.tube.system.state_names[: x.shape[2]]
@@ -89,7 +118,38 @@ def _limit(ax: Axes, result: Result, times: Array, values: Array, facet: int, fa
 
 
 def plot_input(result: Result, input: int | str = 0, *, ax: Axes | None = None) -> Axes:
-    """One applied input, by number or name: quantile bands, the nominal input, and both ranges."""
+    """Draw one applied input over time: the quantiles of the runs, the nominal input, and the ranges of both.
+
+    Parameters
+    ----------
+    result : Result
+        A simulation that kept its trajectories.
+    input : int or str, default 0
+        The input's number from 0, or its name.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If there is no such input, or the result has no trajectories.
+
+    Examples
+    --------
+    >>> from simulate import closed_loop, plot_input
+    >>> from smpc import Controller
+    >>> from tightening import Gaussian, Polytope, System, design
+    >>> system = System(0.8, 1, K=0, noise=Gaussian(0.01), states=Polytope.box(-2, 2), u_min=-1, u_max=1)
+    >>> tube = design(system, 0.05, method="split")
+    >>> result = closed_loop(Controller(tube, x_ref=1), x0=0, steps=20, runs=50)
+    >>> plot_input(result).get_xlabel()
+    'step'
+    """
     _, _, u, v = result.trajectories()
     system, ax = result.tube.system, axes(ax)
     j, (times, label) = signal_index("input", input, system.input_names), _clock(result, result.steps)
@@ -109,7 +169,39 @@ def plot_tightening(
     ax: Axes | None = None,
     time_unit: str | None = None,
 ) -> Axes:
-    """δ for one facet of X: by default the one that sets the first tube's ρ; for a state's name, its nearest limit."""
+    """Draw the tightening δ of one facet over time.
+
+    Parameters
+    ----------
+    tubes : Tube or sequence of Tube
+        Tubes for the same limits, which get a line each.
+    facet : int or str, optional
+        The facet's number from 0. The name of a state or an output picks its facet with the largest share of the
+        distance. By default it is the facet that sets the first tube's ρ.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+    time_unit : str, optional
+        The unit of the plant's dt: "ms", "s", "min" or "h". By default the axis has no unit.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If there is no such facet, or the signal has no limit.
+
+    Examples
+    --------
+    >>> from simulate import plot_tightening
+    >>> from tightening import Gaussian, Polytope, System, design
+    >>> system = System(0.8, 1, K=0, noise=Gaussian(0.01), states=Polytope.box(-2, 2), u_min=-1, u_max=1)
+    >>> tube = design(system, 0.05, method="split")
+    >>> len(plot_tightening(tube, "x1").lines)
+    1
+    """
     tubes, ax = [tubes] if isinstance(tubes, Tube) else list(tubes), axes(ax)
     system, shares = tubes[0].system, tubes[0].delta[-1] / tubes[0].system.scales.margins
     if isinstance(facet, str) and system.outputs and facet in set(system.outputs.names) - set(system.state_names):
@@ -130,7 +222,31 @@ def plot_tightening(
 
 
 def plot_violation(results: Result | Sequence[Result], *, ax: Axes | None = None) -> Axes:
-    """The share of runs outside their limits at each step, with its confidence band, against the allowed risk ε."""
+    """Draw the share of runs that are outside their limits at each step, with its confidence band and the risk.
+
+    Parameters
+    ----------
+    results : Result or sequence of Result
+        The simulations, which get a line each. The risk is that of the first.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from simulate import closed_loop, plot_violation
+    >>> from smpc import Controller
+    >>> from tightening import Gaussian, Polytope, System, design
+    >>> system = System(0.8, 1, K=0, noise=Gaussian(0.01), states=Polytope.box(-2, 2), u_min=-1, u_max=1)
+    >>> tube = design(system, 0.05, method="split")
+    >>> result = closed_loop(Controller(tube, x_ref=1), x0=0, steps=20, runs=50)
+    >>> plot_violation(result).get_ylabel()
+    'share of runs outside'
+    """
     results, ax = [results] if isinstance(results, Result) else list(results), axes(ax)
     for result in results:
         times, label = _clock(result, result.steps + 1)

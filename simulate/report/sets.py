@@ -31,10 +31,41 @@ def plot_sets(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """X, each tube's Z_∞ and ultimate bound, and the late errors of `result`, on two states given by number or name.
+    """Draw the limits, and each tube's final tightened limits and ultimate bound, on two states.
 
-    The error sets are drawn about the point from which ρ is measured. A side that is unlimited, or very far away, is
-    left open. With one state, the sets are intervals.
+    The bounds on the error are drawn about the point from which ρ is measured. A side that is unlimited, or very far
+    away, is left open. With one state, the sets are intervals.
+
+    Parameters
+    ----------
+    tubes : Tube or sequence of Tube
+        Tubes for the same plant.
+    result : Result, optional
+        A simulation, whose errors in the later half of its steps are drawn as points.
+    states : tuple of two int or str, default (0, 1)
+        The states of the two axes, by number from 0 or by name.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    InputError
+        If there is no such state, or if a delay or a D has added states to the plant.
+
+    Examples
+    --------
+    >>> from simulate import closed_loop, plot_sets
+    >>> from smpc import Controller
+    >>> from tightening import Gaussian, Polytope, System, design
+    >>> system = System(0.8, 1, K=0, noise=Gaussian(0.01), states=Polytope.box(-2, 2), u_min=-1, u_max=1)
+    >>> tube = design(system, 0.05, method="split")
+    >>> result = closed_loop(Controller(tube, x_ref=1), x0=0, steps=20, runs=50)
+    >>> plot_sets(tube, result).figure.savefig("sets.png")
     """
     tubes, ax = [tubes] if isinstance(tubes, Tube) else list(tubes), axes(ax)
     system = tubes[0].system

@@ -27,20 +27,66 @@ def design(
     facet_risks: ArrayLike | None = None,
     shape: ArrayLike | None = None,
 ) -> Tube:
-    """Find a tube that holds the error with probability 1 − risk at every step, and prove it exactly.
+    """Find a tube that holds the error with a probability of 1 − risk at every step, and prove it exactly.
 
-    method: "auto" chooses whatever was left out of K, the nominal range, the mission and the degree, and then the
-        method. The others are "cascade", "split", "alternating" (the paper's), "ellipsoid" and "linear" (no guarantee).
-    degree: of the polynomials; by default 4 where the problem's size allows, else 2.
-    stages: the number of functions in the cascade; by default chosen from the plant.
-    mission: certify steps 0 … mission only. Integrating, unstable and very slow plants need it.
-    rates: values of λ to try in place of the search, for "alternating" and "ellipsoid".
-    solver: the name of a CVXPY solver to use in place of the default.
-    jobs: the number of workers, or -1 for every core. The result does not depend on it.
-    facet_risks: a risk for each facet of X, in place of the joint `risk`.
-    shape: the proportions of the tightenings, one per facet; by default those of the facets' distances.
+    A method ignores the options that it has no use for.
 
-    A method ignores the options that it has no use for. Raises NoTubeError if there is no tube that fits in X.
+    Parameters
+    ----------
+    system : System
+        The plant, with its noise and its limits.
+    risk : float, optional
+        The allowed chance that any limit is broken at one step, between 0 and 1. Give this or `facet_risks`.
+    method : str, default "cascade"
+        One of "auto", "split", "cascade", "alternating", "ellipsoid" and "linear". "auto" chooses whatever was left out
+        of K, the nominal range, the mission and the degree, and then the method. "alternating" is the paper's
+        algorithm. "linear" ignores saturation, and guarantees nothing.
+    degree : int, optional
+        The degree of the polynomials, which is even. By default it is 4 for up to about eight states and inputs
+        together, and 2 for more. A mission that finds nothing at 4 tries 6 if the plant is small.
+    stages : int, optional
+        The number of functions in the cascade's chain. By default it is 6, or 4 for a mission, and more for a slow
+        plant.
+    mission : int, optional
+        The last step to certify, for "cascade" and "split". By default the tube is for all time. Integrating, unstable
+        and very slow plants need a mission.
+    rates : array_like, shape (count,), optional
+        The values of λ to try, each between 0 and 1, for "alternating" and "ellipsoid". By default they are searched
+        for.
+    solver : str, optional
+        The name of a CVXPY solver to use in place of Clarabel.
+    jobs : int, default 1
+        The number of workers, or -1 for every core. The result does not depend on it.
+    facet_risks : array_like, shape (facets,), optional
+        A risk for each facet, in place of `risk`. Only "split" makes use of the larger ones.
+    shape : array_like, shape (facets,), optional
+        The proportions of the facets' tightenings, each in its facet's unit. By default they are those of the distances
+        to the limits. "auto" sets them to share the risk.
+
+    Returns
+    -------
+    Tube
+        It is verified, unless the method is "linear".
+
+    Raises
+    ------
+    InputError
+        If an option is wrong, if the method does not apply to the plant, or if its program would be too large.
+    NoTubeError
+        If there is no certificate, or if the tube does not fit within the limits.
+
+    Warns
+    -----
+    GuaranteeWarning
+        If the degree was held down, or if no steady state lies within the tightened limits.
+
+    Examples
+    --------
+    >>> from tightening import Gaussian, Polytope, System, design
+    >>> system = System(0.8, 1, K=0, noise=Gaussian(0.01), states=Polytope.box(-2, 2), u_min=-1, u_max=1)
+    >>> tube = design(system, 0.05, method="split")
+    >>> tube.verified, tube.delta[-1].round(2)
+    (True, array([0.33, 0.33]))
     """
     from tightening.auto import automatic_tube  # imported on use, to keep the online path light
 

@@ -30,7 +30,34 @@ UNKNOWN = Origin("unknown", 0)  # in a tube file that did not record it
 
 @dataclass(frozen=True, init=False, eq=False)
 class Polytope(Immutable):
-    """The set {x : H x ≤ h}, with H of shape (facets, n). `a & b` is the intersection."""
+    """The set {x : H x ≤ h}, which may be unbounded. `a & b` is the intersection of two of them.
+
+    Parameters
+    ----------
+    H : array_like, shape (facets, n)
+        A row for each facet. No row may be zero.
+    h : float or array_like, shape (facets,)
+        The right-hand sides, each in the unit of its row times x.
+
+    Attributes
+    ----------
+    H : ndarray, shape (facets, n)
+        The rows, read-only.
+    h : ndarray, shape (facets,)
+        The right-hand sides, read-only.
+
+    Raises
+    ------
+    InputError
+        If a row is zero, if the sizes differ, or if there are more than 1,000 facets.
+
+    Examples
+    --------
+    >>> from tightening import Polytope
+    >>> triangle = Polytope([[1, 1]], 1) & Polytope.box(lower=[0, 0])
+    >>> triangle.h
+    array([1., 0., 0.])
+    """
 
     H: Array
     h: Array
@@ -58,7 +85,30 @@ class Polytope(Immutable):
 
     @classmethod
     def box(cls, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Polytope:
-        """lower ≤ x ≤ upper: upper facets first, none for an infinite limit. Two numbers apply to every state."""
+        """The set lower ≤ x ≤ upper.
+
+        Parameters
+        ----------
+        lower, upper : float or array_like, shape (n,), default -inf and inf
+            The limits, in the states' units. An infinite one gives no facet. Two single numbers apply to every state of
+            the plant that the box is given to.
+
+        Returns
+        -------
+        Polytope
+            It has the upper facets first, and then the lower ones.
+
+        Raises
+        ------
+        InputError
+            If a lower limit is not below its upper one.
+
+        Examples
+        --------
+        >>> from tightening import Polytope
+        >>> Polytope.box(-1, 3)
+        Polytope(H=[[1.0], [-1.0]], h=[3.0, 1.0])
+        """
         low, high = vectors(x_min=lower, x_max=upper, infinite=True)
         if (low >= high).any():
             raise InputError(f"x_min is not below x_max for state {np.argmax(low >= high) + 1}. Swap or widen them.")
@@ -76,19 +126,93 @@ class Polytope(Immutable):
         return f"Polytope(H={self.H.tolist()}, h={self.h.tolist()})"
 
     def contains(self, x: ArrayLike) -> Mask:
-        """Whether each point (the last axis of `x`) is in the set."""
+        """Whether points are in the set, or on its boundary.
+
+        Parameters
+        ----------
+        x : array_like, shape (..., n)
+            The points, along the last axis.
+
+        Returns
+        -------
+        ndarray of bool, shape (...)
+            An answer for each point.
+
+        Examples
+        --------
+        >>> from tightening import Polytope
+        >>> Polytope.box([0, 0], [1, 1]).contains([[0.5, 1], [2, 0]])
+        array([ True, False])
+        """
         return np.all(np.asarray(x) @ self.H.T <= self.h, axis=-1)
 
     def support(self, direction: ArrayLike) -> float:
-        """max direction·x over the set: inf if unbounded that way, -inf if the set is empty."""
+        """The largest value of direction · x in the set.
+
+        Parameters
+        ----------
+        direction : array_like, shape (n,)
+            It need not have a length of one.
+
+        Returns
+        -------
+        float
+            It is inf if the set is unbounded that way, and -inf if the set is empty.
+
+        Raises
+        ------
+        InputError
+            If the direction has another size.
+
+        Examples
+        --------
+        >>> from tightening import Polytope
+        >>> Polytope.box([0, 0], [1, 2]).support([1, 1])
+        3.0
+        """
         along = vector("direction", direction, self.H.shape[1])
         return maximise(along, self.H, self.h)[0]
 
     def has_interior(self) -> bool:
+        """Whether some point lies strictly inside every facet.
+
+        Returns
+        -------
+        bool
+            It is false for a set that is empty or flat.
+
+        Examples
+        --------
+        >>> from tightening import Polytope
+        >>> Polytope([[1], [-1]], [1, -1]).has_interior()
+        False
+        """
         return bool((self.h > 0).all()) or self._inner_point() is not None
 
     def polygon(self, states: tuple[int, int] = (0, 1)) -> Polygon:
-        """The projection on two states as a Shapely polygon; it must be bounded."""
+        """The projection of the set on two states.
+
+        Parameters
+        ----------
+        states : tuple of two int, default (0, 1)
+            The states of the two axes, counted from 0.
+
+        Returns
+        -------
+        shapely.Polygon
+            It is empty if the set has no interior.
+
+        Raises
+        ------
+        InputError
+            If the projection is unbounded, or if the states are not two different ones.
+
+        Examples
+        --------
+        >>> from tightening import Polytope
+        >>> Polytope.box([0, 0, 0], [1, 2, 3]).polygon((1, 2)).area
+        6.0
+        """
         from shapely import MultiPoint, Polygon
 
         plane = coordinate_plane(states, self.H.shape[1])

@@ -21,7 +21,25 @@ Moments = dict[tuple[int, ...], fmpq]
 
 
 class Noise(ABC, Immutable):
-    """I.i.d. noise w. Its `mean` moves the nominal model; the tube holds w − mean."""
+    """The base of the noise models. Each is a random vector w that is drawn independently at every step.
+
+    The mean of w becomes part of the nominal model, and the tube holds w − mean. A noise that is given by single
+    numbers is repeated for every state, or for every reading of a sensor. It cannot be changed once it is built.
+
+    Attributes
+    ----------
+    mean : ndarray, shape (components,)
+        The mean, in the units of the signals that the noise is added to.
+    covariance : ndarray, shape (components, components)
+        The covariance, in the products of those units.
+
+    Examples
+    --------
+    >>> from tightening import Noise, Uniform
+    >>> noise = Uniform(0, 6)
+    >>> isinstance(noise, Noise), noise.mean, noise.covariance
+    (True, array([3.]), array([[3.]]))
+    """
 
     kind: ClassVar[str]
     mean: Array
@@ -37,7 +55,27 @@ class Noise(ABC, Immutable):
 
     @abstractmethod
     def sample(self, rng: np.random.Generator, count: int) -> Array:
-        """`count` draws of w, one per row."""
+        """Draw values of the noise.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of randomness.
+        count : int
+            The number of draws.
+
+        Returns
+        -------
+        ndarray, shape (count, components)
+            One draw in each row, with the mean included.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from tightening import Gaussian
+        >>> Gaussian([1, 4]).sample(np.random.default_rng(0), 5).shape
+        (5, 2)
+        """
 
     @abstractmethod
     def powers(self, t: Sequence[fmpq_mpoly], degree: int) -> list[fmpq_mpoly]:
@@ -66,7 +104,30 @@ class Noise(ABC, Immutable):
         return None
 
     def through(self, G: ArrayLike) -> Noise:
-        """The noise G w, for G with one row per state and one column per component of w."""
+        """The noise G w, for a noise that enters the plant through a matrix.
+
+        Parameters
+        ----------
+        G : array_like, shape (n, components)
+            The effect of a unit of each component on each state. It may be flat for one component.
+
+        Returns
+        -------
+        Noise
+            A noise with n components.
+
+        Raises
+        ------
+        InputError
+            If G does not have a column for each component.
+
+        Examples
+        --------
+        >>> from tightening import Gaussian
+        >>> Gaussian(1).through([1, 2]).covariance
+        array([[1., 2.],
+               [2., 4.]])
+        """
         return Mapped(self, G)
 
     @cached_property

@@ -63,7 +63,27 @@ def shifted(moments: Sequence[fmpq], shift: fmpq) -> list[fmpq]:
 
 
 class Gamma(_Family):
-    """Skewed noise: Gamma(shape, scale) minus its mean. The variance is shape · scale²."""
+    """Skewed noise with independent components. Each is a gamma variable less its mean.
+
+    Parameters
+    ----------
+    shape : float or array_like, shape (components,)
+        The shape, which is positive and has no unit. A smaller one gives more skew.
+    scale : float or array_like, shape (components,)
+        The scale, in the signal's unit. The variance is shape · scale². Use 0 for a component without noise.
+
+    Raises
+    ------
+    InputError
+        If a shape is not positive, or a scale is negative.
+
+    Examples
+    --------
+    >>> from tightening import Gamma
+    >>> noise = Gamma(shape=2, scale=0.5)
+    >>> noise.mean, noise.covariance
+    (array([0.]), array([[0.5]]))
+    """
 
     kind = "gamma"
 
@@ -82,7 +102,24 @@ class Gamma(_Family):
 
 
 class Uniform(_Family):
-    """Noise spread evenly between `low` and `high`."""
+    """Bounded noise with independent components, each spread evenly over an interval.
+
+    Parameters
+    ----------
+    low, high : float or array_like, shape (components,)
+        The ends of the interval, in the signal's unit.
+
+    Raises
+    ------
+    InputError
+        If `low` is above `high`.
+
+    Examples
+    --------
+    >>> from tightening import Uniform
+    >>> Uniform([-1, 0], [1, 4]).mean
+    array([0., 2.])
+    """
 
     kind = "uniform"
 
@@ -106,7 +143,24 @@ class Uniform(_Family):
 
 
 class Laplace(_Family):
-    """Double-exponential noise. The variance is 2 · scale²."""
+    """Double-exponential noise with independent components and a mean of zero.
+
+    Parameters
+    ----------
+    scale : float or array_like, shape (components,)
+        The scale, in the signal's unit. The variance is 2 · scale².
+
+    Raises
+    ------
+    InputError
+        If a scale is negative.
+
+    Examples
+    --------
+    >>> from tightening import Laplace
+    >>> Laplace(0.5).covariance
+    array([[0.5]])
+    """
 
     kind = "laplace"
 
@@ -122,7 +176,27 @@ class Laplace(_Family):
 
 
 class StudentT(_Family):
-    """Heavy-tailed noise: scale · t(dof). Only moments below `dof` exist; the variance is scale² · dof / (dof − 2)."""
+    """Heavy-tailed noise with independent components. Each is a Student's t variable times a scale.
+
+    Parameters
+    ----------
+    dof : float or array_like, shape (components,)
+        The degrees of freedom, which must be above 2. Only the moments below `dof` exist, so the degree of a tube is
+        held below it.
+    scale : float or array_like, shape (components,)
+        The scale, in the signal's unit. The variance is scale² · dof / (dof − 2).
+
+    Raises
+    ------
+    InputError
+        If `dof` is at most 2, or a scale is negative.
+
+    Examples
+    --------
+    >>> from tightening import StudentT
+    >>> StudentT(dof=4, scale=1).covariance
+    array([[2.]])
+    """
 
     kind = "student_t"
 

@@ -16,7 +16,28 @@ from tightening.noise.base import Noise, powers_of_sum
 
 
 class Gaussian(Noise):
-    """Normal noise. `covariance` is a matrix (singular is fine), a vector of variances or one variance for all."""
+    """Normal noise.
+
+    Parameters
+    ----------
+    covariance : float or array_like, shape (components,) or (components, components)
+        One variance for all components, a variance for each, or the whole matrix, which may be singular. A variance is
+        the square of a standard deviation, so it is in the square of the signal's unit.
+    mean : float or array_like, shape (components,), default 0
+        The mean, in the signal's unit.
+
+    Raises
+    ------
+    InputError
+        If the covariance is not symmetric and positive semidefinite, or if the sizes differ.
+
+    Examples
+    --------
+    >>> from tightening import Gaussian
+    >>> Gaussian([0.01, 0.04]).covariance
+    array([[0.01, 0.  ],
+           [0.  , 0.04]])
+    """
 
     kind = "gaussian"
 
@@ -47,7 +68,28 @@ class Gaussian(Noise):
 
 
 class GaussianMixture(Noise):
-    """With probability weights[i], w is drawn from Gaussian(covariances[i], means[i]). Means default to zero."""
+    """Noise that is drawn from one of several Gaussians, such as a usual one and a rare, wide one.
+
+    Parameters
+    ----------
+    weights : array_like, shape (parts,)
+        The probability of each Gaussian. They sum to 1.
+    covariances : sequence of float or array_like
+        The covariance of each, in any form that `Gaussian` takes, and in the square of the signal's unit.
+    means : sequence of float or array_like, optional
+        The mean of each, in the signal's unit. They are zero by default.
+
+    Raises
+    ------
+    InputError
+        If the weights are no probabilities, or if the parts differ in number or in size.
+
+    Examples
+    --------
+    >>> from tightening import GaussianMixture
+    >>> GaussianMixture([0.75, 0.25], [1, 9]).covariance
+    array([[3.]])
+    """
 
     kind = "mixture"
 

@@ -24,7 +24,31 @@ ROWS = 100_000  # enough to find any that is stronger
 
 
 class Samples(Noise):
-    """The distribution that draws each row of `samples` (count × components) with equal probability."""
+    """Noise that draws each row of a measured log with equal probability.
+
+    The guarantee is for that distribution. It makes no allowance for the log's finite length.
+
+    Parameters
+    ----------
+    samples : array_like, shape (count, components) or (count,)
+        A row for each sample, in the order of time and in the signals' units. There must be at least 10.
+
+    Raises
+    ------
+    InputError
+        If there are too few rows, or more than 1,000,000.
+
+    Warns
+    -----
+    GuaranteeWarning
+        If the rows are correlated in time, since the guarantee assumes independent noise.
+
+    Examples
+    --------
+    >>> from tightening import Samples
+    >>> Samples([1, 4, 2, 2, 0, 5, 3, 1, 4, 3]).mean
+    array([2.5])
+    """
 
     kind = "samples"
 

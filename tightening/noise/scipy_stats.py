@@ -17,9 +17,28 @@ from tightening.noise.componentwise import Componentwise, shifted
 
 
 class Independent(Componentwise):
-    """One frozen scipy.stats distribution per component, or a single one for all.
+    """Noise whose components are independent `scipy.stats` distributions.
 
-    A mapping such as {"name": "lognorm", "s": 0.5} stands for scipy.stats.lognorm(s=0.5).
+    The proof is exact for the moments as SciPy computes them, in floating point. The degree of a tube is held to the
+    moments that exist and that integration confirms.
+
+    Parameters
+    ----------
+    distributions : frozen distribution, mapping, or a sequence of those
+        One for each component, or a single one for all, in the signal's unit. A mapping such as `{"name": "lognorm",
+        "s": 0.5}` stands for `scipy.stats.lognorm(s=0.5)`.
+
+    Raises
+    ------
+    InputError
+        If a distribution is not one of SciPy's, or has no variance.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> from tightening import Independent
+    >>> Independent([stats.expon(scale=2), {"name": "norm", "loc": 1}]).mean
+    array([2., 1.])
     """
 
     kind = "scipy"
