@@ -196,14 +196,14 @@ def example(name: Annotated[str | None, typer.Argument(help="Leave it out to lis
         for stem, source in files.items():
             description = source.read_text("utf-8").splitlines()[0].lstrip("# ")
             print(f"{stem:<{width}}  {description}")
-    elif (
-        path := (files | {table.name: table for table in folder.glob("*.csv")}).get(name.removesuffix(".toml"))
-    ) is None:
+        return
+    tables = {table.name: table for table in folder.glob("*.csv")}
+    path = (files | tables).get(name.removesuffix(".toml"))
+    if path is None:
         fail(f"There is no example {name!r}; there are {', '.join(files)}.{nearest(name, files)}", BAD_INPUT)
-    else:
-        sys.stdout.buffer.write(path.read_bytes())
-        if path.suffix == ".toml" and path.with_suffix(".csv").exists():
-            print(f"It reads a table too: smpc example {path.stem}.csv > {path.stem}.csv", file=sys.stderr)
+    sys.stdout.buffer.write(path.read_bytes())
+    if path.suffix == ".toml" and path.with_suffix(".csv").exists():
+        print(f"It reads a table too: smpc example {path.stem}.csv > {path.stem}.csv", file=sys.stderr)
 
 
 def _problem(file: Path, output: Path | None = None, **overrides: Any) -> Problem:
@@ -253,7 +253,8 @@ def _kept(tube: Tube | None, out: Path) -> Iterator[None]:
         yield
     except SmpcError as error:
         may_help = isinstance(error, InfeasibleError) and not tube.choices
-        raise type(error)(f"{error}{' --method auto picks a tube for the start.' * may_help} {kept}") from None
+        remedy = " --method auto picks a tube for the start." if may_help else ""
+        raise type(error)(f"{error}{remedy} {kept}") from None
     except KeyboardInterrupt:
         notice(kept)
         raise

@@ -95,11 +95,8 @@ def reporting(as_json: bool) -> Iterator[None]:
             stack.callback(logger.removeHandler, handler)
             yield
     except SmpcError as error:
-        fail(
-            str(error).replace('method="auto"', "--method auto"),
-            BAD_INPUT if isinstance(error, InputError) else NO_RESULT,
-            as_json,
-        )
+        status = BAD_INPUT if isinstance(error, InputError) else NO_RESULT
+        fail(str(error).replace('method="auto"', "--method auto"), status, as_json)
     except KeyboardInterrupt:
         fail("Interrupted. Earlier results are as they were.", INTERRUPTED, as_json)
     except MemoryError:

@@ -39,24 +39,24 @@ def facts(problem: Problem) -> dict[str, str]:
     system, timetable, settings = problem.system, problem.timetable(), problem.checked_settings()
     shown, sensor = system.extension.shown, system.sensor
     features = [name.replace("_", "-") for name in ("preview", "soft", "offset_free") if getattr(settings, name)]
-    risk = (
-        f"{percent(problem.risk, ROUND_CEILING)} at each step"
-        if problem.risk
-        else f"{_numbers(problem.facet_risks)}, by limit"
-    )
+    if problem.risk:
+        risk = f"{percent(problem.risk, ROUND_CEILING)} at each step"
+    else:
+        risk = f"{_numbers(problem.facet_risks)}, by limit"
+    noise = _noise(getattr(system.noise, "source", system.noise) if system.extension.added else system.noise)
+    measured = "the whole state is measured exactly"
+    if sensor is not None:
+        measured = f"measures {', '.join(sensor.output_names)}; its noise is {_noise(sensor.noise)}"
     found = {
         "states": ", ".join(system.state_names[:shown]),
         "outputs": ", ".join(system.output_names) if system.own_outputs else "",
         "input limits": _ranges(system, system.u_min, system.u_max),
-        "rate limits, per step": _ranges(system, system.du_min, system.du_max) * system.actuator.limits_rate,
+        "rate limits, per step": _ranges(system, system.du_min, system.du_max) if system.actuator.limits_rate else "",
         "sample time dt": "not stated" if system.dt is None else f"{system.dt:g} {problem.time_unit or ''}",
         "longest delays": _delays(system),
         "operating point": f"{_resting(system)}, u = {_numbers(system.u_op)}",
-        "noise": _noise(getattr(system.noise, "source", system.noise) if system.extension.added else system.noise)
-        + " (added to the inputs)" * (not shown),
-        "sensor": "the whole state is measured exactly"
-        if sensor is None
-        else f"measures {', '.join(sensor.output_names)}; its noise is {_noise(sensor.noise)}",
+        "noise": noise if shown else f"{noise} (added to the inputs)",
+        "sensor": measured,
         "read from files": " ".join(problem.readings),
         "allowed risk ε": risk,
         "controller": ", ".join([f"horizon {problem.horizon}", f"{problem.cost} cost", *features]),
@@ -75,12 +75,8 @@ def facts(problem: Problem) -> dict[str, str]:
 
 
 def matrices(problem: Problem) -> dict[str, Any]:
-    system, settings, sensor, shown = (
-        problem.system,
-        problem.checked_settings(),
-        problem.system.sensor,
-        problem.system.extension.shown,
-    )
+    system, settings = problem.system, problem.checked_settings()
+    sensor, shown = system.sensor, system.extension.shown
     found = {"A": system.A[:shown, :shown], "B": system.undelayed_B[:shown], "E": system.E[:shown]}
     weights = {"state weight Q": settings.Q[:shown, :shown], "output weight Qy": settings.Qy}
     for name, weight in (weights | {"input weight R": settings.R, "move weight S": settings.S}).items():
@@ -119,9 +115,11 @@ def _true_plant(problem: Problem) -> str:
         for name, value in stated.items()
         if value is not None
     ]
-    parts += [] if problem.true_plant is None else ["other dynamics than the model's"]
-    is_drawn = not parts and problem.system.uncertainty is not None
-    return "drawn for each run from across the stated uncertainty, extremes included" if is_drawn else ", ".join(parts)
+    if problem.true_plant is not None:
+        parts.append("other dynamics than the model's")
+    if not parts and problem.system.uncertainty is not None:
+        return "drawn for each run from across the stated uncertainty, extremes included"
+    return ", ".join(parts)
 
 
 def _ranges(system: System, low: Any, high: Any, form: str = "{} from {:g} to {:g}") -> str:
@@ -129,7 +127,7 @@ def _ranges(system: System, low: Any, high: Any, form: str = "{} from {:g} to {:
 
 
 def _noise(noise: Noise) -> str:
-    mean = f", mean {_numbers(noise.mean)}" * bool(noise.mean.any())
+    mean = f", mean {_numbers(noise.mean)}" if noise.mean.any() else ""
     kind = getattr(noise, "source", noise).kind
     return f"{kind}, standard deviation {_numbers(np.sqrt(np.diag(noise.covariance)))}{mean}"
 

@@ -45,8 +45,9 @@ def pictures(outcomes: Sequence[Outcome]) -> dict[str, Picture]:
         return {}
     tubes, system, found = [result.tube for result in results], results[0].tube.system, {}
     if results[0].x is not None:
-        shown = f"The {MOST_STATES} states nearest to their limits. " * (system.extension.shown > MOST_STATES)
-        caption = f"{shown}Bands hold the stated shares of all runs. Limits far from the curves are not drawn."
+        caption = "Bands hold the stated shares of all runs. Limits far from the curves are not drawn."
+        if system.extension.shown > MOST_STATES:
+            caption = f"The {MOST_STATES} states nearest to their limits. {caption}"
         if results[0].load is not None:
             caption += " The estimated load also takes in every other steady error of the model."
         found["trajectories"] = _picture("Trajectories", caption, _trajectories(results))
@@ -107,7 +108,8 @@ def _panels(result: Result) -> list[tuple[Any, Any]]:
     panels: list[tuple[Any, Any]] = [(plot_output, j) for j in range(min(outputs, MOST_STATES))]
     panels += [(plot_state, i) for i in sorted(_by_nearness(system)[: MOST_STATES - len(panels)])]
     panels += [(plot_input, j) for j in range(min(system.m, MOST_INPUTS))]
-    panels += [] if result.load is None else [(plot_load, j) for j in range(min(result.load.shape[2], MOST_INPUTS))]
+    if result.load is not None:
+        panels += [(plot_load, j) for j in range(min(result.load.shape[2], MOST_INPUTS))]
     for key in ("d", "price"):
         (changing,) = np.nonzero(np.ptp(getattr(tables, key).window(0, result.steps), axis=0))
         panels += [(plot_table, (key, j)) for j in changing[:MOST_INPUTS].tolist()]

@@ -111,7 +111,10 @@ def write_files(files: Mapping[Path, Content]) -> None:
     finally:
         for path in moved:  # some are in and one has failed, so new and old would be mixed
             with suppress(OSError):
-                kept.pop(path).replace(path) if path in kept else path.unlink()
+                if path in kept:
+                    kept.pop(path).replace(path)
+                else:
+                    path.unlink()
         for leftover in (*staged.values(), *kept.values()):
             with suppress(OSError):
                 leftover.unlink()

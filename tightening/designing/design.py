@@ -50,16 +50,16 @@ def design(
     mission : int, optional
         The last step to certify, for "cascade" and "split". By default the tube is for all time. Integrating, unstable
         and very slow plants need a mission.
-    rates : array_like, shape (count,), optional
+    rates : array_like of shape (count,), optional
         The values of λ to try, each between 0 and 1, for "alternating" and "ellipsoid". By default they are searched
         for.
     solver : str, optional
         The name of a CVXPY solver to use in place of Clarabel.
     jobs : int, default 1
         The number of workers, or -1 for every core. The result does not depend on it.
-    facet_risks : array_like, shape (facets,), optional
+    facet_risks : array_like of shape (facets,), optional
         A risk for each facet, in place of `risk`. Only "split" makes use of the larger ones.
-    shape : array_like, shape (facets,), optional
+    shape : array_like of shape (facets,), optional
         The proportions of the facets' tightenings, each in its facet's unit. By default they are those of the distances
         to the limits. "auto" sets them to share the risk.
 

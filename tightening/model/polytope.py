@@ -34,16 +34,16 @@ class Polytope(Immutable):
 
     Parameters
     ----------
-    H : array_like, shape (facets, n)
+    H : array_like of shape (facets, n)
         A row for each facet. No row may be zero.
-    h : float or array_like, shape (facets,)
+    h : float or array_like of shape (facets,)
         The right-hand sides, each in the unit of its row times x.
 
     Attributes
     ----------
-    H : ndarray, shape (facets, n)
+    H : ndarray of shape (facets, n)
         The rows, read-only.
-    h : ndarray, shape (facets,)
+    h : ndarray of shape (facets,)
         The right-hand sides, read-only.
 
     Raises
@@ -89,7 +89,7 @@ class Polytope(Immutable):
 
         Parameters
         ----------
-        lower, upper : float or array_like, shape (n,), default -inf and inf
+        lower, upper : float or array_like of shape (n,), default -inf and inf
             The limits, in the states' units. An infinite one gives no facet. Two single numbers apply to every state of
             the plant that the box is given to.
 
@@ -130,12 +130,12 @@ class Polytope(Immutable):
 
         Parameters
         ----------
-        x : array_like, shape (..., n)
+        x : array_like of shape (..., n)
             The points, along the last axis.
 
         Returns
         -------
-        ndarray of bool, shape (...)
+        ndarray of bool of shape (...)
             An answer for each point.
 
         Examples
@@ -151,7 +151,7 @@ class Polytope(Immutable):
 
         Parameters
         ----------
-        direction : array_like, shape (n,)
+        direction : array_like of shape (n,)
             It need not have a length of one.
 
         Returns

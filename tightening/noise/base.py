@@ -28,9 +28,9 @@ class Noise(ABC, Immutable):
 
     Attributes
     ----------
-    mean : ndarray, shape (components,)
+    mean : ndarray of shape (components,)
         The mean, in the units of the signals that the noise is added to.
-    covariance : ndarray, shape (components, components)
+    covariance : ndarray of shape (components, components)
         The covariance, in the products of those units.
 
     Examples
@@ -66,7 +66,7 @@ class Noise(ABC, Immutable):
 
         Returns
         -------
-        ndarray, shape (count, components)
+        ndarray of shape (count, components)
             One draw in each row, with the mean included.
 
         Examples
@@ -108,7 +108,7 @@ class Noise(ABC, Immutable):
 
         Parameters
         ----------
-        G : array_like, shape (n, components)
+        G : array_like of shape (n, components)
             The effect of a unit of each component on each state. It may be flat for one component.
 
         Returns

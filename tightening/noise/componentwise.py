@@ -67,9 +67,9 @@ class Gamma(_Family):
 
     Parameters
     ----------
-    shape : float or array_like, shape (components,)
+    shape : float or array_like of shape (components,)
         The shape, which is positive and has no unit. A smaller one gives more skew.
-    scale : float or array_like, shape (components,)
+    scale : float or array_like of shape (components,)
         The scale, in the signal's unit. The variance is shape · scale². Use 0 for a component without noise.
 
     Raises
@@ -106,7 +106,7 @@ class Uniform(_Family):
 
     Parameters
     ----------
-    low, high : float or array_like, shape (components,)
+    low, high : float or array_like of shape (components,)
         The ends of the interval, in the signal's unit.
 
     Raises
@@ -147,7 +147,7 @@ class Laplace(_Family):
 
     Parameters
     ----------
-    scale : float or array_like, shape (components,)
+    scale : float or array_like of shape (components,)
         The scale, in the signal's unit. The variance is 2 · scale².
 
     Raises
@@ -180,10 +180,10 @@ class StudentT(_Family):
 
     Parameters
     ----------
-    dof : float or array_like, shape (components,)
+    dof : float or array_like of shape (components,)
         The degrees of freedom, which must be above 2. Only the moments below `dof` exist, so the degree of a tube is
         held below it.
-    scale : float or array_like, shape (components,)
+    scale : float or array_like of shape (components,)
         The scale, in the signal's unit. The variance is scale² · dof / (dof − 2).
 
     Raises

@@ -20,10 +20,10 @@ class Gaussian(Noise):
 
     Parameters
     ----------
-    covariance : float or array_like, shape (components,) or (components, components)
+    covariance : float or array_like of shape (components,) or (components, components)
         One variance for all components, a variance for each, or the whole matrix, which may be singular. A variance is
         the square of a standard deviation, so it is in the square of the signal's unit.
-    mean : float or array_like, shape (components,), default 0
+    mean : float or array_like of shape (components,), default 0
         The mean, in the signal's unit.
 
     Raises
@@ -72,7 +72,7 @@ class GaussianMixture(Noise):
 
     Parameters
     ----------
-    weights : array_like, shape (parts,)
+    weights : array_like of shape (parts,)
         The probability of each Gaussian. They sum to 1.
     covariances : sequence of float or array_like
         The covariance of each, in any form that `Gaussian` takes, and in the square of the signal's unit.

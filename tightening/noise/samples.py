@@ -30,7 +30,7 @@ class Samples(Noise):
 
     Parameters
     ----------
-    samples : array_like, shape (count, components) or (count,)
+    samples : array_like of shape (count, components) or (count,)
         A row for each sample, in the order of time and in the signals' units. There must be at least 10.
 
     Raises
