@@ -4,7 +4,7 @@ import numpy as np
 
 from smpc.qp.nominal import Nominal
 from smpc.qp.prediction import Prediction
-from tightening.common.arrays import Array, square_root
+from tightening.common.arrays import Array, pseudo_inverse, square_root
 
 
 class Means:
@@ -34,7 +34,8 @@ def cost_residuals(nominal: Nominal, signals: Prediction, means: Means, *, pull:
     With `own_targets`, each step is drawn to its own reference instead, and to the input that would best hold that.
     """
     n = nominal.tube.system.n
-    Q, R, S, P = (square_root(one).T for one in (nominal.Q, nominal.R, nominal.S, nominal.P))
+    Q, R, S, P = (square_root(one).T for one in (nominal.stage_Q, nominal.R, nominal.S, nominal.P))
+    tie_share = pseudo_inverse(nominal.R) @ nominal.tie_R
 
     def off_target(steady: Array, x_ref: Array) -> Array:
         gap = steady - np.vstack([x_ref, means.u_ref])
@@ -53,6 +54,7 @@ def cost_residuals(nominal: Nominal, signals: Prediction, means: Means, *, pull:
         x_target, u_target = signals.z_s, signals.v_s
         if own_targets:
             x_target, u_target = x_ref - unreachable, nearest_steady(x_ref, d)[n:]
+            u_target = u_target + tie_share @ (means.u_ref - u_target)
         terms += [Q @ (nominal.state @ chi - x_target), R @ (u - u_target), S @ (u - nominal.last @ chi)]
     return np.vstack(terms)
 

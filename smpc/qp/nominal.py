@@ -37,8 +37,13 @@ class Nominal:
         weights = self.targets.weight, settings.R, settings.S
         self.is_only_priced = not any(weight.any() for weight in weights)
         if settings.price is not None or settings.u_ref is not None:
-            weights = regularised(system, *weights)
+            weights = regularised(system, *weights, is_priced=settings.price is not None)
         self.Q, self.R, self.S, self.price_factors = balanced(system, *weights)
+        # Of the weights that only break ties, that on the inputs draws them to u_ref, and that on the states is kept
+        # for the terminal cost. At each step it would pay for wasting inputs, to move a state that nobody weighs.
+        self.stage_Q = self.Q * self.targets.weight.any()
+        added = np.diag(weights[1] - settings.R)
+        self.tie_R = np.diag(np.diag(self.R) * added / np.where(added > 0, np.diag(weights[1]), 1))
         self.gain, self.P = self.terminal_controller(self.Q, self.R, self.S)
         family = SteadyStates.of(system)
         admissible = family.inside(bounds.on_steady, bounds.final(system.states.h) - bounds.steady_margin)

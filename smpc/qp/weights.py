@@ -8,6 +8,7 @@ from tightening.common.arrays import Array, Mask, is_definite
 NEGLIGIBLE = 1e-8  # a signal's cost at its limit, against the dearest signal's cost at the size of its error
 BESIDE_WEIGHTS = 1e-6  # what regularisation costs at a limit, against the dearest weight at its limit,
 BESIDE_PRICES = 3e-5  # or with no weights, against the dearest price over half of its input's range
+AGAINST_PRICES = 1e-4  # in place of the first on priced inputs, whose free optimum would else be too far to resolve
 FARTHEST = 10  # natural units: a limit that is further away would only make a terminal feedback slow
 UNLIMITED = 1e3  # error scales: the size of a signal that has no limit
 
@@ -35,12 +36,18 @@ def balanced(system: System, Q: Array, R: Array, S: Array) -> tuple[Array, Array
     return Q * states, R * inputs, S * inputs, of_parts[n:]
 
 
-def regularised(system: System, Q: Array, R: Array, S: Array) -> tuple[Array, Array, Array]:
+def regularised(system: System, Q: Array, R: Array, S: Array, *, is_priced: bool) -> tuple[Array, Array, Array]:
     """Prices or an input's target may be all that a user wants. A slight weight then makes the plan unique."""
     on_states, on_inputs = by_limits(system)[0], np.diag(system.scales.input_ranges**-2)
     dearest = max((np.diag(Q) / np.diag(on_states)).max(), (np.diag(R + S) / np.diag(on_inputs)).max())
     slight = BESIDE_WEIGHTS * dearest or BESIDE_PRICES
-    return Q if Q.any() else slight * on_states, R if is_definite(R + S) else R + slight * on_inputs, S
+    if not Q.any():
+        Q = slight * on_states
+    if is_priced and dearest:
+        slight = AGAINST_PRICES * dearest
+    if not is_definite(R + S):
+        R = R + slight * on_inputs
+    return Q, R, S
 
 
 def by_limits(system: System) -> tuple[Array, Array, Array]:
