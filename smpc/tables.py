@@ -18,6 +18,12 @@ class Table(NamedTuple):
     def window(self, k: int, count: int) -> Array:
         return self.rows.take(np.arange(k - self.first, k - self.first + count), axis=0, mode="clip")
 
+    @property
+    def last_change(self) -> int:
+        """The step from which all rows are the same."""
+        (different,) = (self.rows != self.rows[-1]).any(axis=1).nonzero()
+        return self.first + int(different.max(initial=-1)) + 1
+
     def left(self, k: int) -> int:
         """The number of rows from step k on, the held one included."""
         return max(self.first + len(self.rows) - k, 1)

@@ -100,10 +100,28 @@ class Layout(NamedTuple):
 
 
 class View(NamedTuple):
-    """`data` is (1, x_ref, forecasts, y_ref, prices). `h` has a row per step, or is None for X's own limits."""
+    """`data` is (1, x_ref, forecasts, y_ref, prices). `d` and `h` have a row per step; h is None for X's own limits."""
 
     data: Array
+    d: Array
     h: Array | None
+
+    def continues(self, earlier: View | None) -> bool:
+        """Whether this holds the same forecast as the view of the step before, and limits that are no tighter.
+
+        That view's last row stands for all later steps. None stands for the view with no forecast and no table.
+        """
+        if earlier is None:
+            return not self.d.size and self.h is None
+        if self.d.size and (self.d != _moved_on(earlier.d)).any():
+            return False
+        if self.h is None or earlier.h is None:
+            return self.h is earlier.h
+        return bool((self.h >= _moved_on(earlier.h)).all())
+
+
+def _moved_on(rows: Array) -> Array:
+    return np.concatenate([rows[1:], rows[-1:]])
 
 
 class Outlook:
@@ -125,7 +143,7 @@ class Outlook:
             prices = prices / (np.abs(prices * tables.system.scales.input_ranges).max() or 1)
         rows = tables.x_ref.window(k, layout.x_refs), tables.d.window(k, count), tables.y_ref.window(k, layout.y_refs)
         data = np.concatenate([[1], *(one.ravel() for one in (*rows, prices))])
-        return View(data, None if tables.h is None else tables.h.window(k, count))
+        return View(data, rows[1], None if tables.h is None else tables.h.window(k, count))
 
     def limits(self, ahead: int) -> Array | None:
         return None if self.timetable.h is None else self.timetable.h.window(self.k + ahead, 1)[0]
@@ -133,4 +151,5 @@ class Outlook:
     @property
     def known_steps(self) -> int:
         """For how many more steps the forecast or the limits can still change."""
-        return max(table.left(self.k) for table in (self.timetable.d, self.timetable.h) if table is not None) - 1
+        tables = [table for table in (self.timetable.d, self.timetable.h) if table is not None]
+        return max(table.last_change for table in tables) - self.k

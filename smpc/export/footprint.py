@@ -40,6 +40,7 @@ def footprint(
     active_sets = (macros["PROBLEMS"] + macros["SOFT"]) * (4 + entry * size)
     step = real * (macros["PARAMETERS"] + macros["MOST_ROOMS"] + chi + 3 * n + measured + 8 * m) + 8 * macros["TABLES"]
     step += real * (measured * macros["ESTIMATES_LOAD"] + macros["LAGGED_SIDES"])
+    step += real * macros["SEEN_SIDES"] * (macros["LONGEST_HORIZON"] + 1)
     watchdog = 0
     if macros["HAS_WATCHDOG"]:
         sums = (2 + macros["HAS_ALLOWANCE"]) * measured

@@ -12,7 +12,7 @@ from smpc.timetable import Outlook, Timetable
 from tightening.common.arrays import Array
 
 MATRICES = ("optimum", "to_decisions", "offsets", "gain", "feedforward", "first_input_rows", "later_input_rows")
-PROBLEM_BYTES, PLANNER_BYTES = 44, 12
+PROBLEM_BYTES, PLANNER_BYTES = 40, 12
 
 
 class Planning:
@@ -61,13 +61,17 @@ def _variants(planner: Planner, has_limit_tables: bool) -> list[CondensedQp | No
             built[kind] = type(first)(first.tail, kind, first.horizon)
         return built[kind]
 
-    usual = of_kind("steady" if nominal.is_steady else "timed")
+    usual = of_kind("usual")
     if first.is_optional:  # the wish has no terminal set, and the same cost whatever the tables
         return [usual, usual if has_limit_tables else None, of_kind("ending") if nominal.must_end else None]
-    # A steady plan lasts, so only a start or a soft step can need to end with the mission.
-    may_end = mission is not None and (mission <= planner.horizon or nominal.settings.soft or not nominal.is_steady)
+    # A plan lasts, so only a start or a soft step can need to end with the mission.
+    may_end = mission is not None and (mission <= planner.horizon or nominal.settings.soft)
     drops_terminal_set = may_end or has_limit_tables or system.E.size > 0
-    return [usual, of_kind("timed") if has_limit_tables else None, of_kind("ending") if drops_terminal_set else None]
+    return [
+        usual,
+        of_kind("scheduled") if has_limit_tables else None,
+        of_kind("ending") if drops_terminal_set else None,
+    ]
 
 
 def _define_problem(constants: Constants, name: str, problem: Problem, number: int) -> None:
@@ -86,7 +90,6 @@ def _define_problem(constants: Constants, name: str, problem: Problem, number: i
         "size": qp.size,
         "stages": qp.stages,
         "stage_rows": problem.stage_rows,
-        "is_steady": int(qp.kind == "steady"),
         "is_ending": int(qp.kind == "ending"),
         **{key: constants.sparse(f"{name}_{key.upper()}", getattr(problem, key)) for key in MATRICES},
         "terminal": braced(terminal_set),

@@ -87,7 +87,12 @@ def _define_links(constants: Constants, timetable: Timetable, tables: list[Setta
     ]
     if timetable.given_limits:
         constants.define("limit_link LINKS[]", braced([*map(braced, entries)] or ["{0}"]), LINK_BYTES * len(entries))
-    return {"LINK_COUNT": len(linked), "LAGGED_SIDES": len(system.states.h) * any(one.lags for _, one in linked)}
+    facets = len(system.states.h)
+    return {
+        "LINK_COUNT": len(linked),
+        "LAGGED_SIDES": facets * any(one.lags for _, one in linked),
+        "SEEN_SIDES": (facets + 1) * bool(timetable.given_limits),
+    }
 
 
 def replayed(tables: list[Settable], timetable: Timetable, precision: Precision) -> list[Replayed]:

@@ -32,7 +32,7 @@ class FoldedSet(NamedTuple):
 
 def folded(qp: CondensedQp) -> FoldedSet:
     nominal, bounds = qp.nominal, qp.bounds
-    terminal = qp.tail.terminal(qp.kind == "timed") if qp.has_terminal else Terminal.empty(nominal.size)
+    terminal = qp.tail.terminal(qp.kind == "scheduled") if qp.has_terminal else Terminal.empty(nominal.size)
     states, inputs = qp.tube.system.scales.natural_units
     units = np.append(states, inputs[: nominal.extra])
     # Opposite limits differ only in their sizes, so without those their rows are each other's negatives.

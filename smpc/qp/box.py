@@ -5,7 +5,6 @@ shifted, is still admissible whenever the QP has no solution.
 """
 
 import numpy as np
-from scipy.linalg import schur
 
 from smpc.qp.nominal import Nominal
 from smpc.qp.terminal import Terminal, limit_rows
@@ -40,8 +39,19 @@ def terminal_box(nominal: Nominal, Q: Array, R: Array, S: Array) -> tuple[Array,
     )
 
 
+def box_without_radius(nominal: Nominal, gain: Array) -> Terminal:
+    """The box of a given gain, which adds no decision: a row for each limit and wall stands in for the radius."""
+    axes, reach = _box(nominal, gain)
+    walls = np.vstack([np.linalg.inv(axes), -np.linalg.inv(axes)])
+    margins = np.where(nominal.bounds.on_steady.any(axis=1), nominal.bounds.steady_margin, 0)
+    limit = np.repeat(np.arange(len(reach)), len(walls))
+    return Terminal(np.vstack([share * walls for share in reach]), limit, margins[limit])
+
+
 def _box(nominal: Nominal, gain: Array) -> tuple[Array, Array]:
     """The half-axes (columns) of a box, and the most that a deviation in it ever adds to each limit, at most one."""
+    from scipy.linalg import schur
+
     states, inputs = nominal.tube.system.scales.natural_units
     units = np.append(states, inputs[: nominal.extra])
     triangle, basis = schur((nominal.A + nominal.B @ gain) * units / units[:, None])

@@ -17,8 +17,8 @@ from smpc.qp.terminal import Terminal
 from smpc.timetable import Layout
 from tightening.common.arrays import Array, Indices, Mask, frozen
 
-Kind = Literal["steady", "timed", "ending"]
-"""One setpoint in fixed limits; tables that change; or that with no terminal set, and no limits after the mission."""
+Kind = Literal["usual", "scheduled", "ending"]
+"""For the tube's own limits; for limits from tables; or with no terminal set, and no limits after the mission."""
 
 NO_LIMIT = 1e20  # in a limit's size
 UNFELT = 1e-15  # of a limit's size: a row that whole input ranges move by less is one that no decision can move
@@ -52,7 +52,7 @@ class CondensedQp(ABC):
         self.unforced = signals.unforced[:, self.size :]
         self.place_of_one = int(signals.one.argmax()) - self.size  # among the parameters
 
-        self._terminal = tail.terminal(kind == "timed") if self.has_terminal else Terminal.empty(self.nominal.size)
+        self._terminal = tail.terminal(kind == "scheduled") if self.has_terminal else Terminal.empty(self.nominal.size)
         inputs = self.input_rows(signals)
         rows = np.vstack([*self.state_rows(signals)[: self.stages], inputs.rows, self._terminal_rows(signals)])
         self._input_sides = inputs.sides

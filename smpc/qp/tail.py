@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from smpc.qp.box import box_without_radius, terminal_box
 from smpc.qp.nominal import Nominal
 from smpc.qp.terminal import Terminal, terminal_set
 from smpc.qp.weights import by_limits
@@ -24,7 +25,8 @@ class Tail:
         self._box: Terminal | None = None
         # After an uncertain start the tightening shrinks, so the limits that end the horizon change.
         settled = nominal.bounds.settled
-        self._shrinks = bool((settled[nominal.settings.horizon :] > settled[-1]).any())
+        shrinks = bool((settled[nominal.settings.horizon :] > settled[-1]).any())
+        self._slacks_vary = shrinks or nominal.E.size > 0 or not nominal.can_settle
 
     @classmethod
     def with_terminal_set(cls, nominal: Nominal, *, for_guard: bool) -> "Tail":
@@ -33,12 +35,10 @@ class Tail:
             weights = by_limits(nominal.tube.system)
             tail.gain = nominal.terminal_controller(*weights)[0]
         is_hopeless = nominal.size > MANY_STATES or (for_guard and tail._likely_entries() > GUARD_ENTRIES)
-        any_limits = tail._shrinks or not nominal.is_steady
+        any_limits = tail._slacks_vary
         if not is_hopeless and (found := terminal_set(nominal, tail.gain, any_limits=any_limits)) is not None:
             tail._sets[any_limits] = found
         else:
-            from smpc.qp.box import terminal_box
-
             tail.gain, tail._box = terminal_box(nominal, *weights)
         return tail
 
@@ -55,14 +55,14 @@ class Tail:
         """The decisions that the set adds: a box's radius."""
         return int(self._box is not None)
 
-    def terminal(self, is_timed: bool) -> Terminal:
+    def terminal(self, is_scheduled: bool) -> Terminal:
         if self._box is not None:
             return self._box
-        any_limits = is_timed or self._shrinks
+        any_limits = is_scheduled or self._slacks_vary
         if any_limits not in self._sets:
             found = terminal_set(self.nominal, self.gain, any_limits=any_limits)
-            assert found is not None  # the set for fixed limits came first, and the other is sampled if it is large
-            self._sets[any_limits] = found
+            # A running plan must carry over when the first table comes, so the gain and the decisions must stay.
+            self._sets[any_limits] = found or box_without_radius(self.nominal, self.gain)
         return self._sets[any_limits]
 
     def _likely_entries(self) -> float:

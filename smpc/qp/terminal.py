@@ -10,14 +10,13 @@ from tightening import SmpcError
 from tightening.common.arrays import Array, Indices, Mask
 from tightening.model.polytope import maximise
 
-MOST_ROWS = 20_000
-THINNED_FROM = 1500  # rows; when the limits may change, no plan is promised anyway, and later steps are only sampled
+MOST_ROWS = 20_000  # a solver's iteration then takes about a millisecond
+MOST_ROWS_FOR_ANY_LIMITS = 60_000  # the same loop needs a few times as many, since fewer are redundant
 PRUNED_UP_TO = 300  # pruning takes one LP per row, and only saves time online
 EXACT = 1e-12  # what rounding leaves of a combination of rows
 LP_ENTRIES = 1e7  # in all linear programs together; past that, only a cheap test finds rows redundant
 FAR = 1e4  # in natural units
 OUT_OF_REACH = 1e6  # in a limit's size: only the steady state is held to such a limit, which would spoil the programs
-WIDEST_SLACK = 10  # in a limit's size, if the limits may change
 
 
 class Terminal(NamedTuple):
@@ -40,8 +39,7 @@ class _Programs:
     """Linear programs over (χ − χ_s, θ) in a terminal set, within a budget. Each limit's slack is room − slopes · θ."""
 
     def __init__(self, nominal: Nominal, any_limits: bool) -> None:
-        self.slopes, self.room, (rows, self._sides) = _steady_values(nominal, any_limits)
-        self._region = np.pad(rows, ((0, 0), (nominal.size, 0)))
+        self.slopes, self.room = _steady_values(nominal, any_limits)
         self._budget = LP_ENTRIES
 
     def largest(self, row: Array, among: Terminal) -> float:
@@ -72,8 +70,7 @@ class _Programs:
         return False
 
     def _inequalities(self, among: Terminal) -> tuple[Array, Array]:
-        rows = np.vstack([np.hstack([among.on_deviation, self.slopes[among.limit]]), self._region])
-        return rows, np.append(self.room[among.limit] - among.margin, self._sides)
+        return np.hstack([among.on_deviation, self.slopes[among.limit]]), self.room[among.limit] - among.margin
 
 
 def limit_rows(nominal: Nominal, gain: Array) -> Array:
@@ -107,13 +104,12 @@ def terminal_set(nominal: Nominal, gain: Array, *, any_limits: bool) -> Terminal
     while len(newest):
         step, newest = step + 1, newest @ loop
         needed = np.abs(newest) @ extent > least_slack[limit]
-        is_thinned = any_limits and len(found.limit) > THINNED_FROM and step < next_check
         if step >= next_check:  # a redundant row does no harm, so later ones are only tested now and then
             next_check = int(1.3 * step) + 1
             needed[needed] = [not programs.imply(found, newest[i], limit[i]) for i in np.flatnonzero(needed)]
         newest, limit = newest[needed], limit[needed]
-        found = found if is_thinned else _joined(found, newest, limit)
-        if len(found.limit) > MOST_ROWS and not any_limits:
+        found = _joined(found, newest, limit)
+        if len(found.limit) > (MOST_ROWS_FOR_ANY_LIMITS if any_limits else MOST_ROWS):
             return None
 
     kept = found.on_deviation.any(axis=1) | (found.margin > 0)
@@ -123,19 +119,15 @@ def terminal_set(nominal: Nominal, gain: Array, *, any_limits: bool) -> Terminal
     return _joined(_chosen(found, kept), *_chosen(steady, ~is_near[movable])[:3])
 
 
-def _steady_values(nominal: Nominal, any_limits: bool) -> tuple[Array, Array, tuple[Array, Array]]:
-    """Each limit's slack at a steady state is room − slopes · θ, for some θ in a region of rows and sides."""
+def _steady_values(nominal: Nominal, any_limits: bool) -> tuple[Array, Array]:
+    """Each limit's slack at a steady state is room − slopes · θ. With `any_limits`, each has its own entry of θ."""
     bounds = nominal.bounds
-    sides, on_steady = (
-        np.append(bounds.final(nominal.tube.system.states.h), 1),
-        np.pad(bounds.on_steady, ((0, 1), (0, 0))),
-    )
+    sides = np.append(bounds.final(nominal.tube.system.states.h), 1)
+    on_steady = np.pad(bounds.on_steady, ((0, 1), (0, 0)))
     if not any_limits:
-        slopes = on_steady @ nominal.steady.directions
-        return slopes, sides - on_steady @ nominal.steady.point, (slopes[:0], sides[:0])
+        return on_steady @ nominal.steady.directions, sides - on_steady @ nominal.steady.point
     movable = on_steady.any(axis=1)
-    count = int(movable.sum())
-    return np.eye(len(sides))[:, movable], np.where(movable, 1, sides), (-np.eye(count), np.full(count, WIDEST_SLACK))
+    return np.eye(len(sides))[:, movable], np.where(movable, 1, sides)
 
 
 def _far_units(nominal: Nominal) -> Array:

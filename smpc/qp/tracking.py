@@ -16,7 +16,7 @@ class TrackingQp(CondensedQp):
         return self.nominal.size + self.nominal.offsets.size
 
     def residuals(self, signals: Prediction) -> Array:
-        nominal, is_timed = self.nominal, self.kind != "steady"
+        nominal, is_timed = self.nominal, not (self.kind == "usual" and self.nominal.is_steady)
         means, pull = Means(nominal, signals), TIMED_PULL if is_timed else 1
         tracking = cost_residuals(nominal, signals, means, pull=pull, own_targets=is_timed)
         return np.vstack([tracking, RADIUS_COST * cost_of_one_input(nominal) * signals.auxiliaries])

@@ -13,7 +13,7 @@ from smpc.qp.size import longest_horizon
 from smpc.qp.tail import Tail
 from smpc.solving.diagnosis import Posing, infeasibility
 from smpc.solving.projection import Projection, Status
-from smpc.timetable import Outlook
+from smpc.timetable import Outlook, View
 from tightening.common import limits
 from tightening.common.arrays import Array
 
@@ -26,7 +26,10 @@ Built = dict[tuple[Kind, int], CondensedQp]
 
 @dataclass(slots=True)
 class Solution:
-    """Of one run, or of many with a row each. `lasting` says that the plan, shifted, is admissible at the next step."""
+    """Of one run, or of many with a row each.
+
+    `lasting` says that the plan, and the terminal feedback after it, keep every limit for as long as `view` continues.
+    """
 
     qp: CondensedQp
     parameters: Array
@@ -35,6 +38,7 @@ class Solution:
     unforced: Array
     status: Any
     lasting: Any
+    view: View | None = None
 
 
 class Answer(NamedTuple):
@@ -52,7 +56,7 @@ class Planner:
         self._nearest: dict[bytes, Array | None] = {}
         nominal, mission = tail.nominal, tail.nominal.tube.mission
         self._ends_from = np.inf if mission is None else mission - horizon
-        self._usual = self._projection("steady", horizon) if nominal.is_steady else None
+        self._usual = None if nominal.must_end else self._projection("usual", horizon)
 
     def __reduce__(self) -> tuple[type["Planner"], tuple[Tail, Statement, int, Built]]:
         """The solvers' workspaces cannot be copied, so a copy sets up its own."""
@@ -60,28 +64,27 @@ class Planner:
 
     def posed(self, k: int, outlook: Outlook) -> Projection:
         """The problem that step k tries first."""
-        if self._usual is not None and not outlook.is_scheduled:
-            return self._usual
-        is_ending = self.tail.nominal.must_end and not outlook.is_scheduled and k >= self._ends_from
-        return self._projection("ending" if is_ending else "timed", self.horizon)
+        if outlook.is_scheduled:
+            return self._projection("scheduled", self.horizon)
+        return self._usual or self._projection("ending" if k >= self._ends_from else "usual", self.horizon)
 
     def solve(self, k: int, outlook: Outlook, head: Sequence[Array], last: Solution | None) -> Solution:
         """`head` holds χ and the QP's own parameters."""
         posed = self.posed(k, outlook)
         qp = posed.qp
-        data, h = outlook.view(qp.layout)
+        data, _, h = view = outlook.view(qp.layout)
         parameters = np.concatenate((*head, data))
         vector = posed.at_optimum(parameters, k, h)
-        assured = not posed.can_be_blocked or (last is not None and last.lasting and qp.kind == "steady")
+        is_kept = last is not None and last.lasting and view.continues(last.view)
+        assured = is_kept or not posed.can_be_blocked
         solved = posed.quick(vector) if assured or not posed.is_blocked(k, h, parameters) else None
         status, lasting = "affine", True
         if solved is None:
-            before = None if last is None else Answer(last.decisions, last.status, last.lasting)
+            before = None if last is None else Answer(last.decisions, last.status, is_kept)
             decisions, status, lasting = self.slowly(posed, k, outlook, parameters, before)
             posed.adopt(solved := vector, decisions, parameters)
-        return Solution(
-            qp, parameters, solved[posed.decisions], solved[posed.input], solved[posed.unforced], status, lasting
-        )
+        decisions, first_input, unforced = solved[posed.decisions], solved[posed.input], solved[posed.unforced]
+        return Solution(qp, parameters, decisions, first_input, unforced, status, lasting, view)
 
     def can_start(self, outlook: Outlook, head: Sequence[Array]) -> bool:
         """Whether the hard problem has a plan at step 0."""
@@ -90,14 +93,14 @@ class Planner:
 
     def slowly(self, posed: Projection, k: int, outlook: Outlook, parameters: Array, last: Answer | None) -> Answer:
         """The plan, in the decisions of `posed`."""
-        qp, (data, h), soft = posed.qp, outlook.view(posed.qp.layout), self.tail.nominal.settings.soft
+        qp, (data, _, h), soft = posed.qp, outlook.view(posed.qp.layout), self.tail.nominal.settings.soft
         optimum = qp.optimum @ parameters
         if qp.is_optional:
             room = qp.sides(k, h) + qp.room @ parameters
             plan, status = posed.careful(optimum, room, np.zeros(qp.size), is_feasible=False)
             return Answer(qp.to_decisions @ (optimum if status == "fallback" else plan), status, False)
-        if last is not None and last.lasting and qp.kind == "steady":
-            room, safe = qp.sides(k) + qp.room @ parameters, qp.from_decisions @ qp.shifted(last.decisions)
+        if last is not None and last.lasting:
+            room, safe = qp.sides(k, h) + qp.room @ parameters, qp.from_decisions @ qp.shifted(last.decisions)
             plan, status = posed.careful(optimum, room, safe, is_feasible=self.tail.is_invariant)
             return Answer(qp.to_decisions @ plan, status, True)
 
@@ -137,7 +140,7 @@ class Planner:
             return
         furthest = self.horizon
         for furthest in self._longer_horizons(outlook.known_steps):
-            yield self._projection("timed", furthest)
+            yield self._projection(posed.qp.kind, furthest)
         if k >= self._ends_from:
             yield self._projection("ending", self.horizon)
         elif furthest < outlook.known_steps:
@@ -150,7 +153,7 @@ class Planner:
             yield (horizon := min(2 * horizon, longest))
 
     def _posing(self, problem: Projection, k: int, outlook: Outlook, head: Array) -> Posing:
-        data, h = outlook.view(problem.qp.layout)
+        data, _, h = outlook.view(problem.qp.layout)
         parameters = np.append(head, data)
         return Posing(problem, parameters, h, all_room(problem.qp, k, h, parameters))
 

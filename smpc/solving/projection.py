@@ -16,8 +16,10 @@ from tightening.common.arrays import Array, Mask
 Status = Literal["affine", "osqp", "fallback"]
 
 ACCEPTED = BACK_OFF / 2  # the excess over a backed-off limit that a plan may have
-ACCURACIES = ((1e-8, 30_000), (1e-10, 30_000))  # OSQP's tolerance and iteration limit, in turn
-FARTHEST = 1e6  # beyond this only the direction of ξ* matters, and its size would drown the constraints in rounding
+ACCURACIES = (1e-8, 1e-10)  # OSQP's tolerance; the second is for an answer to the first that breaks a limit
+REFERENCE_ITERATIONS = 30_000  # of OSQP, where it is the only solver
+RESCUE_WORK = 5e6  # OSQP's iterations times the entries of G, after DAQP has failed: about 15 ms
+FARTHEST = 1e8  # beyond this only the direction of ξ* matters, and its size would drown the constraints in rounding
 REMEMBERED = 2**20  # numbers, in the offsets of early steps
 
 
@@ -45,7 +47,7 @@ class Projection:
         self._offsets: dict[int, Array] = {}
         self._settled = len(qp.tube.delta) - 1 if qp.kind != "ending" else np.inf
         self._folded, self.offsets_until = np.zeros(self.rows), np.inf
-        if qp.kind == "steady":  # its sides settle, and those go into the column of the parameter that is always one
+        if qp.kind == "usual":  # its sides settle, and those go into the column of the parameter that is always one
             self._folded, self.offsets_until = self._arranged(qp.sides(len(qp.tube.delta))), self._settled
             self.fused[: self.rows, qp.place_of_one] += self._folded
 
@@ -118,8 +120,9 @@ class Projection:
             return target + step, "affine"
         if not is_feasible and self._seems_infeasible(room):
             return safe, "fallback"
+        iterations = REFERENCE_ITERATIONS if self.daqp is None else min(int(RESCUE_WORK / self.G.size) + 1, 2000)
         for accuracy in ACCURACIES if self._osqp.load(target, room, safe) else ():
-            plan, converged = self._osqp.solve(*accuracy)
+            plan, converged = self._osqp.solve(accuracy, iterations)
             if not converged:
                 break
             if self._meets(plan, room):

@@ -1,7 +1,7 @@
 /* Which problem a step poses, and what it does when that has no plan. */
 
 static real point[MOST_VARIABLES];
-static int plan_lasts; /* whether the plan came from the problem that was tried first, with its terminal set */
+static int plan_lasts; /* whether the plan keeps every limit for ever, under the tables as they were last read */
 
 /* The last plan found. It is a block of the parameters, since the guard stays near it. */
 static real *const plan = parameters + AT_NEAR;
@@ -16,6 +16,7 @@ static void reset_plans(void) {
 static void shift_plan(long long k) {
     const problem *qp = GUARD.usual;
     real *ending = plan + qp->horizon * NU;
+    plan_lasts &= tables_continue;
     if (k == 0) {
         clear(plan, qp->size);
         multiply(&NEAREST_THETA, parameters, ending);
@@ -73,7 +74,7 @@ static void follow_plan(long long k, real *v) {
 /* The first input of the plan that carries the guarantee. If none is found, `plan` stays as it was. */
 static smpc_outcome keep_limits(const planner *by, long long k, real *v) {
     const problem *first = posed(by, k);
-    const int is_assured = plan_lasts && first->is_steady, is_ending = sees_mission_end(by, k);
+    const int is_assured = plan_lasts, is_ending = sees_mission_end(by, k);
     smpc_outcome success = SMPC_PLANNED;
     verdict found = attempt(first, k);
     plan_lasts = is_assured || found == FOUND;

@@ -8,6 +8,7 @@ typedef struct {
 static table tables[TABLES];
 static int is_scheduled; /* whether a table has moved a limit since the last reset */
 static real present_sides[LAGGED_SIDES + 1]; /* as the step before saw them, for the facets that lag */
+static int tables_continue; /* whether the forecast is as the step before saw it, and no limit is tighter */
 
 static const real *limits_at(long ahead);
 
@@ -84,8 +85,18 @@ static int is_usable_column(int which, int column) {
     return 1;
 }
 
+static void compare_limits(void) {
+    static real seen[LONGEST_HORIZON + 1][SEEN_SIDES];
+    for (int ahead = 0; ahead <= LONGEST_HORIZON; ahead++) {
+        const real *sides = limits_at(ahead), *earlier = seen[ahead + (ahead < LONGEST_HORIZON)];
+        for (int f = 0; f < FACETS; f++) tables_continue &= sides[f] >= earlier[f];
+        copy(seen[ahead], sides, FACETS);
+    }
+}
+
 /* The rows are the caller's, and may have changed since they were set. */
 static int read_limits(void) {
+    compare_limits();
     for (int which = TABLE_H; which < TABLES; which++)
         for (int column = 0; tables[which].rows && column < TABLE_KINDS[which].width; column++)
             if (!is_usable_column(which, column)) return 0;
@@ -111,8 +122,19 @@ static void scale_prices(real *prices) {
     for (int i = 0; i < SCALED_PRICES && largest > 0; i++) prices[i] /= largest;
 }
 
+/* Against the forecast of the step before, whose last row stood for all later steps. */
+static void compare_forecast(const real *seen) {
+    const int last = TABLE_KINDS[TABLE_D].window - 1;
+    for (int ahead = 0; ahead <= last; ahead++) {
+        const real *row = table_row(TABLE_D, ahead), *earlier = seen + ND * (ahead + (ahead < last));
+        for (int i = 0; i < ND; i++) tables_continue &= row[i] == earlier[i];
+    }
+}
+
 /* Fills the tables' blocks of the parameters, with zero for what is not usable. Returns whether all was. */
 static int read_tables(real *parameters) {
+    tables_continue = 1;
+    compare_forecast(parameters + AT_FORECASTS);
     int are_usable = read_limits();
     for (int which = 0; which < TABLES; which++) {
         const table_kind *kind = &TABLE_KINDS[which];
@@ -133,7 +155,10 @@ static int read_tables(real *parameters) {
 static int tables_go_beyond(int horizon) {
     for (int which = 0; which < TABLES; which++) {
         const int binds = which == TABLE_D ? ND > 0 : is_scheduled && TABLE_KINDS[which].sign;
-        if (binds && tables[which].count - 1 > horizon) return 1;
+        if (!binds || !tables[which].rows) continue;
+        for (long ahead = horizon + 1; ahead < tables[which].count; ahead++)
+            for (int i = 0; i < TABLE_KINDS[which].width; i++)
+                if (table_row(which, ahead)[i] != table_row(which, horizon)[i]) return 1;
     }
     return 0;
 }

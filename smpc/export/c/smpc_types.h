@@ -21,7 +21,6 @@ typedef struct {
  * `stages` steps, then of the inputs, and then of the terminal set. */
 typedef struct {
     int horizon, size, stages, stage_rows;
-    int is_steady; /* its plan, shifted, is admissible at the next step */
     int is_ending; /* it has no terminal set, and no state limits after the mission */
     sparse optimum;      /* from the parameters */
     sparse to_decisions; /* from the coordinates */
