@@ -12,14 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from simulate.files.time_units import check_time_unit
+from simulate.study.differences import Function, checked_differences
 from simulate.study.monte_carlo import checked_size, closed_loop
 from simulate.study.result import Result
 from simulate.study.targets import holding_inputs
-from simulate.study.true_plant import Function, checked_differences
 from smpc import Controller
 from smpc.qp.size import check_size
 from smpc.settings import CheckedSettings, Settings, as_arguments, checked_settings
-from smpc.starts import checked_last_input, starting_state
+from smpc.starts import checked_last_input, disturbance_at_rest, rests_unstated, starting_state
 from smpc.tables import checked_rows
 from smpc.timetable import Outlook, Timetable
 from tightening import Noise, System, Tube
@@ -176,7 +176,11 @@ class Problem(Settings):
 
     @property
     def start(self) -> Array:
-        return starting_state(self.system, self.x0, checked_last_input(self.system, self.u0))
+        """Where the model starts, with all of its states."""
+        start = starting_state(self.system, self.x0, checked_last_input(self.system, self.u0))
+        if rests_unstated(self.system, self.x0):
+            return start + disturbance_at_rest(self.system) @ self.timetable().d.window(0, 1)[0]
+        return start
 
     def check_simulation(self, trajectories: bool, copies: int = 1) -> None:
         check_size(self.system, self.checked_settings())

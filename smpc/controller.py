@@ -14,15 +14,16 @@ from numpy.typing import ArrayLike
 
 from smpc.alarms import checked_measurement, warn_past_mission
 from smpc.coverage import Coverage
-from smpc.loop import Loop, Step
+from smpc.loop import Loop, Memory, Step
 from smpc.plan import Plan, plan_of
 from smpc.qp.nominal import Nominal
 from smpc.settings import Settings, checked_settings, with_settings_in_signature
-from smpc.starts import checked_last_input, starting_state
+from smpc.starts import checked_last_input, has_stated_start, uncovered_rest
 from smpc.timetable import Outlook, Timetable
 from smpc.watchdog import Watchdog
 from tightening import GuaranteeWarning, InputError, Tube
 from tightening.common.arrays import LARGEST_NUMBER, Array, numbers, vector
+from tightening.model.omissions import omission_text
 
 
 class Controller:
@@ -39,6 +40,7 @@ class Controller:
     """
 
     law: ClassVar[type[Loop]] = Loop
+    _memory: Memory
     _timetable: Timetable
     _outlook: Outlook | None  # kept for as long as no table changes
     _last: Step | None
@@ -70,12 +72,15 @@ class Controller:
         self._x0: ArrayLike | None = None
         self.u0 = checked_last_input(system, u0)
         self._begin(Timetable.constant(system, checked), x0, None)
+        if system.provenance.omitted:
+            warnings.warn(omission_text(system), GuaranteeWarning, stacklevel=2)
 
     def reset(self, *, x0: ArrayLike | None = None, u0: ArrayLike | None = None) -> None:
         """Begin a new run, from which the guarantee counts. Tables are forgotten, but for the present setpoints.
 
-        z₀ is the next measurement, or with a sensor the stated start `x0`. `u0` is the input before step 0. Both
-        default to those of the last run, and at first to the operating point.
+        z₀ is the next measurement, or with a sensor the stated start `x0`. A sensor with `start="reading"` needs no
+        `x0`, and corrects one by its next reading. `u0` is the input before step 0. Both default to those of the last
+        run, and at first to the operating point.
         Never use this to pull z back to x within a run; that voids the guarantee.
         """
         self._begin(self.setpoints, x0, u0)
@@ -112,13 +117,14 @@ class Controller:
         here until the next `reset`.
         """
         wanted = None if u is None else vector("u", u, self._tube.system.m)
-        if self._memory.z is not None:
+        if self._has_begun:
             return self._advance(None, tables, wanted)
         # Nothing has been measured yet, so there is nothing to plan from: the run begins a step later.
         self._set(**tables)
         self._waited += 1
         self._is_intact &= self._coverage.survives_lost_samples
-        return np.clip(self.u0, self._tube.system.u_min, self._tube.system.u_max)
+        self._memory = self.loop.waited(self._memory)
+        return self._memory.u.copy()
 
     @property
     def x_ref(self) -> Array:
@@ -159,8 +165,8 @@ class Controller:
 
     @property
     def z(self) -> Array | None:
-        """The nominal state for the next step; None before the first, unless there is a sensor."""
-        return None if self._memory.z is None else self._shown(self._memory.z)
+        """The nominal state for the next step; None before the first, unless a sensor's start is stated."""
+        return self._shown(self._memory.z) if self._has_begun else None
 
     @property
     def estimate(self) -> Array | None:
@@ -242,13 +248,20 @@ class Controller:
     def _begin(self, setpoints: Timetable, x0: ArrayLike | None, u0: ArrayLike | None) -> None:
         system, x0 = self._tube.system, self._x0 if x0 is None else numbers("x0", x0)
         u0 = checked_last_input(system, self.u0 if u0 is None else u0)
-        self._memory = self._start = self.loop.start(starting_state(system, x0, u0), u0)
+        self._memory = self._start = self.loop.start(x0, u0)
         self._x0, self.u0, self._timetable = x0, u0, setpoints
         self._fallbacks = self._waited = 0
-        self._is_intact = self._is_inside = True
+        if warning := uncovered_rest(system, u0):
+            warnings.warn(warning, GuaranteeWarning, stacklevel=3)
+        self._is_intact, self._is_inside = not warning, True
         self._outlook = self._last = None
         if self.watchdog:
             self.watchdog.reset()
+
+    @property
+    def _has_begun(self) -> bool:
+        """Whether there is a nominal state to plan from."""
+        return self._memory.k > 0 or has_stated_start(self._tube.system)
 
     def _set(self, **tables: ArrayLike | None) -> None:
         self._timetable, self._outlook = self._timetable.revised(self.k, **tables), None
@@ -270,8 +283,9 @@ class Controller:
             timetable, outlook = timetable.revised(self.k, **tables), None
         seen = outlook or Outlook(timetable, self.k)
         step = self.loop.step(last, measured, seen, wanted)
-        k, z, u, v, _, _, solution = memory = step.memory
-        assert z is not None and solution is not None
+        memory = step.memory
+        k, z, u, v, solution = memory.k, memory.z, memory.u, memory.v, memory.solution
+        assert solution is not None
 
         if last.k == self._tube.mission:
             warn_past_mission(last.k, stacklevel=4)
@@ -279,12 +293,16 @@ class Controller:
         is_inside = coverage.is_one_inside(z, k, h)
         if self._is_inside and not is_inside and not self.loop.settings.soft and coverage.is_in_mission(k):
             warnings.warn(coverage.outside_message(z, k, h), GuaranteeWarning, stacklevel=3)
+        is_plausible = step.first_innovation is None or coverage.first_reading.is_plausible(step.first_innovation)
+        if not is_plausible:
+            assert step.first_innovation is not None
+            warnings.warn(coverage.first_reading.message(step.first_innovation), GuaranteeWarning, stacklevel=3)
         if self.watchdog and (alarm := self.watchdog.observe(step.surprise, u, v, measured is not None)):
             warnings.warn(alarm, GuaranteeWarning, stacklevel=3)
 
         if outlook is None:
             self._timetable, self._outlook = timetable, seen if timetable.is_constant_from(seen.k) else None
-        if not step.is_admissible or (measured is None and not coverage.survives_lost_samples):
+        if not (step.is_admissible and is_plausible) or (measured is None and not coverage.survives_lost_samples):
             self._is_intact = False
         if coverage.has_corner_premise and not coverage.keeps_corner_premise(step.z):
             self._is_intact = False

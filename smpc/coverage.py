@@ -1,18 +1,20 @@
 """What "covered" means, in Python and in the exported C."""
 
+from functools import cached_property
 from operator import le
 
 import numpy as np
 
 from smpc.qp.feasibility import ROUNDING
 from smpc.qp.nominal import Nominal
+from smpc.starts import FirstReading
 from tightening.common.arrays import Array, Mask
 
 DEFINITION = (
     "A step is covered if every premise of the theorem has held so far: the tube is verified; the step lies within the "
-    "mission; its nominal state z is inside the tightened limits in force; and since the last reset no sample was lost "
-    "(unless K = 0 and there is no sensor), the watchdog has raised no alarm, and z has kept to the stated limits of "
-    "any state that corner models act on."
+    "mission; its nominal state z is inside the tightened limits in force; and since the last reset a sensor's first "
+    "reading has agreed with the stated start, no sample was lost (unless K = 0 and there is no sensor), the watchdog "
+    "has raised no alarm, and z has kept to the stated limits of any state that corner models act on."
 )
 
 
@@ -28,6 +30,10 @@ class Coverage:
         self.has_corner_premise = bool(self.corner_facets.any())
         # Then u = v whatever is measured, and no filter is misled.
         self.survives_lost_samples = system.sensor is None and not system.K.any()
+
+    @cached_property
+    def first_reading(self) -> FirstReading:
+        return FirstReading(self._tube.system)
 
     def covers(self, z: Array, k: int, h: Array | None, *, is_intact: bool) -> bool:
         """`is_intact` stands for the premises that, once broken, stay so until the next reset."""

@@ -67,18 +67,36 @@ def expectations(system: System, roundoff: Roundoff | None = None) -> Expectatio
     filtered, towards = system.A - system.A @ best.L @ best.C, system.A @ (best.L - sensor.L)
     covariance = best.C @ best.initial_covariance @ best.C.T + best.noise.covariance
     deviations = _deviations(covariance, np.abs(best.C) @ scales + ~best.C.any(axis=1))
-    excess, waiting = sensor.initial_covariance - best.initial_covariance, 0
-    while (np.diag(best.C @ excess @ best.C.T) > SETTLED * np.diag(covariance)).any() and waiting < LONGEST_MEMORY // 2:
-        excess, waiting = filtered @ excess @ filtered.T, waiting + 1
+    waiting = _settling_steps(system, best, filtered, deviations)
     stated = np.zeros(len(best.C))
     if system.uncertainty is not None:
-        stated = _on_innovations(system.A, best, columns * bounds, system.uncertainty.sensor_bias)
+        stated = _on_innovations(system.A, best, columns * bounds, system.uncertainty.misreadings)
     on_readings = (np.count_nonzero(best.C, axis=1) + 3) * (np.abs(best.C) @ roundoff.states)
     rounding = np.zeros(len(best.C))
     if LONGEST_MEMORY * max((on_states / scales).max(), (on_readings / deviations).max()) > NEGLIGIBLE:
         rounding = _on_innovations(system.A, best, np.diag(on_states), on_readings)  # slow for a large plant
     allowance = _allowance(stated, rounding, deviations)
     return Expectations(sensor.output_names, deviations, allowance, waiting, RECOVERY, filtered, towards)
+
+
+def _settling_steps(system: System, kalman: FittedSensor, filtered: Array, deviations: Array) -> int:
+    """Until the Kalman filter has forgotten a start that is less certain than its steady prior."""
+    assert system.sensor is not None
+    felt = system.start_columns
+    excess = system.sensor.initial_covariance - kalman.initial_covariance + felt.shape[1] * felt @ felt.T
+    if system.first_gain is not None:
+        misreading = system.sensor.noise.covariance
+        if system.uncertainty is not None:
+            misreading = misreading + len(misreading) * np.diag(system.uncertainty.misreadings**2)
+        excess = excess + system.first_gain @ misreading @ system.first_gain.T
+    waiting = 0
+    for step in range(LONGEST_MEMORY // 2):
+        if (np.diag(kalman.C @ excess @ kalman.C.T) > SETTLED * deviations**2).any():
+            waiting = step + 1
+        elif step >= waiting + system.n:  # a dead time can hide it for that long
+            break
+        excess = filtered @ excess @ filtered.T
+    return waiting
 
 
 def _deviations(covariance: Array, scales: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from smpc.alarms import checked_measurement, warn_past_mission
 from smpc.coverage import Coverage
-from smpc.loop import Loop, Memory
+from smpc.loop import Loop, Memory, Step
 from smpc.solving.planner import Solution
 from smpc.timetable import Outlook, Timetable
 from tightening import GuaranteeWarning, InfeasibleError, InputError, System
@@ -31,7 +31,7 @@ def iosystem(
     widths = [1, system.n, system.m, system.m, system.n, len(start.load), qp.size, 1]
 
     def packed(memory: Memory) -> Array:
-        *carried, solution = memory
+        *carried, solution, _ = memory
         assert solution is not None
         return np.hstack([np.asarray(part, dtype=float) for part in (*carried, solution.decisions, solution.lasting)])
 
@@ -44,24 +44,26 @@ def iosystem(
         return Memory(round(k[0]), z, u, v, error, load, solution)
 
     @lru_cache(maxsize=8)  # interconnections are resolved by repeating calls until the answers are identical
-    def step(state: tuple[float, ...], signals: tuple[float, ...]) -> Memory:
+    def step(state: tuple[float, ...], signals: tuple[float, ...]) -> Step:
         measured, d = signals[: len(signals) - known], signals[len(signals) - known :]
         outlook = Outlook(tables.revised(0, d=[d] if known else None), 0)
-        return loop.step(unpacked(np.array(state)), checked_measurement(measured, system), outlook).memory
+        return loop.step(unpacked(np.array(state)), checked_measurement(measured, system), outlook)
 
     def update(t: float, state: Array, signals: Array, params: Any) -> Array:
         # python-control also updates once after the last time point, so the mission ends one call later.
         if round(state[0]) - 1 == loop.tube.mission:
             warn_past_mission(round(state[0]) - 1)
-        k, z, *_ = memory = step(tuple(state), tuple(signals))
-        assert z is not None
+        taken = step(tuple(state), tuple(signals))
+        k, z, *_ = memory = taken.memory
+        if taken.first_innovation is not None and not coverage.first_reading.is_plausible(taken.first_innovation):
+            warnings.warn(coverage.first_reading.message(taken.first_innovation), GuaranteeWarning, stacklevel=2)
         if not (loop.settings.soft or coverage.is_inside(z, k, None)) and coverage.is_in_mission(k):
             warnings.warn(coverage.outside_message(z, k, None), GuaranteeWarning, stacklevel=2)
         return packed(memory)
 
     def output(t: float, state: Array, signals: Array, params: Any) -> Array:
         try:
-            return step(tuple(state), tuple(signals)).u.copy()
+            return step(tuple(state), tuple(signals)).memory.u.copy()
         except InfeasibleError:  # the first pass probes with x = 0; if the start is really infeasible, `update` raises
             return np.clip(system.u_op, system.u_min, system.u_max)
 

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from smpc.planners import guard_planner, planners
 from smpc.qp.nominal import Nominal
 from smpc.ranges import Ranges, clipped
 from smpc.solving.batch import solve_many
 from smpc.solving.planner import Planner, Solution
-from smpc.starts import starting_state
+from smpc.starts import disturbance_at_rest, rests_unstated, starting_state
 from smpc.timetable import Outlook
 from tightening import InfeasibleError
 from tightening.common.arrays import Array, Mask
@@ -22,18 +23,20 @@ REFINEMENTS = 4
 
 
 class Memory(NamedTuple):
-    """All that is carried to step `k`. `z` is None until the first measurement gives it.
+    """All that is carried to step `k`. At step 0, `z` is what is known of the start before its measurement.
 
-    `u`, `v`, `error` and `solution` are those of the step before. `load` is the mean of the innovations so far.
+    `u`, `v`, `error` and `solution` are those of the step before. `load` is the mean of the innovations so far. If the
+    plant `rests`, the first known disturbance has moved its start too.
     """
 
     k: int
-    z: Array | None
+    z: Array
     u: Array
     v: Array
     error: Array
     load: Array
     solution: Solution | None = None
+    rests: bool = False
 
 
 @dataclass(slots=True)
@@ -48,6 +51,7 @@ class Step:
     estimate: Array
     surprise: Array
     is_admissible: Any  # whether v is one that the certificates cover
+    first_innovation: Array | None  # of a sensor at step 0, against the start as it was known before
 
 
 class Loop:
@@ -85,8 +89,8 @@ class Loop:
             self._guard = guard_planner(self.keeper.tail, self.keeper.horizon)
         return self._guard
 
-    def start(self, x0: Array, u0: Array) -> Memory:
-        """With a sensor, x0 is the stated start. Without one, the first measurement is."""
+    def start(self, x0: ArrayLike | None, u0: Array) -> Memory:
+        """With a sensor, x0 is the stated start. Without one, the first measurement takes its place."""
         system = self.system
         out_of_reach = (u0 + system.dv_max <= system.v_min) | (u0 + system.dv_min >= system.v_max)
         if out_of_reach.any():
@@ -95,8 +99,15 @@ class Loop:
                 f"From u0 = {u0[j]:g}, input {system.input_names[j]} cannot reach its nominal range "
                 f"[{system.v_min[j]:g}, {system.v_max[j]:g}] in one nominal move. Widen that range, or start nearer."
             )
-        z = None if self._sensor is None else x0
-        return Memory(k=0, z=z, u=u0, v=u0, error=np.zeros(system.n), load=np.zeros(self.nominal.offsets.size))
+        z, error, load = starting_state(system, x0, u0), np.zeros(system.n), np.zeros(self.nominal.offsets.size)
+        return Memory(k=0, z=z, u=u0, v=u0, error=error, load=load, rests=rests_unstated(system, x0))
+
+    def waited(self, last: Memory) -> Memory:
+        """After a sample that passes before the run has begun. The input is held, and enters the delay lines."""
+        system = self.system
+        u = np.clip(last.u, system.u_min, system.u_max)
+        following = system.A @ last.z + system.B @ u + system.dynamics.drift
+        return last._replace(z=np.where(np.array(system.extension.owners) >= 0, following, last.z), u=u, v=u)
 
     def can_start(self, x0: Array, u0: Array, outlook: Outlook) -> bool:
         """Whether a plan meets every limit from z = x0."""
@@ -113,9 +124,13 @@ class Loop:
         """`measured` is None if it was lost. `wanted` is an input from outside, in place of the controller's own."""
         if self._adds_states and measured is not None:
             measured = self._with_added_states(last, measured)
-        z = np.array(measured) if last.z is None else last.z
+        z, first_innovation = last.z, None
+        if last.k == 0 and measured is not None:
+            z, first_innovation = self._first_state(last, measured, outlook)
         if self._only_measures and measured is not None:
             x, innovation, load = measured, measured, last.load
+        elif first_innovation is not None and self.system.first_gain is not None:  # z has taken in the reading
+            x, innovation, load = z, 0 * first_innovation, last.load
         else:
             x, innovation, load = self._estimated(last, z, measured)
         e = x - z
@@ -129,7 +144,8 @@ class Loop:
         memory = Memory(last.k + 1, solution.unforced + v.dot(self._B), u, v, e, load, solution)
         # v is clipped to its range, so it is admissible unless that is empty, as only a limit on its moves can make it.
         is_admissible = not self._remembers or (least <= greatest).all(axis=-1)
-        return Step(last, outlook, wanted, memory, z, x, e if self._sensor is None else innovation, is_admissible)
+        surprise = e if self._sensor is None else innovation
+        return Step(last, outlook, wanted, memory, z, x, surprise, is_admissible, first_innovation)
 
     def planned(
         self, last: Memory, z: Array, e: Array, load: Array, allowed: tuple[Array, Array], outlook: Outlook
@@ -199,6 +215,16 @@ class Loop:
         centre[..., qp.horizon * m : qp.horizon * m + m] = self.nominal.nearest_theta(z)
         return centre
 
+    def _first_state(self, last: Memory, measured: Array, outlook: Outlook) -> tuple[Array, Array | None]:
+        """z₀, and how far a sensor's reading is from what was known of the start."""
+        system, sensor, known = self.system, self._sensor, last.z
+        if sensor is None:
+            return np.array(measured), None
+        if last.rests:
+            known = known + disturbance_at_rest(system) @ outlook.timetable.d.window(outlook.k, 1)[0]
+        innovation = measured - known @ sensor.C.T - sensor.noise.mean
+        return known if system.first_gain is None else known + innovation @ system.first_gain.T, innovation
+
     def _estimated(self, last: Memory, z: Array, measured: Array | None) -> tuple[Array, Array, Array]:
         """The state's estimate, the innovation, and the new mean of those. A lost sample is taken to be as expected."""
         sensor = self._sensor
@@ -217,7 +243,7 @@ class Loop:
 
     def _with_added_states(self, last: Memory, measured: Array) -> Array:
         """No noise reaches them, so they follow from the inputs that were applied and the states that were seen."""
-        whole = starting_state(self.system, None, last.u) if last.z is None else self._prior(last, last.z)
+        whole = self._prior(last, last.z)
         return np.concatenate([measured, whole[..., measured.shape[-1] :]], axis=-1)
 
     def _chi(self, last: Memory, z: Array) -> tuple[Array, ...]:

@@ -85,6 +85,7 @@ class Sensor(_Table):
     noise: dict[str, Any]
     L: Matrix = None
     initial_covariance: Matrix = None
+    start: Literal["stated", "reading"] | None = None
     output_names: list[str] | None = None
 
 

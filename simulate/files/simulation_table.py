@@ -9,6 +9,7 @@ from simulate.files.plant_tables import Values, as_columns
 from simulate.files.schedules import Schedules
 from simulate.files.schema import ProblemFile
 from simulate.files.signals import Signals
+from simulate.study.differences import SampledPair
 from smpc.schedule import SIGNS
 from smpc.tables import checked_rows
 from tightening import InputError, Sensor, System
@@ -80,7 +81,7 @@ def _all_facets(h: Any, system: System) -> Any:
     return table
 
 
-def _true_plant(A: Any, B: Any, plant: Values) -> tuple[Array, Array]:
+def _true_plant(A: Any, B: Any, plant: Values) -> SampledPair:
     """They are stated like those of [plant]: continuous if that is, and before its delays."""
     if "A" not in plant:
         raise InputError("simulation.A and B need a plant with A and B. For a transfer function, use gain and load.")
@@ -88,4 +89,6 @@ def _true_plant(A: Any, B: Any, plant: Values) -> tuple[Array, Array]:
     A = nominal[0] if A is None else matrix("simulation.A", A, *nominal[0].shape)
     B = nominal[1] if B is None else matrix("simulation.B", as_columns(B), *nominal[1].shape)
     true = extended(A, B, plant, continuous=plant["continuous"])[0]
-    return true.A, true.B
+    pair = SampledPair((true.A, true.B))
+    pair.stated = A, B
+    return pair

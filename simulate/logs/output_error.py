@@ -60,11 +60,10 @@ class Model(NamedTuple):
 
 
 class Simulation(NamedTuple):
-    """`errors` are measured less simulated, with each log's own offset. `start` is the logs' mean first state."""
+    """`errors` are measured less simulated, with each log's own offset."""
 
     errors: Array
     offsets: Array
-    start: Array
 
 
 @dataclass(frozen=True)
@@ -120,16 +119,15 @@ class Regression:
         """The model as it is, with the offsets and the starts that suit the used steps best."""
         structure, experiment = model.structure, self.experiment
         weights = np.append(model.B.T, [model.drift] * structure.integrates)
-        errors, offsets, starts = [], [], []
+        errors, offsets = [], []
         for log in range(len(experiment.log_names)):
-            rows, first_start, used = self._without_starts(structure, log)
+            rows, used = self._without_starts(structure, log)
             unexplained, ones = rows[-2] - weights @ rows[:-2], rows[-1]
             level = 0.0 if structure.integrates else float(weights_of(ones[None, used], unexplained[None, used])[0, 0])
             errors.append(unexplained - level * ones)
             resting = model.steady_states @ self._reference(structure, log)
             offsets.append(level - resting[0])
-            starts.append(resting + np.append(-weights, [1, -level]) @ first_start)
-        return Simulation(np.concatenate(errors), np.array(offsets), np.mean(starts, axis=0))
+        return Simulation(np.concatenate(errors), np.array(offsets))
 
     def projected(self, structure: Structure) -> Array:
         """At the used steps, a row for each regressor and one for the output, less what offsets and starts explain."""
@@ -144,14 +142,13 @@ class Regression:
         rows, free = (one.compress(self.used[piece.rows], axis=1) for one in self._regressors(structure, piece))
         return rows - weights_of(free, rows) @ free if free.any() else rows
 
-    def _without_starts(self, structure: Structure, log: int) -> tuple[Array, Array, Mask]:
-        """The same for a whole log, at every step; what was taken out of each row as its start; and the used steps."""
-        parts, starts, pieces = [], [], self.experiment.pieces_of(log)
+    def _without_starts(self, structure: Structure, log: int) -> tuple[Array, Mask]:
+        """The same for a whole log, at every step; and the used steps."""
+        parts, pieces = [], self.experiment.pieces_of(log)
         for piece in pieces:
             (rows, free), used = self._regressors(structure, piece), self.used[piece.rows]
-            starts.append(weights_of(free[:, used], rows[:, used]))
-            parts.append(rows - starts[-1] @ free)
-        return np.hstack(parts), starts[0], np.concatenate([self.used[piece.rows] for piece in pieces])
+            parts.append(rows - weights_of(free[:, used], rows[:, used]) @ free)
+        return np.hstack(parts), np.concatenate([self.used[piece.rows] for piece in pieces])
 
     def _regressors(self, structure: Structure, piece: Piece) -> tuple[Array, Array]:
         """Rows for the regressors, the output and a constant; and the responses to a start in each state."""

@@ -41,7 +41,6 @@ class Plant:
     W: Array
     V: Array
     delays: Array
-    start: Array
     state_range: Range
     state_names: list[str]
     integrates: Mask  # for each output
@@ -110,9 +109,6 @@ def joined(experiment: Experiment, parts: Sequence[Part], *, shares_delays: bool
     )
     offsets = np.array([parts[i].simulation.offsets.mean() * (lag == 0) for i, lag in owners] + [0] * len(lines))
     c = offsets - successor[:, :n] @ offsets + G @ [model.drift for model in models]
-    start = np.concatenate(
-        [*(part.simulation.start for part in parts), [first_drivers(experiment)[j] for j, _ in lines]]
-    )
 
     # An output's lags are in its units, and count from zero.
     outputs, drivers = experiment.output_range, experiment.driver_range
@@ -129,7 +125,6 @@ def joined(experiment: Experiment, parts: Sequence[Part], *, shares_delays: bool
         W=np.pad(block_diag(*(part.noises.W for part in parts)), (0, n - own))[np.ix_(order, order)],
         V=np.array([part.noises.V for part in parts]),
         delays=shared,
-        start=(start + offsets)[order],
         state_range=Range(*np.array(ends)[order].T),
         state_names=[labels[state] for state in order],
         integrates=np.array([model.structure.integrates for model in models]),

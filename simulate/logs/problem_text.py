@@ -17,6 +17,8 @@ DIGITS = 6
 SETPOINT = 0.3  # above the middle of each output's range, as a share of half of it
 INPUT_WEIGHT, MOVE_WEIGHT = 0.01, 0.1  # against the outputs, with all signals scaled to their ranges
 HORIZONS, STEPS, RUNS = (10, 40), (60, 200), 100
+# About a start: a load may have moved it, the tube takes another load's worth, and the noise some of half the range.
+LOADS_OF_ROOM, START_ROOM = 3, 0.1
 WIDTH = 118
 
 
@@ -69,6 +71,7 @@ def _errors(found: Identified) -> list[str]:
         "",
         "[sensor]",
         f'noise = {{ kind = "gaussian", covariance = {_vector(plant.V * half**2, 3)} }}',
+        'start = "reading"  # the plant is at rest under u0 when a run begins, and its first reading tells where',
         "",
         "[uncertainty]",
         *_comment(
@@ -81,11 +84,17 @@ def _errors(found: Identified) -> list[str]:
 
 def _limits(found: Identified) -> list[str]:
     outputs, drivers, m = found.experiment.output_range, found.experiment.driver_range, found.plant.inputs
+    low, high = -np.ones(len(outputs.low)), np.ones(len(outputs.low))
+    if _starts_at_rest(found):  # the logs then begin at an end of their range, where no run could
+        start = found.plant.C @ found.plant.state_at(_starting_drivers(found), 0 * low)
+        room = START_ROOM + LOADS_OF_ROOM * found.load
+        low, high = np.minimum(low, start - room), np.maximum(high, start + room)
+    widened = ", with room around their start" * _starts_at_rest(found)
     return [
         "[constraints]",
-        "# These are only the ranges that the logs cover. Put in your own limits; inf means none.",
-        f"y_min = {_levels(outputs, -np.ones(len(outputs.low)))}",
-        f"y_max = {_levels(outputs, np.ones(len(outputs.low)))}",
+        f"# These are only the ranges that the logs cover{widened}. Put in your own limits; inf means none.",
+        f"y_min = {_levels(outputs, low)}",
+        f"y_max = {_levels(outputs, high)}",
         f"u_min = {_levels(drivers, -np.ones(m))}",
         f"u_max = {_levels(drivers, np.ones(m))}",
         f"risk = {RISK}",
@@ -111,24 +120,28 @@ def _controller(found: Identified) -> list[str]:
 
 
 def _simulation(found: Identified) -> list[str]:
-    plant, drivers = found.plant, found.experiment.driver_range
-    m, (state, usual) = plant.inputs, _usual_rest(found, 0)
+    drivers, m, starting = found.experiment.driver_range, found.plant.inputs, _starting_drivers(found)
     steps = round(float(np.clip(3 * _slowest(found), *STEPS))) + _dead_time(found)
     lines = ["[simulation]", f"steps = {steps}", f"runs = {RUNS}"]
-    if len(usual) > m:
-        means = _levels(Range(drivers.low[m:], drivers.high[m:]), usual[m:])
+    if len(starting) > m:
+        means = _levels(Range(drivers.low[m:], drivers.high[m:]), starting[m:])
         lines += [f"d = [{means}]  # the logs' mean; a table or a file may stand here"]
-        lines += [f"x0 = {_levels(plant.state_range, state)}", f"u0 = {_levels(drivers, usual[:m])}"]
-    use = "use these two lines instead" if len(usual) > m else "uncomment these two lines"
+    source = "as before the logs" if _starts_at_rest(found) else "in the middle of the logs"
     return [
         *lines,
-        *_comment(
-            "A controller must be told where its plant starts. If yours starts as the logs did, "
-            f"{use}. The start must lie well inside the limits."
-        ),
-        f"# x0 = {_levels(plant.state_range, plant.start)}",
-        f"# u0 = {_levels(drivers, first_drivers(found.experiment)[:m])}",
+        f"# The input under which the plant rests when a run begins, here {source}. Put in your own.",
+        f"u0 = {_levels(drivers, starting[:m])}",
     ]
+
+
+def _starts_at_rest(found: Identified) -> bool:
+    return any(piece.rest is not None for piece in found.experiment.pieces)
+
+
+def _starting_drivers(found: Identified) -> Array:
+    """The inputs before step 0, and the disturbances at their means."""
+    usual, m = _usual_rest(found, 0)[1], found.plant.inputs
+    return np.append(first_drivers(found.experiment)[:m], usual[m:]) if _starts_at_rest(found) else usual
 
 
 def _usual_rest(found: Identified, level: float) -> tuple[Array, Array]:

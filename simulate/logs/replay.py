@@ -87,7 +87,7 @@ class Replay:
         if sensor is None:
             return score * true, 0 * true
         misread = score * (np.hypot(true, deviations(self._from_measurements, sensor.noise.covariance)) - true)
-        bias = 0 * sensor.noise.mean if self.system.uncertainty is None else self.system.uncertainty.sensor_bias
+        bias = 0 * sensor.noise.mean if self.system.uncertainty is None else self.system.uncertainty.misreadings
         return score * true, misread + np.abs(self._from_measurements) @ bias
 
     def load_effects(self, G: Array, steps: int) -> tuple[Array, Array]:

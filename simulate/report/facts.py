@@ -68,6 +68,7 @@ def facts(problem: Problem) -> dict[str, str]:
         "limits over time": "" if timetable.h is None else _schedule(system, timetable.h.rows),
         "simulation": f"{problem.runs:,} runs of {problem.step_count:,} steps, seed {problem.seed}",
         "start": _numbers(problem.start[:shown]) if shown else "at rest",
+        "the controller's start": "" if system.first_gain is None else "estimated from the first reading",
         "simulated noise": "" if problem.true_noise is None else f"{_noise(problem.true_noise)}; not the design's",
         "simulated plant": _true_plant(problem),
     }

@@ -11,14 +11,15 @@ from smpc import Controller
 from smpc.qp.nominal import Nominal
 from smpc.qp.settling import settling
 from smpc.timetable import Timetable
-from tightening import InputError
-from tightening.common.arrays import Array
+from tightening import InputError, Tube
+from tightening.common.arrays import Array, Indices
 from tightening.model.linear import covariance_after, deviations
 from tightening.model.riccati import lqr
 
 NOTICEABLE = 0.2  # error scales
 SAMPLING = 4  # standard errors of the mean over the runs
 STILL = 0.02  # of the way that is left, or of that which was covered
+DIFFERENT = 0.1  # of the way that is left: runs that end further apart are not described by their mean
 OFTEN = 0.2  # the share of late steps on a limit at which it holds the plant back
 
 
@@ -33,8 +34,8 @@ def _held_back(problem: Problem, nominal: Nominal, result: Result) -> str | None
     assert tally is not None and tables is not None and result.h is not None
     if result.diverged or result.money is not None or not tables.is_constant_from(result.steps - 2 * tally.late_steps):
         return None
-    names, rows, setpoints, weights = _weighted_signals(nominal, tables)
-    (end, before), scales = tally.late_states @ rows.T / (result.runs * tally.late_steps), _spreads(nominal, rows)
+    used, names, rows, setpoints, weights = _weighted_signals(nominal, tables)
+    (end, before), scales = tally.late_signals[:, used] / (result.runs * tally.late_steps), _spreads(nominal, rows)
     gaps, unsure = np.abs(end - setpoints), SAMPLING / np.sqrt(result.runs) * scales
     (short,) = np.nonzero(gaps > NOTICEABLE * scales + unsure)
     if not len(short):
@@ -43,7 +44,14 @@ def _held_back(problem: Problem, nominal: Nominal, result: Result) -> str | None
     still = np.maximum(STILL * gaps, np.minimum(unsure, STILL * np.abs(end - rows @ problem.start)))
     is_moving = (np.abs(end - before) > still)[short].any()
     verb = "ends" if is_moving or not tables.is_constant_from(0) else "settles"
-    places = [(names[i], f"at {end[i]:.4g}, not at its setpoint {setpoints[i]:.4g}") for i in short]
+    highest, lowest = tally.late_extremes[:, used] * [[1], [-1]]
+    is_drawn = system.uncertainty is not None and all(getattr(problem, f"true_{key}") is None for key in TRUTHS[1:])
+    places = []
+    for i in short:
+        place = f"at {end[i]:.4g}"
+        if is_drawn and highest[i] - lowest[i] > DIFFERENT * gaps[i]:
+            place = f"between {lowest[i]:.4g} and {highest[i]:.4g}, depending on the run"
+        places.append((names[i], f"{place}, not at its setpoint {setpoints[i]:.4g}"))
     where, ending = ("; ".join(f"{name} {one} {place}" for name, place in places) for one in (verb, "ends"))
     if causes := _causes(nominal, tally, result.runs, result.h[-1]):
         return f"{where}: it is held back by {' and '.join(causes)}."
@@ -57,11 +65,15 @@ def _held_back(problem: Problem, nominal: Nominal, result: Result) -> str | None
     differs = any(getattr(problem, f"true_{name}") is not None for name in TRUTHS) and not nominal.settings.offset_free
     if differs and not is_moving:
         return f"{where}: the simulated plant differs from the model. Set offset_free = true."
+    (beyond,) = np.nonzero(system.states.H @ free > result.h[-1] - nominal.tube.delta[-1])
+    if len(beyond) and not is_moving:
+        causes = [_limit(nominal.tube, i, result.h[-1]) for i in beyond.tolist()]
+        return f"{where}: it is held back by {' and '.join(causes)}."
     return f"{ending}: it {'is still' if is_moving else 'may still be'} moving, so simulate more steps."
 
 
-def _weighted_signals(nominal: Nominal, tables: Timetable) -> tuple[list[str], Array, Array, Array]:
-    """The states and outputs that the cost weighs: their names, rows, last setpoints and weights."""
+def _weighted_signals(nominal: Nominal, tables: Timetable) -> tuple[Indices, list[str], Array, Array, Array]:
+    """The states and outputs that the cost weighs: their places, names, rows, last setpoints and weights."""
     system, settings = nominal.tube.system, nominal.settings
     names = [*system.state_names, *(system.outputs.names if system.outputs and settings.Qy.size else ())]
     weights = np.append(np.diag(settings.Q), np.diag(settings.Qy))
@@ -70,7 +82,7 @@ def _weighted_signals(nominal: Nominal, tables: Timetable) -> tuple[list[str], A
         np.append(tables.x_ref.rows[-1], tables.y_ref.rows[-1]),
     )
     (used,) = np.nonzero(weights)
-    return [names[i] for i in used], rows[used], setpoints[used], weights[used]
+    return used, [names[i] for i in used], rows[used], setpoints[used], weights[used]
 
 
 def _spreads(nominal: Nominal, rows: Array) -> Array:
@@ -84,16 +96,11 @@ def _spreads(nominal: Nominal, rows: Array) -> Array:
 
 def _causes(nominal: Nominal, tally: Tally, runs: int, h: Array) -> list[str]:
     tube, system, often = nominal.tube, nominal.tube.system, OFTEN * runs * tally.late_steps
-    causes = []
     # While the tightening still grows, the plan already waits at its final value.
-    room = h - tube.delta[-1] - system.states.H @ tally.late_states[0] / (runs * tally.late_steps)
+    room = h - tube.delta[-1] - tally.late_facets / (runs * tally.late_steps)
     is_near = np.abs(room) < NOTICEABLE * np.abs(system.states.H) @ system.scales.errors
     is_pressed = tally.late_pressed > often
-    for i in np.flatnonzero(is_pressed if is_pressed.any() else is_near).tolist():
-        risk, limit = tube.risk if tube.facet_risks is None else tube.facet_risks[i], system.facets.describe(i, h[i])
-        causes.append(
-            f"the limit {limit}, tightened by {tube.delta[-1, i]:.3g} for a risk of {percent(risk, ROUND_CEILING)}"
-        )
+    causes = [_limit(tube, i, h) for i in np.flatnonzero(is_pressed if is_pressed.any() else is_near).tolist()]
     keys = ("u_max", "u_min") if nominal.settings.borrow else ("v_max", "v_min")
     for key, counts in zip(
         keys, tally.late_inputs[:2] if nominal.settings.borrow else tally.late_inputs[2:], strict=True
@@ -103,6 +110,12 @@ def _causes(nominal: Nominal, tally: Tally, runs: int, h: Array) -> list[str]:
             reserve = "" if own == actuator else f" ({key}, which keeps a reserve inside the actuator's {actuator:g})"
             causes.append(f"the input limit {system.input_names[j]} {'<=' if 'max' in key else '>='} {own:g}{reserve}")
     return causes
+
+
+def _limit(tube: Tube, facet: int, h: Array) -> str:
+    risk = percent(tube.risk if tube.facet_risks is None else tube.facet_risks[facet], ROUND_CEILING)
+    limit = tube.system.facets.describe(facet, h[facet])
+    return f"the limit {limit}, tightened by {tube.delta[-1, facet]:.3g} for a risk of {risk}"
 
 
 def _sluggish(problem: Problem, nominal: Nominal) -> str | None:

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from simulate.study.differences import Function, checked_differences
 from simulate.study.result import DOUBT, Result
 from simulate.study.runs import Policy, Scenario, empty_paths, run_chunk
 from simulate.study.tally import Tally
-from simulate.study.true_plant import Function, checked_differences
+from simulate.study.true_plant import TruePlant
 from simulate.study.violations import UserLimits
 from smpc import Controller
 from smpc.alarms import warn_past_mission
-from smpc.starts import checked_last_input, starting_state
+from smpc.starts import checked_last_input
 from smpc.timetable import Outlook
 from tightening import GuaranteeWarning, InputError, Noise, System
 from tightening.common import limits
@@ -53,7 +54,8 @@ def closed_loop(
 ) -> Result:
     """Run copies of `controller` from x0 on the saturated plant. The controller itself is left as it is.
 
-    With a sensor, x0 is the stated start, and the true one is drawn about it.
+    With a sensor, x0 is the stated start, and the true one is drawn about it. The true plant is the one that you
+    stated, and not the model that was made of it. One that starts at rest has felt its load and its gain error.
     noise: the true noise, if it differs from the design's.
     x_ref: one setpoint, or one row per step; by default the controller's.
     trajectories: False keeps statistics only, in memory that does not grow with `runs`.
@@ -77,13 +79,12 @@ def closed_loop(
         raise InputError("policy must be a function of the step and the measurements, which returns the inputs.")
     scenario = Scenario(
         loop=controller.loop,
-        noise=system.noise if noise is None else system.extension.noise(noise),
-        x0=starting_state(system, x0, last_input),
+        plant=TruePlant(system, checked_differences(system, load, gain, sensor_bias, plant), noise, x0, steps),
+        x0=x0,
         u0=last_input,
         timetable=timetable,
         limits=UserLimits(system, {key: table.rows for key, table in timetable.given_limits.items()}),
         policy=policy,
-        differences=checked_differences(system, load, gain, sensor_bias, plant),
         steps=steps,
         seed=seed,
         keep=trajectories,
@@ -116,7 +117,7 @@ def simulated_runs(scenario: Scenario, runs: int, jobs: int) -> Result:
         mean += shift * size / done
         if runs > CHUNK:
             progress("simulated %d of %d runs", done, runs)
-    if beyond := scenario.differences.beyond(loop.system):
+    if beyond := scenario.plant.given.beyond(loop.system):
         alarms["beyond"] = beyond
     if tally.diverged:
         alarms["diverged"] = (
@@ -142,6 +143,7 @@ def simulated_runs(scenario: Scenario, runs: int, jobs: int) -> Result:
         h=timetable.limits(0, steps + 1),
         diverged=tally.diverged / runs,
         intervened=None if scenario.policy is None else tally.intervened / (runs * steps),
+        peak_between_samples=tally.peaks[1] if scenario.plant.between else None,
         tally=tally,
         alarms=tuple(alarms.values()),
         soft=loop.settings.soft,

@@ -12,7 +12,7 @@ from simulate.study.confidence import DOUBT, clopper_pearson
 from simulate.study.tally import Tally
 from smpc.timetable import Timetable
 from tightening import InputError, Tube
-from tightening.common.arrays import Array
+from tightening.common.arrays import Array, Mask
 from tightening.common.display import Summarised, Summary
 from tightening.common.storage import write_files
 
@@ -30,6 +30,7 @@ class Result(Summarised):
     and `intervened` the share of steps at which the guard changed a policy's input.
 
     `outputs[:, k]` are the true outputs and `load[:, k]` is the controller's estimate. `money` is price · u per step.
+    For a continuous plant, `peak_between_samples` is the greatest left side of each facet between two samples.
     """
 
     tube: Tube
@@ -60,6 +61,7 @@ class Result(Summarised):
     time_unit: str | None = None
     diverged: float = 0.0
     intervened: float | None = None
+    peak_between_samples: Array | None = None
     tally: Tally | None = None
     alarms: tuple[str, ...] = ()
     soft: bool = False
@@ -107,22 +109,50 @@ class Result(Summarised):
     def facts(self) -> dict[str, Any]:
         names = ("runs", "steps", "max_violation", "max_violation_interval", "mean_cost", "cost_interval", "saturation")
         facts = {name: getattr(self, name) for name in (*names, "fallbacks", "osqp_solves", "uncovered", "diverged")}
-        return facts if self.money is None else facts | {"money": self.money}
+        if self.money is not None:
+            facts["money"] = self.money
+        if self.peak_between_samples is not None:
+            facts["peak_between_samples"] = self.peak_between_samples.tolist()
+        return facts
 
     def violation_text(self) -> str:
         low, high = self.max_violation_interval
         interval = f"{percent(low, ROUND_FLOOR)} to {percent(high, ROUND_CEILING)}"
         return f"{percent(self.max_violation, ROUND_CEILING)} ({interval})"
 
+    @property
+    def _is_covered(self) -> Mask:
+        """For each step, whether the guarantee covers it in every run."""
+        steps = np.arange(self.steps + 1)
+        return (steps <= (self.tube.mission or self.steps)) & (np.resize(self.uncovered_by_step, len(steps)) == 0)
+
+    def peak_text(self) -> str:
+        """For the limit that the plant comes nearest to between its samples. Empty unless it is continuous."""
+        peaks, system = self.peak_between_samples, self.tube.system
+        if peaks is None or not len(peaks) or self.tally is None or self.h is None:
+            return ""
+        limits = self.h.max(axis=0)
+        i = int(((peaks - limits) / system.scales.margins).argmax())
+        between, sampled = (
+            system.facets.describe(i, float(f"{one:.4g}")) for one in (peaks[i], self.tally.peaks[0, i])
+        )
+        return (
+            f"{between} in all runs, and {sampled} at the samples. The limit {system.facets.describe(i, limits[i])} "
+            "is promised only at the samples."
+        )
+
     def excess(self) -> tuple[bool, str]:
         """Whether the covered steps refute the risk, and a sentence on any share of violations above it."""
-        steps = np.arange(self.steps + 1)
-        is_covered = (steps <= (self.tube.mission or self.steps)) & (np.resize(self.uncovered_by_step, len(steps)) == 0)
+        is_covered = self._is_covered
         worst = np.where(is_covered, self.violation, 0).max(keepdims=True)
         if worst <= self.tube.risk:
             return False, ""
-        seen = f"{percent(worst.item(), ROUND_CEILING)} is above the allowed {percent(self.tube.risk, ROUND_CEILING)}"
-        if self._interval(worst, REFUTING / len(steps))[0, 0] <= self.tube.risk:
+        share, allowed = percent(worst.item(), ROUND_CEILING), percent(self.tube.risk, ROUND_CEILING)
+        seen = f"{share} is above the allowed {allowed}"
+        if worst < self.max_violation:
+            step = int(np.where(is_covered, self.violation, 0).argmax())
+            seen = f"Of the covered steps, step {step} has the most runs outside. Its {seen}"
+        if self._interval(worst, REFUTING / len(is_covered))[0, 0] <= self.tube.risk:
             return False, f"{seen}, but sampling explains that: it is the worst of many steps, in {self.runs:,} runs."
         return True, f"{seen}, and sampling does not explain that. The promise did not hold for the simulated plant."
 
@@ -138,12 +168,17 @@ class Result(Summarised):
         spans = [f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs[:6]]
         where = ", ".join(spans + ["..."] * (len(runs) > 6))
         share = percent(self.uncovered, ROUND_CEILING)
-        return f"{share} of steps (steps {where}): z was outside Z_k, so nothing is promised there"
+        return f"{share} of steps (steps {where}): z was outside Z_k or a premise failed, so nothing is promised there"
 
     def summary(self) -> Summary:
+        step, allowed = int(self.violation.argmax()), f"allowed {percent(self.tube.risk, ROUND_CEILING)}"
+        worst = f"{self.violation_text()}; {allowed}"
+        if self.max_violation and not self._is_covered[step]:
+            worst = f"{self.violation_text()} of runs at step {step}, which is not covered; {allowed} at covered steps"
         rows = [
-            ("worst violation", f"{self.violation_text()}; allowed {percent(self.tube.risk, ROUND_CEILING)}"),
+            ("worst violation", worst),
             *([("", sentence)] if (sentence := self.excess()[1]) else []),
+            *([("between samples", peak)] if (peak := self.peak_text()) else []),
             *([("cost per step", self.cost_text())] if self.mean_cost or self.money is None else []),
             *([] if self.money is None else [("money per step", f"{self.money:.4g} (price times input)")]),
             ("saturation", f"{percent(self.saturation)} of steps"),

@@ -2,20 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from simulate.study.tally import Tally
 from simulate.study.targets import holding_inputs
-from simulate.study.true_plant import Differences, TruePlants
+from simulate.study.true_plant import TruePlant, TrueRuns
 from simulate.study.violations import UserLimits
 from smpc.coverage import Coverage
-from smpc.loop import Loop, Memory
+from smpc.loop import Loop, Step
+from smpc.starts import uncovered_rest
 from smpc.timetable import Outlook, Timetable
 from smpc.watchdog import Watchdog
-from tightening import InputError, Noise
-from tightening.common.arrays import LARGEST_NUMBER, Array, numbers, square_root
+from tightening import InputError
+from tightening.common.arrays import Array, numbers
 from tightening.common.parallel import one_blas_thread
 from tightening.model.linear import is_schur
 
@@ -29,13 +31,12 @@ Policy = Callable[[int, Array], ArrayLike]
 @dataclass(frozen=True)
 class Scenario:
     loop: Loop
-    noise: Noise
-    x0: Array
+    plant: TruePlant
+    x0: ArrayLike | None
     u0: Array
     timetable: Timetable
     limits: UserLimits
     policy: Policy | None
-    differences: Differences
     steps: int
     seed: int
     keep: bool
@@ -75,14 +76,18 @@ class _Runs:
         self._system = system = self._loop.system
         self._coverage, self._rng = Coverage(self._loop.nominal), _generator(scenario.seed, index)
         start = self._loop.start(scenario.x0, scenario.u0)
-        rows = (np.tile(one, (runs, 1)) for one in (scenario.x0, start.u, start.v, start.error, start.load))
-        self._memory, self._outlook = Memory(0, *rows), Outlook(scenario.timetable, 0)  # type: ignore[arg-type]
+        rows: dict[str, Any] = {
+            key: np.tile(getattr(start, key), (runs, 1)) for key in ("z", "u", "v", "error", "load")
+        }
+        self._memory, self._outlook = start._replace(**rows), Outlook(scenario.timetable, 0)
         self._watchdog = Watchdog(system) if scenario.watch and index == 0 else None
         self._paths = empty_paths(self._loop, runs, scenario.steps) if scenario.keep else {}
         self._tally, self._costs, self._alarms = Tally.empty(system, scenario.steps), np.zeros(runs), dict[str, str]()
-        self._is_intact = np.ones(runs, dtype=bool)
+        if warning := uncovered_rest(system, scenario.u0):
+            self._alarms["u0"] = warning
+        self._is_intact = np.full(runs, not warning)
         self._near = PRESSING * np.linalg.norm(system.states.H * system.scales.errors, axis=1)
-        self._plants = TruePlants(system, scenario.differences, runs, _generator(scenario.seed, index, 1))
+        self._plants = TrueRuns(scenario.plant, runs, _generator(scenario.seed, index, 1))
         settings = self._loop.settings
         self._u_ref = (
             holding_inputs(system, settings, scenario.timetable, scenario.steps)
@@ -91,70 +96,82 @@ class _Runs:
         )
 
     def finished(self) -> Chunk:
-        scenario, system = self._scenario, self._system
-        x = np.tile(scenario.x0, (self._runs, 1))
-        if system.sensor is not None:
-            x += self._rng.standard_normal(x.shape) @ square_root(system.sensor.initial_covariance).T
+        scenario = self._scenario
+        self._plants.start(scenario.x0, scenario.u0, scenario.timetable.d.window(0, 1)[0], self._rng)
         for k in range(scenario.steps):
-            self._count(k, x)
-            x = self._step(k, x)
-        self._count(scenario.steps, x)
-        assert self._memory.z is not None
-        if not is_schur(system.A):
-            is_lost = (np.abs(x - self._memory.z) > LOST * _usual_errors(self._loop)).any(axis=1)
+            self._step(k)
+        self._count(scenario.steps, self._memory.z)
+        if not is_schur(self._system.A):
+            is_lost = (np.abs(self._memory.error) > LOST * _usual_errors(self._loop)).any(axis=1)
             self._tally.diverged = int(is_lost.sum())
         return Chunk(self._tally, self._costs / scenario.steps, self._paths, self._alarms)
 
-    def _count(self, k: int, x: Array) -> None:
-        coverage, tally, z, (h,) = self._coverage, self._tally, self._memory.z, self._scenario.timetable.limits(k, 1)
-        assert z is not None
-        inside = coverage.is_inside(z, k, h) | (not self._loop.promises)
-        if coverage.has_corner_premise:
-            self._is_intact &= coverage.keeps_corner_premise(z)
-        tally.violations[k] = np.count_nonzero(self._scenario.limits.broken(x, k))
-        tally.uncovered[k] = self._runs - np.count_nonzero(inside & self._is_intact)
-        if k and not inside.all() and not self._loop.settings.soft and coverage.is_in_mission(k):
-            self._alarms.setdefault("outside", coverage.outside_message(z[inside.argmin()], k, h))
-        tally.record_state(k, x, coverage.room(z, k, h) < self._near)
-        self._keep(k, x=x, z=z)
-
-    def _step(self, k: int, x: Array) -> Array:
-        system, timetable, sensor = self._system, self._scenario.timetable, self._system.sensor
-        y = x[:, : system.extension.shown]
-        if sensor is not None:
-            y = x @ sensor.C.T + sensor.noise.sample(self._rng, self._runs) + self._plants.sensor_bias
+    def _step(self, k: int) -> None:
+        system, timetable, plants = self._system, self._scenario.timetable, self._plants
+        x, y = plants.states, plants.measurement(self._rng)
         if not timetable.is_constant_from(self._outlook.k):
             self._outlook = Outlook(timetable, k)
         before, wanted = self._memory.u, self._wanted(k, y)
         step = self._loop.step(self._memory, y, self._outlook, wanted)
-        _, _, u, v, e, load, solution = self._memory = step.memory
-        assert solution is not None
+        memory = self._memory = step.memory
+        u, v = memory.u, memory.v
+        assert memory.solution is not None
+        self._check_first_reading(step)
+        self._count(k, step.z)
         self._is_intact &= step.is_admissible
-        if self._paths:
-            self._keep(k, u=u, v=v, y=y, x_hat=step.estimate, load=load @ self._loop.nominal.offsets.load.T)
-            if system.outputs is not None:
-                self._keep(k, outputs=system.outputs.at(x, u), nominal_outputs=system.outputs.at(step.z, v))
 
-        self._charge(k, x, u, before)
-        self._tally.record_input(k, u, v, v + e @ system.K.T - before, solution.status)
+        outputs, between = plants.advance(k, u, timetable.d.window(k, 1)[0], self._rng)
+        for instant in between:
+            self._tally.record_between(self._scenario.limits.values(self._limited(instant.state), instant.outputs))
+        if self._paths:
+            load = memory.load @ self._loop.nominal.offsets.load.T
+            self._keep(k, u=u, v=v, y=y, x_hat=step.estimate, load=load, outputs=outputs)
+            if system.outputs is not None:
+                self._keep(k, nominal_outputs=system.outputs.at(step.z, v))
+
+        self._charge(k, x, outputs, u, before)
+        self._tally.record_input(k, u, v, v + memory.error @ system.K.T - before, memory.solution.status)
         if wanted is not None:
             self._tally.intervened += int(self._loop.differs(u, wanted).sum())
         if self._watchdog and (alarm := self._watchdog.observe(step.surprise[:WATCHED], u[:WATCHED], v[:WATCHED])):
             self._alarms["noise"] = alarm
-        x = self._plants.following(k, x, u, timetable.d.window(k, 1)[0])
-        x += self._scenario.noise.sample(self._rng, self._runs)
-        return np.clip(x, -LARGEST_NUMBER, LARGEST_NUMBER)  # a run that has escaped stays countable
 
-    def _charge(self, k: int, x: Array, u: Array, before: Array) -> None:
+    def _check_first_reading(self, step: Step) -> None:
+        if step.first_innovation is None or not self._loop.promises:
+            return
+        is_plausible = self._coverage.first_reading.is_plausible(step.first_innovation)
+        self._is_intact &= is_plausible
+        if not is_plausible.all():
+            self._alarms["start"] = self._coverage.first_reading.message(step.first_innovation[is_plausible.argmin()])
+
+    def _count(self, k: int, z: Array) -> None:
+        coverage, tally, limits = self._coverage, self._tally, self._scenario.limits
+        (h,) = self._scenario.timetable.limits(k, 1)
+        inside = coverage.is_inside(z, k, h) | (not self._loop.promises)
+        if coverage.has_corner_premise:
+            self._is_intact &= coverage.keeps_corner_premise(z)
+        x, y = self._limited(self._plants.x), self._plants.limited_outputs()
+        tally.violations[k] = np.count_nonzero(limits.broken(x, y, k))
+        tally.uncovered[k] = self._runs - np.count_nonzero(inside & self._is_intact)
+        if k and not inside.all() and not self._loop.settings.soft and coverage.is_in_mission(k):
+            self._alarms.setdefault("outside", coverage.outside_message(z[inside.argmin()], k, h))
+        tally.record_state(k, self._plants.states, y, limits.values(x, y), coverage.room(z, k, h) < self._near)
+        self._keep(k, x=self._plants.states, z=z)
+
+    def _limited(self, x: Array) -> Array:
+        """The states that facets can act on. Those of a transfer function are the simulator's own."""
+        return x[:, : self._system.extension.shown] if self._scenario.plant.is_stated else x
+
+    def _charge(self, k: int, x: Array, outputs: Array, u: Array, before: Array) -> None:
         """The quadratic cost of each run, and apart from it the money."""
-        settings, timetable, outputs = self._loop.settings, self._scenario.timetable, self._system.outputs
+        settings, timetable, shown = self._loop.settings, self._scenario.timetable, x.shape[1]
         terms = [
-            (x - timetable.x_ref.window(k, 1), settings.Q),
+            (x - timetable.x_ref.window(k, 1)[:, :shown], settings.Q[:shown, :shown]),
             (u - self._u_ref[k], settings.R),
             (u - before, settings.S),
         ]
-        if outputs is not None and settings.Qy.size:
-            terms.append((outputs.at(x, u) - timetable.y_ref.window(k, 1), settings.Qy))
+        if settings.Qy.size:
+            terms.append((outputs - timetable.y_ref.window(k, 1), settings.Qy))
         for offset, weight in terms:
             self._costs += np.einsum("ij,ij->i", offset @ weight, offset) if weight.any() else 0
         if settings.price is not None:

@@ -29,6 +29,8 @@ def check_tube(problem: Problem, tube: Tube, *, risk: bool = True) -> None:
     ):
         free |= {"v_min", "v_max"}  # it narrows the nominal range itself
     is_older = UNKNOWN in tube.system.states.origins  # its file had no outputs either
+    if "stable_parts" in tube.system.provenance.omitted:
+        free.add("extension.at_rest")
     keys = [key for key in ours | theirs if key not in free and not (is_older and key.startswith("outputs"))]
     different = [key for key in keys if not _same(key, ours.get(key), theirs.get(key))]
 

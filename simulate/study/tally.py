@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -17,19 +18,26 @@ NEAR_A_LIMIT = 1e-3
 
 @dataclass
 class Tally:
-    """Each member is a sum over runs. `violations` and `uncovered` are by step, and `pressed` by facet.
+    """Most members are sums over runs. `violations` and `uncovered` are by step, and `pressed` by facet.
 
-    `late_states` sums the state over the last steps, and over as many before those. `late_pressed` counts the facets in
-    the last steps, and `late_inputs` the inputs at u_max, u_min, v_max and v_min.
+    The signals are the states and then the outputs. `late_signals` sums them over the last steps, and over as many
+    before those. `late_facets` sums the facets' left sides over the last steps, `late_pressed` counts the facets in
+    them, and `late_inputs` the inputs at u_max, u_min, v_max and v_min.
+
+    Two members are maxima. `late_extremes` is that of each run's late mean of the signals, and of its negative.
+    `peaks` is that of the facets' left sides, at the samples and between them.
     """
 
     system: System
     violations: Array
     uncovered: Array
     pressed: Array
-    late_states: Array
+    late_signals: Array
+    late_facets: Array
     late_pressed: Array
     late_inputs: Array
+    late_extremes: Array
+    peaks: Array
     saturated: int = 0
     fallbacks: int = 0
     osqp_solves: int = 0
@@ -37,11 +45,24 @@ class Tally:
     diverged: int = 0
     money: float = 0.0
 
+    def __post_init__(self) -> None:
+        self._late_means: Any = 0.0  # a row for each run
+
     @classmethod
     def empty(cls, system: System, steps: int) -> Tally:
-        facets = len(system.states.h)
-        shapes = (steps + 1, steps + 1, facets, (2, system.n), facets, (4, system.m))
-        return cls(system, *map(np.zeros, shapes))  # type: ignore[arg-type]
+        facets, signals = len(system.states.h), system.n + len(system.output_names)
+        return cls(
+            system,
+            violations=np.zeros(steps + 1),
+            uncovered=np.zeros(steps + 1),
+            pressed=np.zeros(facets),
+            late_signals=np.zeros((2, signals)),
+            late_facets=np.zeros(facets),
+            late_pressed=np.zeros(facets),
+            late_inputs=np.zeros((4, system.m)),
+            late_extremes=np.full((2, signals), -np.inf),
+            peaks=np.full((2, facets), -np.inf),
+        )
 
     @property
     def late_steps(self) -> int:
@@ -49,15 +70,26 @@ class Tally:
 
     def add(self, other: Tally) -> None:
         for name in (one.name for one in fields(self) if one.name != "system"):
-            setattr(self, name, getattr(self, name) + getattr(other, name))
+            combined = np.maximum if name in ("late_extremes", "peaks") else add
+            setattr(self, name, combined(getattr(self, name), getattr(other, name)))
 
-    def record_state(self, k: int, x: Array, presses: Mask) -> None:
+    def record_state(self, k: int, x: Array, y: Array, facets: Array, presses: Mask) -> None:
+        """For all runs of one chunk. `x` holds the user's states, and `facets` the left side of each facet."""
         counts, window = np.count_nonzero(presses, axis=0), (len(self.violations) - 1 - k) // self.late_steps
         self.pressed += counts
-        if window < 2:
-            self.late_states[window] += x.sum(axis=0)
+        self.peaks[0] = np.maximum(self.peaks[0], facets.max(axis=0))
+        if window >= 2:
+            return
+        signals = np.hstack([np.pad(x, ((0, 0), (0, self.system.n - x.shape[1]))), np.nan_to_num(y)])
+        self.late_signals[window] += signals.sum(axis=0)
         if window == 0:
             self.late_pressed += counts
+            self.late_facets += facets.sum(axis=0)
+            self._late_means = self._late_means + signals / self.late_steps
+            self.late_extremes = np.array([self._late_means.max(axis=0), -self._late_means.min(axis=0)])
+
+    def record_between(self, facets: Array) -> None:
+        self.peaks[1] = np.maximum(self.peaks[1], facets.max(axis=0))
 
     def record_input(self, k: int, u: Array, v: Array, move: Array, status: Any) -> None:
         """`move` is the one that was asked of the actuator."""

@@ -1,124 +1,231 @@
 """The plant that a simulation really runs, which may differ from the model."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpc.tables import Table, checked_rows
-from tightening import InputError, System
-from tightening.common.arrays import Array, matrix, vector
+from simulate.study.differences import Differences
+from simulate.study.stated_plant import (
+    Instant,
+    Pair,
+    Paths,
+    Queues,
+    as_modelled,
+    before_the_input,
+    instant,
+    is_direct,
+    paths_of_matrices,
+    paths_of_transfer_function,
+    settled,
+    shared_modes,
+)
+from smpc.starts import starting_state
+from tightening import InputError, Noise, System
+from tightening.common.arrays import LARGEST_NUMBER, Array, square_root
+from tightening.model.statement import StatedMatrices, StatedTransferFunction, Statement
 
-Function = Callable[[Array, Array], ArrayLike]
-
-
-@dataclass(frozen=True, eq=False)
-class Differences:
-    """What the user stated of the true plant. If that is nothing, the runs are drawn from the system's uncertainty."""
-
-    load: Table | None = None
-    gain: Array | None = None
-    sensor_bias: Array | None = None
-    model: tuple[Array, Array] | None = None
-    function: Function | None = None
-
-    @property
-    def is_empty(self) -> bool:
-        return all(one is None for one in (self.load, self.gain, self.sensor_bias, self.model, self.function))
-
-    def beyond(self, system: System) -> str | None:
-        """A warning if they are outside what the guarantee covers, as far as that can be read off."""
-        stated = system.uncertainty
-        sizes = {
-            "load": None if self.load is None else np.abs(self.load.rows).max(axis=0),
-            "gain": None if self.gain is None else np.abs(self.gain - 1),
-            "sensor_bias": None if self.sensor_bias is None else np.abs(self.sensor_bias),
-        }
-        keys = [
-            key
-            for key, size in sizes.items()
-            if size is not None and (size > (1 + 1e-9) * getattr(stated, key, 0)).any()
-        ]
-        if not keys:
-            return None
-        return (
-            f"The simulated {' and '.join(keys)} is beyond what [uncertainty] states, so the guarantee does not cover "
-            "these runs. State it there, and design again."
-        )
+LOOKS = 8  # per step at a continuous plant; a mode at half the sampling rate then peaks at most 2 % unseen
+LONGEST_MATCH = 1000  # steps of the start's free response; a run has mostly forgotten its start by then
 
 
-def checked_differences(
-    system: System, load: ArrayLike | None, gain: ArrayLike | None, sensor_bias: ArrayLike | None, plant: Any
-) -> Differences:
-    if sensor_bias is not None and system.sensor is None:
-        raise InputError("sensor_bias is added to a sensor's readings, but there is no sensor. Remove it.")
-    model = None
-    if callable(plant):
-        if max(system.extension.owners) >= 0 or not system.extension.shown:
-            raise InputError("A function of the state and the input cannot have delays. Step the controller yourself.")
-        if gain is not None:
-            raise InputError("gain scales the model's B, which a function replaces. Put the gain into the function.")
-    elif plant is not None:
-        if not isinstance(plant, tuple) or len(plant) != 2:
-            raise InputError("plant must be a function of x and u that returns the next x, or a pair (A, B).")
-        model = matrix("The true A", plant[0], system.n, system.n), matrix("The true B", plant[1], system.n, system.m)
-    return Differences(
-        None if load is None else Table(checked_rows("load", load, system.load_columns.shape[1])),
-        None if gain is None else vector("gain", gain, system.m),
-        None
-        if sensor_bias is None or system.sensor is None
-        else vector("sensor_bias", sensor_bias, len(system.sensor.C)),
-        model,
-        plant if callable(plant) else None,
-    )
+class TruePlant:
+    """What all runs share: the matrices on the signals of `Queues`, and how a run starts. `noise` is the true one."""
+
+    def __init__(
+        self, system: System, given: Differences, noise: Noise | None, x0: ArrayLike | None, steps: int
+    ) -> None:
+        self.system, self.given = system, given
+        self.noise = system.noise if noise is None else system.extension.noise(noise)
+        statement = _usable_statement(system, given, x0)
+        self.is_stated, self.stated = statement is not None, statement or as_modelled(system)
+        self.shared_modes: Array | None = None
+        if isinstance(self.stated, StatedTransferFunction):
+            self.noise = self.stated.noise if noise is None else noise.sized(system.m)
+            self._set_up_transfer_function(self.stated, steps)
+        else:
+            self._set_up_matrices(self.stated)
+
+    def _set_up_matrices(self, stated: StatedMatrices) -> None:
+        system, given, sensor, n = self.system, self.given, self.system.sensor, len(stated.A)
+        self.G = stated.G if system.uncertainty or not self.is_stated else stated.B
+        paths = paths_of_matrices(stated, self.G, system.dt)
+        if sensor is not None and not len(stated.C):  # the sensor's readings are the outputs then
+            paths = replace(paths, C=sensor.C[:, :n], D=np.zeros((len(sensor.C), system.m)))
+        self.x_op = system.x_op[:n]
+        self.y_op = paths.C @ self.x_op + paths.D @ system.u_op
+
+        models = [(stated.A, stated.B)]
+        if given.model is not None:
+            models = [given.stated_model if given.stated_model and self.is_stated else given.model]
+        elif given.is_empty and system.uncertainty and stated.models:
+            models = list(stated.models)
+        unit = system.dt if stated.continuous and system.dt else 1
+        self._set_up_steps(paths, [(unit * A, unit * B) for A, B in models])
+
+        self.spread = np.zeros((self.queues.memory, 0))
+        if sensor is not None:
+            self.spread = np.pad(square_root(sensor.initial_covariance)[:n], ((0, len(self.queues.owners)), (0, 0)))
+            if not stated.measures_outputs:
+                self.readings, self.reading_op = sensor.C[:, :n] @ self.queues.state, sensor.C[:, :n] @ self.x_op
+
+    def _set_up_steps(self, paths: Paths, models: list[Pair]) -> None:
+        """Each run mixes the `models`."""
+        self.queues = queues = Queues(paths, self.system.m)
+        self.is_direct, self.outputs = is_direct(paths), instant(paths, queues, 0, models[0]).outputs
+        self.readings, self.reading_op = before_the_input(paths, queues), self.y_op
+        self.successors = [instant(paths, queues, 1, model).state for model in models]
+        times = np.arange(1, LOOKS) / LOOKS if paths.continuous and self.given.function is None else ()
+        self.between = [[instant(paths, queues, time, model) for model in models] for time in times]
+
+    def _set_up_transfer_function(self, stated: StatedTransferFunction, steps: int) -> None:
+        system = self.system
+        self.G = stated.G if system.uncertainty else np.eye(system.m)
+        paths, self.at_rest = paths_of_transfer_function(stated, system.dt)
+        self.x_op, self.y_op = np.zeros(len(paths.A)), stated.y_op
+        self._set_up_steps(paths, [(paths.A, paths.B)])
+        queues = self.queues
+        step = np.vstack([self.successors[0], np.eye(queues.state.shape[1])[queues.following]])
+        A, B = step[:, : queues.memory], step[:, queues.memory :] * system.scales.input_ranges
+        self.shared_modes = shared_modes(A, B, self.outputs[:, : queues.memory])
+        self.spread = self._matching_spread(A, steps)
+
+    def _matching_spread(self, A: Array, steps: int) -> Array:
+        """The spread of the start is stated on the model's states. This one has the same free response."""
+        system, queues = self.system, self.queues
+        assert system.sensor is not None and system.outputs is not None
+        ours = [np.vstack([self.outputs, self.readings])[:, : queues.memory]]
+        theirs = [np.vstack([system.outputs.C, system.sensor.C])]
+        for _ in range(queues.memory + min(steps, LONGEST_MATCH)):
+            growth = max(np.abs(ours[-1]).max() / np.abs(ours[0]).max(), 1)  # so that no unstable mode overflows
+            ours.append(ours[-1] @ A / growth)
+            theirs.append(theirs[-1] @ system.A / growth)
+        own, wanted = np.vstack(ours), np.vstack(theirs) @ square_root(system.sensor.initial_covariance)
+        rows = np.tile(np.abs(ours).max(axis=(0, 2)) + ~np.any(ours, axis=(0, 2)), len(ours))[:, None]
+        columns = np.abs(own / rows).max(axis=0) + ~own.any(axis=0)
+        return np.linalg.lstsq(own / rows / columns, wanted / rows, rcond=1e-12)[0] / columns[:, None]
 
 
-class TruePlants:
-    """One for each run. Drawn ones keep their values for the whole run, and half of them lie at extremes."""
+class TrueRuns:
+    """A plant for each run. Drawn ones keep their errors for the whole run, and half of them lie at extremes."""
 
-    def __init__(self, system: System, given: Differences, runs: int, rng: np.random.Generator) -> None:
-        self._system, self._given, stated = system, given, system.uncertainty
-        self._load: Array | None = None
-        self._gain, self.sensor_bias = given.gain, 0.0 if given.sensor_bias is None else given.sensor_bias
-        self._models, self._shares = [given.model or (system.A, system.B)], np.ones((1, 1))
+    def __init__(self, plant: TruePlant, runs: int, rng: np.random.Generator) -> None:
+        self._plant, self._runs, given, stated = plant, runs, plant.given, plant.system.uncertainty
+        self._load = np.zeros((runs, plant.G.shape[1]))
+        self._gain = 1.0 if given.gain is None else given.gain
+        self._sensor_bias = 0.0 if given.sensor_bias is None else given.sensor_bias
+        count = len(plant.successors)
+        self._shares = np.ones((runs, count))
         if stated is not None and given.is_empty:
-            self._load, errors, self.sensor_bias = (
+            self._load, errors, self._sensor_bias = (
                 bounds * _spread(rng, runs, len(bounds)) for bounds in (stated.load, stated.gain, stated.sensor_bias)
             )
-            self._gain = 1 + errors if errors.any() else None
+            self._gain = 1 + errors
             if stated.models:
-                self._models, self._shares = list(stated.models), rng.dirichlet(np.ones(len(stated.models)), runs)
-                self._shares[: (runs + 1) // 2] = np.eye(len(stated.models))[
-                    np.arange((runs + 1) // 2) % len(stated.models)
-                ]
+                self._shares, corners = rng.dirichlet(np.ones(count), runs), (runs + 1) // 2
+                self._shares[:corners] = np.eye(count)[np.arange(corners) % count]
+        self._last_outputs = np.full((runs, len(plant.y_op)), np.nan)
 
-    def following(self, k: int, x: Array, u: Array, d: Array) -> Array:
-        """The next states, without the noise."""
-        system, given = self._system, self._given
-        parts = zip(self._shares.T, self._models, strict=True)
-        following = system.x_op + system.E @ d
-        following = following + sum(
-            share[:, None] * self._linear(A, B, x - system.x_op, u - system.u_op) for share, (A, B) in parts
-        )
-        if given.function is not None:
-            shown, function = system.extension.shown, given.function
-            rows = [function(own[:shown].copy(), applied.copy()) for own, applied in zip(x, u, strict=True)]
-            following[:, :shown] = _as_states(rows, shown) + system.E[:shown] @ d
-        load = self._load if given.load is None else given.load.window(k, 1)
-        return following if load is None else following + load @ system.load_columns.T
+    def start(self, x0: ArrayLike | None, u0: Array, d: Array, rng: np.random.Generator) -> None:
+        """Every queue holds u0. A plant at rest has felt its load and its gain error."""
+        plant, system = self._plant, self._plant.system
+        is_read = system.sensor is not None and system.sensor.start == "reading"
+        mean = plant.noise.mean[: len(plant.G)]  # of the noise on the inputs, or on the states
+        if isinstance(plant.stated, StatedTransferFunction):
+            delivered = self._delivered(0, u0, d * is_read, mean * is_read)
+            self.x = delivered @ plant.at_rest.T
+        else:
+            delivered = self._delivered(0, u0, d, mean)
+            self.x = np.tile(starting_state(system, x0, u0)[: len(plant.x_op)], (self._runs, 1))
+        self._queues = delivered[:, plant.queues.owners]
+        if is_read and x0 is None and isinstance(plant.stated, StatedMatrices):
+            self.x[:, : system.extension.shown] = system.scales.default_start[: system.extension.shown]
+            change = self._mixed(plant.successors, self._signals(0, delivered, d)) + mean - (self.x - plant.x_op)
+            self.x += settled(plant.successors[0][:, : len(plant.x_op)], change.T).T
+        spread = rng.standard_normal((self._runs, plant.spread.shape[1])) @ plant.spread.T
+        self._carry(self.x + spread[:, : len(plant.x_op)], self._queues + spread[:, len(plant.x_op) :])
 
-    def _linear(self, A: Array, B: Array, x: Array, u: Array) -> Array:
-        """The added states hold what was commanded, and a gain acts where they reach the plant."""
-        system, shown = self._system, self._system.extension.shown
-        if self._gain is None:
-            return x @ A.T + u @ B.T
-        if not (shown and system.extension.added):
-            return x @ A.T + u * self._gain @ B.T
-        following, gains = x @ A.T + u @ B.T, np.pad(np.atleast_2d(self._gain), ((0, 0), (0, 1)), constant_values=1)
-        following[:, :shown] = x * gains[:, list(system.extension.owners)] @ A[:shown].T + u * self._gain @ B[:shown].T
-        return following
+    @property
+    def states(self) -> Array:
+        """The user's own."""
+        return self.x[:, : self._plant.system.extension.shown]
+
+    def limited_outputs(self) -> Array:
+        """Those that count with the present step. A direct one is that of the step before, and NaN at the start."""
+        plant = self._plant
+        present = plant.y_op + self._memory @ plant.outputs[:, : plant.queues.memory].T
+        return np.where(plant.is_direct, self._last_outputs, present)
+
+    def measurement(self, rng: np.random.Generator) -> Array:
+        plant, sensor = self._plant, self._plant.system.sensor
+        if sensor is None:
+            return self.states
+        exact = plant.reading_op + self._memory @ plant.readings[:, : plant.queues.memory].T
+        return exact + sensor.noise.sample(rng, self._runs) + self._sensor_bias
+
+    def advance(self, k: int, u: Array, d: Array, rng: np.random.Generator) -> tuple[Array, list[Instant]]:
+        """Take a step. Returns its outputs, and the states and outputs at some times before the next sample."""
+        plant, noise = self._plant, self._plant.noise.sample(rng, self._runs)
+        signals = self._signals(k, self._delivered(k, u, d, noise), d)
+        self._last_outputs = plant.y_op + signals @ plant.outputs.T
+        between = [
+            Instant(
+                plant.x_op + self._mixed([one.state for one in models], signals),
+                plant.y_op + self._mixed([one.outputs for one in models], signals),
+            )
+            for models in plant.between
+        ]
+        following = plant.x_op + self._mixed(plant.successors, signals)
+        if (function := plant.given.function) is not None:
+            rows = [function(own.copy(), applied.copy()) for own, applied in zip(self.states, u, strict=True)]
+            shown, is_held = self.states.shape[1], plant.queues.held.any(axis=0)
+            following[:, :shown] = _as_states(rows, shown) + signals * is_held @ plant.successors[0][:shown].T
+        if isinstance(plant.stated, StatedMatrices):
+            following += noise[:, : len(plant.x_op)]
+        self._carry(following, signals[:, plant.queues.following])
+        return self._last_outputs, between
+
+    def _carry(self, x: Array, queues: Array) -> None:
+        plant = self._plant
+        self.x, self._queues = np.clip(x, -LARGEST_NUMBER, LARGEST_NUMBER), queues  # an escaped run stays countable
+        self._memory = np.hstack([self.x - plant.x_op, queues])
+        if plant.shared_modes is not None:
+            self._memory = self._memory @ plant.shared_modes.T
+            self.x = self._memory[:, : len(plant.x_op)]
+
+    def _delivered(self, k: int, u: Array, d: Array, noise: Array) -> Array:
+        """What enters the queues. All that acts on a transfer function is added to its inputs."""
+        stated = self._plant.stated
+        delivered = np.broadcast_to(self._gain * (u - self._plant.system.u_op), (self._runs, u.shape[-1]))
+        if isinstance(stated, StatedMatrices):
+            return delivered
+        return delivered + stated.E @ d + self._load_at(k) @ self._plant.G.T + noise
+
+    def _signals(self, k: int, delivered: Array, d: Array) -> Array:
+        parts = [self.x - self._plant.x_op, self._queues, delivered]
+        if isinstance(self._plant.stated, StatedMatrices):
+            parts += [np.broadcast_to(d, (self._runs, len(d))), self._load_at(k)]
+        return np.hstack(parts)
+
+    def _load_at(self, k: int) -> Array:
+        table = self._plant.given.load
+        return self._load if table is None else np.broadcast_to(table.window(k, 1), self._load.shape)
+
+    def _mixed(self, matrices: list[Array], signals: Array) -> Array:
+        """Each run's own mixture of the models."""
+        if len(matrices) == 1:
+            return signals @ matrices[0].T
+        return np.einsum("rm,mri->ri", self._shares, signals @ np.transpose(matrices, (0, 2, 1)))
+
+
+def _usable_statement(system: System, given: Differences, x0: ArrayLike | None) -> Statement | None:
+    """None if the user speaks in the terms of the model: by a sampled pair (A, B), or by a start for added states."""
+    statement = system.provenance.statement
+    if given.model is not None and not (given.stated_model and isinstance(statement, StatedMatrices)):
+        return None
+    if x0 is not None and system.extension.added and np.size(x0) == system.n:
+        return None
+    return statement
 
 
 def _spread(rng: np.random.Generator, runs: int, count: int) -> Array:

@@ -8,33 +8,41 @@ from tightening import System
 from tightening.common.arrays import Array, Mask
 
 ROUNDING = 1e-12  # of a facet's terms: a start that was stated on a limit is inside
+SIGNS = {"x_min": -1, "x_max": 1, "y_min": -1, "y_max": 1}
 
 
 class UserLimits:
     """`tables` holds the user's own tables of limits by key, each with a row per step."""
 
     def __init__(self, system: System, tables: Mapping[str, Array]) -> None:
-        self._states, self._outputs, self._tables, origins = (
-            system.states,
-            system.outputs,
-            tables,
-            system.states.origins,
-        )
+        self._states, self._tables, origins = system.states, tables, system.states.origins
         # A table takes the place of the limit that its key stated. Every other facet stays as it is.
         self._kept = [i for i, one in enumerate(origins) if one.key not in tables or origins.index(one) != i]
+        # A limit on an output is judged by the true output, and not by the states that the model has for it.
+        rows = np.zeros((0, system.n)) if system.outputs is None else system.outputs.rows
+        self._on_states, self._on_outputs = np.array(system.states.H), np.zeros((len(origins), len(rows)))
+        for i, (key, j) in enumerate(origins):
+            if key.startswith("y") and j < len(rows) and np.array_equal(system.states.H[i], SIGNS[key] * rows[j]):
+                self._on_states[i], self._on_outputs[i, j] = 0, SIGNS[key]
+        self._is_lagged = np.zeros(0, dtype=bool) if system.outputs is None else system.outputs.is_lagged
 
-    def broken(self, x: Array, k: int) -> Mask:
-        """For each row of `x`."""
-        H, h = self._states.H[self._kept], self._row("h", k, self._states.h)[self._kept]
-        allowed = 0 if k else ROUNDING * np.abs(x) @ np.abs(H.T)
-        outside = np.count_nonzero(x @ H.T > h + allowed, axis=1) > 0
-        for key, sign in (("x_min", -1), ("x_max", 1), ("y_min", -1), ("y_max", 1)):
-            if key in self._tables:
-                signals, limits, none = x, self._row(key, k), np.full(self._tables[key].shape[1], sign * np.inf)
-                if key.startswith("y") and self._outputs is not None:  # one that lags is the step before's
-                    signals = x @ self._outputs.rows.T
-                    limits = np.where(self._outputs.is_lagged, self._row(key, k - 1) if k else none, limits)
-                outside |= (sign * signals > sign * limits).any(axis=1)
+    def values(self, x: Array, y: Array) -> Array:
+        """The left side of each facet, for each run. It is −inf where an output has no value yet."""
+        found = x @ self._on_states[:, : x.shape[1]].T + np.nan_to_num(y) @ self._on_outputs.T
+        return np.where(self._on_outputs[:, np.isnan(y[0])].any(axis=1), -np.inf, found)
+
+    def broken(self, x: Array, y: Array, k: int) -> Mask:
+        """For each run. The outputs `y` are those that count with step k."""
+        values, h = self.values(x, y)[:, self._kept], self._row("h", k, self._states.h)[self._kept]
+        if k == 0:
+            terms = np.abs(x) @ np.abs(self._on_states[:, : x.shape[1]].T)
+            h = h + ROUNDING * (terms + np.nan_to_num(np.abs(y)) @ np.abs(self._on_outputs.T))[:, self._kept]
+        outside = np.any(values > h, axis=1)
+        for key in SIGNS.keys() & self._tables.keys():
+            signals, limits = x, self._row(key, k)[: x.shape[1]]
+            if key.startswith("y"):  # one that lags is the step before's
+                signals, limits = y, np.where(self._is_lagged, self._row(key, max(k - 1, 0)), self._row(key, k))
+            outside |= (SIGNS[key] * signals > SIGNS[key] * limits).any(axis=1)
         return outside
 
     def _row(self, key: str, k: int, default: Array | None = None) -> Array:

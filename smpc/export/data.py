@@ -13,6 +13,7 @@ from smpc.loop import LOAD_GAIN, REFINEMENTS, Loop
 from smpc.qp.condensed import NO_LIMIT
 from smpc.qp.feasibility import TERMINAL_PRICE
 from smpc.solving.daqp_solver import ITERATIONS
+from smpc.starts import has_stated_start, rests_unstated
 from smpc.timetable import Timetable
 
 
@@ -23,9 +24,12 @@ def define_all(
     nominal, system, precision, parameters = loop.nominal, loop.system, constants.precision, planning.parameters
     macros: dict[str, Any] = {
         "NX": system.n,
+        "ADDED_STATES": system.extension.added,
         "CHI": nominal.size,
         "IS_VERIFIED": int(loop.tube.verified),
         "HAS_SENSOR": int(system.sensor is not None),
+        "HAS_STATED_START": int(has_stated_start(system)),
+        "RESTS": int(rests_unstated(system, start.x0)),
         "HAS_WATCHDOG": int(has_watchdog),
         "BORROWS": int(loop.settings.borrow),
         "SOFT": int(loop.settings.soft),

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from smpc.coverage import Coverage
 from smpc.export.constants import Constants
 from smpc.qp.nominal import Nominal
-from smpc.starts import must_hold_last_input, starting_state
+from smpc.starts import FirstReading, disturbance_at_rest, last_input_reach, must_hold_last_input, starting_state
 from tightening import System
 from tightening.common.arrays import Array
 
@@ -33,10 +33,14 @@ def define_plant(constants: Constants, nominal: Nominal, start: Start) -> None:
         constants.named_reals(key.upper(), inwards(values))
     constants.named_reals("INPUT_RANGES", system.scales.input_ranges)
     _define_starting_state(constants, system, start)
+    _define_first_reading(constants, system)
     if nominal.settings.offset_free:
         constants.named_sparse("LOAD_FROM_MEAN", nominal.offsets.load[:, : len(system.measurement_names)])
     constants.named_reals("U0", _first_input(constants, nominal, start))
     constants.named_entries("MUST_HOLD_U0", must_hold_last_input(system))
+    reach = last_input_reach(system)
+    constants.named_reals("U0_MIN", precision.rounded_down(system.u_op - reach))
+    constants.named_reals("U0_MAX", precision.rounded_up(system.u_op + reach))
     constants.named_reals("LARGEST_STATES", precision.largest_states)
     constants.named_reals("LARGEST_INPUTS", precision.largest_inputs)
 
@@ -67,6 +71,24 @@ def _define_starting_state(constants: Constants, system: System, start: Start) -
     moved = np.column_stack([starting_state(system, x0, u) for u in start.u + np.diag(steps)])
     constants.named_reals("X0", state)
     constants.named_sparse("X0_FROM_U0", (moved - state[:, None]) / steps)
+    constants.named_sparse(
+        "X0_FROM_D", disturbance_at_rest(system) if system.first_gain is not None else np.zeros((0, 0))
+    )
+    constants.named_entries("IS_DELAY_LINE", np.array(system.extension.owners[system.extension.shown :]) >= 0)
+
+
+def _define_first_reading(constants: Constants, system: System) -> None:
+    none, precision = np.zeros((0, 0)), constants.precision
+    rows, bounds = none, np.zeros(0)
+    if system.sensor is not None:
+        test = FirstReading(system)
+        rows, bounds = test.rows, test.bounds
+        if precision.is_single:  # the reading, the start and each term of their difference are rounded
+            sizes = np.abs(rows) @ np.abs(system.sensor.C) @ precision.largest_states
+            bounds = bounds + 2 * np.finfo(np.float32).eps * sizes
+    constants.named_sparse("FIRST_GAIN", none if system.first_gain is None else system.first_gain)
+    constants.named_sparse("FIRST_READING_ROWS", rows)
+    constants.named_reals("FIRST_READING_BOUNDS", bounds)
 
 
 def _first_input(constants: Constants, nominal: Nominal, start: Start) -> Array:

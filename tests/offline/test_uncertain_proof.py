@@ -153,7 +153,7 @@ def test_files_of_format_3_still_open_whole(name):
     path = ROOT / "tests" / "data" / f"format-3-{name}.json"
     tube, stored = Tube.load(path), json.loads(path.read_text())
     assert (stored["format"], tube.verified) == (3, True)
-    assert json.loads(encode(tube)) == stored
+    assert json.loads(encode(tube)) == stored | {"format": 4}
 
 
 def pressure_log(rows):

@@ -72,7 +72,7 @@ def test_it_survives_copies(copy):
     system = paper_system(sensor=SENSOR, uncertainty=EVERYTHING)
     for one, other in zip(copy(system).error_model.exact.pushes, system.error_model.exact.pushes, strict=True):
         assert one.cause == other.cause
-        assert all((first == second).all() for first, second in zip(one[1:], other[1:], strict=True))
+        assert all(np.all(first == second) for first, second in zip(one[1:], other[1:], strict=True))
     with pytest.raises(ValueError, match="read-only"):
         copy(system).uncertainty.models[0][0][0, 0] = 7
 

@@ -17,6 +17,7 @@ from tightening.auto.unlimited import tube_without_limits
 from tightening.common.display import progress
 from tightening.common.parallel import one_blas_thread
 from tightening.designing.excess_uncertainty import explain_excess
+from tightening.designing.one_method import UNPROVED
 from tightening.designing.options import Options
 from tightening.errors import NoTubeError
 from tightening.model.actuator import NOMINAL_KEYS
@@ -42,6 +43,8 @@ def automatic_tube(system: System, options: Options, task: Task | None = None) -
         if tube is None and (wider > search.room).any():  # a tube matters more than reaching the setpoint
             search = Search(system, options, task, wider)
             tube = _searched(search)
+        if tube is None and search.has_fitted:
+            raise NoTubeError(UNPROVED)
         if tube is None:
             cause = explain_excess(system, partial(_with_most_reserve, options=options, task=task))
             raise _failure(system, options, search.smallest, cause)

@@ -29,7 +29,7 @@ class Search:
         self.borrows = options.borrow or bool(task.borrow)
         self.request = request_for(system, replace(options, method="split"))
         self.tuner = (FilterTuner if is_filter_open(system) else Tuner)(system, self.request, room)
-        self.smallest = np.inf
+        self.smallest, self.has_fitted = np.inf, False
         self._scores: dict[bytes, Score | None] = {}
         self.shares = SHARES if room.any() else (0.0,)
         self.shortest_mission = options.mission or min(task.steps, limits.MISSION)
@@ -49,7 +49,9 @@ class Search:
     def fits(self, tightenings: Array) -> bool:
         """Whether a tube that ends on these leaves room in X."""
         self.smallest = min(self.smallest, float((tightenings / self.system.scales.margins).max(initial=0)))
-        return leaves_room(self.system.states, tightenings)
+        fits = leaves_room(self.system.states, tightenings)
+        self.has_fitted |= fits
+        return fits
 
     def size(self, tube: Tube) -> float:
         """What the methods minimise: ρ, unless a shape was asked for."""

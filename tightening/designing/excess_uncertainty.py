@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from decimal import ROUND_FLOOR, Context
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from tightening.common.arrays import Array
 from tightening.common.display import progress
 from tightening.model.pushes import worst_with_feedback
 from tightening.model.system import System
-from tightening.tube.causes import pushes_of
+from tightening.tube.causes import by_cause, pushes_of
 from tightening.tube.tube import Tube
 
 Attempt = Callable[[System], Tube | None]  # a split tube, which need not be proved and need not fit
@@ -37,9 +38,9 @@ def explain_excess(system: System, attempt: Attempt) -> str:
     borne = float(Context(prec=2, rounding=ROUND_FLOOR).create_decimal_from_float(SPARE * share))
     keys = [
         "the models at that share of their distance from the nominal one"
-        if term.cause == "models"
-        else f"{term.cause} = {_listed(borne * getattr(stated, term.cause))}"
-        for term in stated.terms
+        if cause == "models"
+        else f"{cause} = {_listed(borne * getattr(stated, cause))}"
+        for cause in stated.causes
     ]
     return (
         f"The uncertainty is too large. {' '.join(_shares_taken(tube, share))} "
@@ -68,21 +69,20 @@ def _shares_taken(tube: Tube, share: float) -> list[str]:
     """What the whole uncertainty would take of the worst facet and reserve, in this tube for a `share` of it."""
     system, model, pushes = tube.system, tube.system.error_model, pushes_of(tube)
 
-    def sentence(whole: str, parts: Array, size: float) -> str:
-        each = (
-            f"{push.cause} takes {100 * part / share / size:.0f} %" for push, part in zip(pushes, parts, strict=True)
-        )
+    def sentence(whole: str, parts: dict[str, Any], size: float) -> str:
+        each = (f"{cause} takes {100 * part / share / size:.0f} %" for cause, part in parts.items())
         return f"Of {whole} ({size:.3g}), uncertainty.{', uncertainty.'.join(each)}."
 
     facets, feedback = worst_with_feedback(model.loop, model.H, model.K, pushes, tube.mission)
     margins, reserves = system.scales.margins, system.actuator.reserves
-    i = int((facets.sum(axis=0) / margins).argmax())
-    found = [sentence(f"the distance to the limit {system.facets.describe(i)}", facets[:, i], margins[i])]
+    i = int(((facets.sum(axis=0) + model.floats.feedthrough) / margins).argmax())
+    on_facet = by_cause(pushes, facets[:, i], model.floats.feedthrough[i])
+    found = [sentence(f"the distance to the limit {system.facets.describe(i)}", on_facet, margins[i])]
     used = feedback.sum(axis=0) / np.where(reserves > 0, reserves, np.inf)
     if used.any():
         side, j = np.unravel_index(used.argmax(), used.shape)
         whole = f"the {SIDES[side]} of input {system.input_names[j]}"
-        found.append(sentence(whole, feedback[:, side, j], float(reserves[side, j])))
+        found.append(sentence(whole, by_cause(pushes, feedback[:, side, j]), float(reserves[side, j])))
     for j in np.flatnonzero(((reserves <= 0) & (feedback.sum(axis=0) > 0)).any(axis=0))[:1]:
         found.append(f"Input {system.input_names[j]} has no reserve to answer it with, and that costs the rest.")
     return found

@@ -17,7 +17,7 @@ from tightening.errors import GuaranteeWarning, NoTubeError
 from tightening.methods import split
 from tightening.methods.interface import Request, UncheckedTube
 from tightening.methods.polynomial import size
-from tightening.model.linear import VERY_SLOW, is_schur, spectral_radius
+from tightening.model.linear import ILL_CONDITIONED, VERY_SLOW, is_schur, spectral_radius
 from tightening.model.system import System
 from tightening.sos.solvers import solver_named
 from tightening.tube.tube import Tube
@@ -25,6 +25,7 @@ from tightening.tube.tube import Tube
 MARGINS = (1e-7, 1e-6, 1e-5, 1e-4)
 LONG_MEMORY = 1000  # a margin is paid at every step that is remembered, so a longer memory starts from a smaller one
 USE_AUTO = 'method="auto"'
+UNPROVED = f"A tube was found, but rounding spoils its exact check. {ILL_CONDITIONED}"
 
 
 def request_for(system: System, options: Options) -> Request:
@@ -74,8 +75,10 @@ def proved_tube(system: System, options: Options) -> Tube:
     for variant in _variants(system, options, request, tubes):
         progress("designing the tube (%s)", f"{method}, degree {variant.degree}" if METHODS[method].domain else method)
         request = replace(request, degree=variant.degree)
-        if (tube := first_proved(attempt, variant, keep_unverified=method not in ("cascade", "split"))) is None:
+        if (tube := first_proved(attempt, variant, keep_unverified=method != "cascade")) is None:
             continue
+        if method == "split" and not tube.verified:
+            raise NoTubeError(UNPROVED)
         if tube.tightened().has_interior():
             if METHODS[method].domain and not tube.verified:
                 message = "This tube is NOT verified, so it guarantees nothing. Try a lower degree."
@@ -160,7 +163,7 @@ def _degree(system: System, options: Options, domain: str) -> int:
 
 
 def _check_features(system: System, method: str) -> None:
-    causes = [push.cause for push in system.error_model.floats.pushes]
+    causes = () if system.uncertainty is None else system.uncertainty.causes
     features = {UNCERTAINTIES[cause]: f" (uncertainty.{cause})" for cause in reversed(causes)}
     features |= {"sensor": ""} if system.sensor is not None else {}
     features |= {"rate limit": ""} if system.actuator.limits_rate else {}

@@ -40,7 +40,7 @@ class Request:
     @property
     def first_step(self) -> int:
         """The first step at which the error is not zero."""
-        return 0 if self.model.floats.start else 1
+        return 1 if self.model.starts_at_zero else 0
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from tightening.common.rational import exact_array
 from tightening.model.actuator import Actuator
 from tightening.model.pushes import Push, longest_columns
 from tightening.model.sensor import FittedSensor
-from tightening.model.uncertainty import FittedUncertainty
+from tightening.model.uncertainty import Convert, FittedUncertainty
 from tightening.noise import Gaussian, Noise
 from tightening.noise.base import Mapped, Moments, moments_from, powers_of_sum
 
@@ -30,8 +30,9 @@ class Source(NamedTuple):
 class Matrices(NamedTuple):
     """ξ⁺ = A ξ + B s + Σ sources + Σ pushes, with the feedback K ξ and the limited signals H ξ.
 
-    ξ₀ = Σ start, plus the pushes that are measured. `watched` · ξ is x − z on the states that corner models touch.
-    `stated` holds the plant's noise and then the sensor's as they were given, with the means that the controller uses.
+    ξ₀ = Σ start + Σ start_pushes, plus the pushes that are `at_start`. Each limited signal may be a further
+    `feedthrough` above H ξ. `watched` · ξ is x − z on the states that corner models touch. `stated` and `stated_start`
+    hold the noises of a step and of the start as they were given, with the means that the controller uses.
     """
 
     A: Any
@@ -41,7 +42,10 @@ class Matrices(NamedTuple):
     sources: tuple[Source, ...]
     start: tuple[Source, ...]
     stated: tuple[Source, ...]
+    stated_start: tuple[Source, ...]
     pushes: tuple[Push, ...]
+    start_pushes: tuple[Push, ...]
+    feedthrough: Any
     watched: Any
 
 
@@ -49,7 +53,8 @@ class Matrices(NamedTuple):
 class ErrorModel(Immutable):
     """ξ is x − z, or (x̂ − z, x − x̂) with a sensor. s = u − v is what the actuator lets through of K ξ.
 
-    `plant` holds A, B, K and H of the system, and `plant_scales` a typical size of each state's error.
+    `plant` holds A, B, K and H of the system, and `plant_scales` a typical size of each state's error. There is a
+    `first_gain` if z₀ is estimated from the first reading.
     """
 
     plant: tuple[Array, Array, Array, Array]
@@ -58,46 +63,66 @@ class ErrorModel(Immutable):
     actuator: Actuator
     plant_scales: Array
     uncertainty: FittedUncertainty | None = None
+    first_gain: Array | None = None
 
     @cached_property
     def floats(self) -> Matrices:
-        return self._assembled(np.asarray, self.uncertainty.terms if self.uncertainty else ())
+        return self._assembled(np.asarray)
 
     @cached_property
     def exact(self) -> Matrices:
         """The same, as arrays of rationals."""
-        return self._assembled(exact_array, self.uncertainty.terms_in(exact_array) if self.uncertainty else ())
+        return self._assembled(exact_array)
 
-    def _assembled(self, convert: Callable[[Array], Any], pushes: tuple[Push, ...]) -> Matrices:
+    def _assembled(self, convert: Convert) -> Matrices:
         A, B, K, H = map(convert, self.plant)
-        identity = convert(np.eye(len(A)))
-        watched = identity[self.uncertainty.touched_states] if self.uncertainty else identity[:0]
+        identity, uncertainty = convert(np.eye(len(A))), self.uncertainty
+        noise = Source(self.noise, identity)
+        measured = Matrices(
+            A,
+            B,
+            K,
+            H,
+            sources=_unwrapped([noise], convert),
+            start=(),
+            stated=(noise,),
+            stated_start=(),
+            pushes=uncertainty.terms_in(convert) if uncertainty else (),
+            start_pushes=uncertainty.felt_at_rest(convert) if uncertainty else (),
+            feedthrough=uncertainty.feedthrough(convert) if uncertainty else convert(np.zeros(len(H))),
+            watched=identity[uncertainty.touched_states] if uncertainty else identity[:0],
+        )
+        return measured if self.sensor is None else self._filtered(measured, self.sensor, convert)
 
-        def entering(*terms: tuple[Noise, Any]) -> tuple[Source, ...]:
-            found = []
-            for noise, G in terms:
-                while isinstance(noise, Mapped):
-                    G, noise = G @ convert(noise.G), noise.source
-                found.append(Source(noise, G))
-            return tuple(one for one in found if not isinstance(one.noise, Gaussian) or one.noise.covariance.any())
-
-        if self.sensor is None:
-            stated = Source(self.noise, identity)
-            return Matrices(A, B, K, H, entering(stated), (), (stated,), pushes, watched)
-        C, L = convert(self.sensor.C), convert(self.sensor.L)
-        shared, misread = np.vstack([L @ C, identity - L @ C]), Source(self.sensor.noise, np.vstack([L, -L]))
+    def _filtered(self, plant: Matrices, sensor: FittedSensor, convert: Convert) -> Matrices:
+        """An error in the state and an error in the reading each go partly into x̂ − z, and partly into x − x̂."""
+        C, L, identity = convert(sensor.C), convert(sensor.L), convert(np.eye(len(plant.A)))
+        of_state, of_reading = np.vstack([L @ C, identity - L @ C]), np.vstack([L, -L])
+        of_first_state, of_first_reading = of_state, of_reading
+        pushes = [_through(of_reading if push.at_start else of_state, push) for push in plant.pushes]
+        misread = []
+        if self.first_gain is not None:  # z₀ = x̂₀, so all of the first error is the filter's
+            J = convert(self.first_gain)
+            of_first_state, of_first_reading = np.vstack([0 * identity, identity - J @ C]), np.vstack([0 * J, -J])
+            pushes = [push._replace(at_start=False) for push in pushes]
+            misread = [
+                _through(of_first_reading, push)._replace(recurs=False) for push in plant.pushes if push.at_start
+            ]
+        stated = Source(self.noise, of_state), Source(sensor.noise, of_reading)
+        first_reading = Source(sensor.noise, of_first_reading)
         return Matrices(
-            np.hstack([np.vstack([A, 0 * A]), shared @ A]),
-            np.vstack([B, 0 * B]),
-            np.hstack([K, 0 * K]),
-            np.hstack([H, H]),
-            entering((self.noise, shared), misread),
-            entering((Gaussian(self.sensor.initial_covariance), shared), misread),
-            (Source(self.noise, shared), misread),
-            tuple(
-                push._replace(matrices=(misread.G if push.is_measured else shared) @ push.matrices) for push in pushes
-            ),
-            np.hstack([watched, watched]),
+            A=np.hstack([np.vstack([plant.A, 0 * plant.A]), of_state @ plant.A]),
+            B=np.vstack([plant.B, 0 * plant.B]),
+            K=np.hstack([plant.K, 0 * plant.K]),
+            H=np.hstack([plant.H, plant.H]),
+            sources=_unwrapped(stated, convert),
+            start=_unwrapped([Source(Gaussian(sensor.initial_covariance), of_first_state), first_reading], convert),
+            stated=stated,
+            stated_start=(first_reading,),
+            pushes=tuple(pushes),
+            start_pushes=(*(_through(of_first_state, push) for push in plant.start_pushes), *misread),
+            feedthrough=plant.feedthrough,
+            watched=np.hstack([plant.watched, plant.watched]),
         )
 
     def with_gain(self, K: Array) -> ErrorModel:
@@ -163,12 +188,39 @@ class ErrorModel(Immutable):
         return longest_columns(self.floats.pushes, self.n)
 
     @property
+    def start_columns(self) -> Array:
+        """The same for the pushes that act only once, at the start."""
+        return longest_columns(self.floats.start_pushes, self.n)
+
+    @property
+    def starts_at_zero(self) -> bool:
+        """Whether every limited signal is known exactly at step 0."""
+        found = self.floats
+        is_pushed = any(push.at_start for push in found.pushes + found.start_pushes)
+        return not (found.start or is_pushed or found.feedthrough.any())
+
+    @property
     def has_corners(self) -> bool:
         return any(push.cause == "models" for push in self.floats.pushes)
 
     @property
     def highest_moment(self) -> int:
         return min(source.noise.highest_moment for source in self.floats.sources)
+
+
+def _through(matrix: Any, push: Push) -> Push:
+    return push._replace(matrices=matrix @ push.matrices)
+
+
+def _unwrapped(sources: Sequence[Source], convert: Convert) -> tuple[Source, ...]:
+    """With the matrix of each mapped noise taken into G, and without noises that are zero."""
+    found = []
+    for noise, G in sources:
+        while isinstance(noise, Mapped):
+            G, noise = G @ convert(noise.G), noise.source
+        if not isinstance(noise, Gaussian) or noise.covariance.any():
+            found.append(Source(noise, G))
+    return tuple(found)
 
 
 def total_covariance(sources: Sequence[Source], size: int) -> Array:

@@ -1,5 +1,6 @@
 """Linear systems theory: stability, sampling and covariances."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,11 @@ from tightening.common.arrays import Array, frozen, matrix, numbers
 from tightening.errors import InputError
 
 VERY_SLOW = 0.995  # above this spectral radius, all-time programs are badly conditioned
+ILL_CONDITIONED = (
+    "The plant is too ill-conditioned, so give a simpler model of it. If it is a long chain of lags in num and den, "
+    "replace the smallest lags by a dead time of their sum, or give A and B with a state for each lag."
+)
+MARGINAL = 1e-6  # a mode this near to the unit circle is on it: rounding moves a double one by about 1e-8
 
 
 def plant_matrices(A: ArrayLike, B: ArrayLike) -> tuple[Array, Array]:
@@ -59,6 +65,20 @@ def spectral_radius(A: Array) -> float:
 
 def is_schur(A: Array) -> bool:
     return spectral_radius(A) < 1 - 1e-9
+
+
+def split_modes(A: Array, is_chosen: Callable[[complex], bool]) -> tuple[Array, Array]:
+    """A basis of the modes whose eigenvalues are chosen, and the projector along them onto all other modes."""
+    from scipy.linalg import matrix_balance, schur, solve_sylvester
+
+    with np.errstate(invalid="ignore"):  # SciPy also casts the scales to whole numbers, for a permutation
+        balanced, (units, _) = matrix_balance(A, permute=False, separate=True)
+    T, Z, count = schur(balanced, sort=lambda real, imaginary: is_chosen(complex(real, imaginary)))
+    coupling = np.zeros((count, len(A) - count))
+    if coupling.size:
+        coupling = solve_sylvester(T[:count, :count], -T[count:, count:], T[:count, count:])
+    basis, coordinates = units[:, None] * Z[:, :count], np.hstack([np.eye(count), coupling]) @ Z.T / units
+    return basis, np.eye(len(A)) - basis @ coordinates
 
 
 def looks_continuous(A: Array) -> bool:

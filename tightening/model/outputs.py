@@ -21,6 +21,11 @@ class Outputs(Immutable):
     def is_lagged(self) -> Mask:
         return self.D.any(axis=1)  # type: ignore[return-value]
 
+    @property
+    def lagged_states(self) -> Mask:
+        """The states that keep such an output."""
+        return self.rows[self.is_lagged].any(axis=0)  # type: ignore[return-value]
+
     def at(self, x: Array, u: Array) -> Array:
         """For one state and input, or for many along the last axis."""
         return x @ self.C.T + u @ self.D.T

@@ -17,18 +17,16 @@ FEWEST_LAGS, MOST_LAGS, WORK = 32, 1024, 2e7
 class Push(NamedTuple):
     """M b, for any M in the convex hull of zero and the `matrices`, and any b between `low` and `high`.
 
-    `cause` is the key of Uncertainty that stated it. Only corner models have more than one matrix.
+    `cause` is the key of Uncertainty that stated it. Only corner models have more than one matrix. A push that is
+    `at_start` is part of the error at step 0. One that `recurs` is added again at every later step.
     """
 
     cause: str
     matrices: Any
     low: Any
     high: Any
-
-    @property
-    def is_measured(self) -> bool:
-        """Whether it enters through the sensor, and so is there at step 0 already."""
-        return self.cause == "sensor_bias"
+    at_start: bool = False
+    recurs: bool = True
 
     @property
     def farthest(self) -> Any:
@@ -68,7 +66,7 @@ def worst_effects(loop: Array, rows: Array, pushes: Sequence[Push], step: int | 
     size, found = len(loop), np.zeros((len(pushes), len(rows)))
     decayed = size + np.log(DECAYED) / np.log(np.clip(spectral_radius(loop), 0.1, 1 - 1e-9)) if pushes else 0
     for own, push in zip(found, pushes, strict=True):
-        lags = None if step is None else step + push.is_measured
+        lags = None if step is None else step + push.at_start
         affordable = np.clip(WORK / (push.matrices.size * (size + len(rows))), FEWEST_LAGS, MOST_LAGS)
         moved = lagged(loop, push.matrices, int(min(decayed, affordable, lags or np.inf)) + 1)
         beyond = 0 if lags is None else np.linalg.matrix_power(loop, lags) @ push.matrices

@@ -4,16 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tightening.common import limits
 from tightening.common.arrays import Array, Immutable, matrix, pseudo_inverse, semidefinite, signal_names
+from tightening.common.rational import exact_array
 from tightening.errors import InputError
-from tightening.model.linear import covariance_after, is_schur, spectral_radius
+from tightening.model.linear import ILL_CONDITIONED, covariance_after, deviations, is_schur, spectral_radius
 from tightening.model.riccati import stabilising
-from tightening.noise import Noise, sized_noise
+from tightening.noise import Gaussian, Noise, sized_noise
+from tightening.noise.base import Mapped
+
+RARE = 1e-6
+RARE_DEVIATIONS = 5  # a normal variable is further than this from its mean with about that chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +28,8 @@ class Sensor:
 
     C is p × n; `System.from_state_space` takes it from the model if it is left out. L is n × p, by default the steady
     Kalman gain. The true start is Gaussian about the stated one with `initial_covariance`, by default the filter's
-    steady prior. `system.sensor` has all of these filled in.
+    steady prior. With `start="reading"`, the plant starts at rest under u0, and the first reading tells where.
+    `system.sensor` has all of these filled in.
     """
 
     C: ArrayLike | None = None
@@ -30,6 +37,7 @@ class Sensor:
     L: ArrayLike | None = None
     initial_covariance: ArrayLike | None = None
     output_names: Sequence[str] | None = None
+    start: Literal["stated", "reading"] = "stated"
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +60,8 @@ def fitted(sensor: Sensor, A: Array, W: Array) -> FittedSensor:
     """`sensor` on the plant x⁺ = A x + … + w, where w has the covariance W."""
     if not isinstance(sensor, Sensor) or sensor.C is None or sensor.noise is None:
         raise InputError("sensor must be a Sensor with C and noise, such as Sensor([[1, 0]], Gaussian(0.01)).")
+    if sensor.start not in ("stated", "reading"):
+        raise InputError(f'sensor.start must be "stated" or "reading", not {sensor.start!r}.')
     n = len(A)
     C = matrix("sensor.C", sensor.C, columns=n)
     if len(C) > limits.STATES:
@@ -60,16 +70,39 @@ def fitted(sensor: Sensor, A: Array, W: Array) -> FittedSensor:
     L = matrix("sensor.L", kalman_gain(A, C, W, noise.covariance) if sensor.L is None else sensor.L, n, len(C))
     filtered = A @ (np.eye(n) - L @ C)
     if not is_schur(filtered):
+        if sensor.L is None:
+            raise InputError(f"No stable filter was found. {ILL_CONDITIONED}")
         raise InputError(
             f"The filter is unstable with this L: (I - L C) A has spectral radius {spectral_radius(filtered):.4g}. "
             "L is the gain in x_hat = prior + L (y - C prior); a predictor's gain is A L. Leave L out for Kalman's."
         )
     start = sensor.initial_covariance
     if start is None:
-        start = covariance_after(filtered, W + A @ L @ noise.covariance @ L.T @ A.T, None)
-        start = np.where(np.outer(np.diag(start) > 0, np.diag(start) > 0), start, 0)
+        start = _steady_prior(filtered, W + A @ L @ noise.covariance @ L.T @ A.T)
     names = signal_names("output_names", sensor.output_names, len(C), "y")
-    return FittedSensor(C, noise, L, semidefinite("sensor.initial_covariance", start, n), names)
+    return FittedSensor(C, noise, L, semidefinite("sensor.initial_covariance", start, n), names, sensor.start)
+
+
+def _steady_prior(filtered: Array, inflow: Array) -> Array:
+    prior = covariance_after(filtered, inflow, None)
+    is_reached = np.diag(prior) > 0
+    try:
+        return semidefinite("prior", np.where(np.outer(is_reached, is_reached), prior, 0))
+    except InputError:
+        raise InputError(f"The filter's covariance could not be computed. {ILL_CONDITIONED}") from None
+
+
+def rare_sizes(noise: Noise, rows: Array) -> Array:
+    """For each row, a size that row · (w − mean) exceeds at most about once in a million draws."""
+    if isinstance(noise, Mapped):
+        return rare_sizes(noise.source, rows @ noise.G)
+    if isinstance(noise, Gaussian):
+        return RARE_DEVIATIONS * deviations(rows, noise.covariance)
+    if noise.extremes is not None:
+        return np.abs(rows) @ np.abs(np.array(noise.extremes) - noise.mean).max(axis=0)
+    degree = min(noise.highest_moment, limits.DEGREE) // 2 * 2
+    moments = [float(noise.powers_through(exact_array([row]), degree)[degree](1)) for row in rows]
+    return (np.array(moments) / RARE) ** (1 / degree)  # by Markov's inequality
 
 
 def kalman_gain(A: Array, C: Array, W: Array, V: Array) -> Array:

@@ -16,7 +16,7 @@ from tightening.common import limits
 from tightening.common.arrays import Array, Immutable, fill, frozen, matrix, semidefinite, signal_names
 from tightening.errors import InputError
 from tightening.model import transfer, translation
-from tightening.model.actuator import Actuator, checked_actuator
+from tightening.model.actuator import NOMINAL_KEYS, Actuator, checked_actuator
 from tightening.model.dynamics import Dynamics, checked_dynamics
 from tightening.model.error_model import ErrorModel
 from tightening.model.extension import Extension, checked_extension
@@ -24,14 +24,18 @@ from tightening.model.facets import Facets, checked_facets
 from tightening.model.linear import (
     is_schur,
     looks_continuous,
+    plant_matrices,
     sample_time,
     spectral_radius,
 )
 from tightening.model.outputs import Outputs
 from tightening.model.polytope import Polytope
+from tightening.model.pushes import longest_columns
+from tightening.model.rest import Rest, first_gain, rest_of
 from tightening.model.riccati import lqr
 from tightening.model.scales import Scales
 from tightening.model.sensor import FittedSensor, Sensor, fitted, open_keys
+from tightening.model.statement import Statement
 from tightening.model.uncertainty import FittedUncertainty, Plant, Uncertainty, fitted_uncertainty
 from tightening.model.unmoved import check_stabilisable
 from tightening.noise import Noise, sized_noise
@@ -41,11 +45,17 @@ class Provenance(NamedTuple):
     """How a plant was stated: the keys that were `left_out`, the Q behind a default K, and a model's output names.
 
     A plant that comes with one is known to be sampled. Without `left_out`, the constructor works out that and Q.
+    There is a `statement` if the plant was sampled or got more states. `omitted` is empty but for an old tube's plant.
     """
 
     left_out: frozenset[str] | None = None
     Q: Array = np.zeros(0)
     measured_names: tuple[str, ...] | None = None  # of the outputs of a model whose outputs are its states
+    statement: Statement | None = None
+    omitted: frozenset[str] = frozenset()
+
+
+UNSTATED = {"K", *NOMINAL_KEYS, "sensor", "states"}  # a revision of these leaves the statement true
 
 
 def _part(path: str) -> Any:
@@ -75,6 +85,7 @@ class System(Immutable):
     facets: ClassVar[Facets]
     scales: ClassVar[Scales]
     provenance: ClassVar[Provenance]
+    rest: ClassVar[Rest | None]  # if a run starts at rest
     outputs: ClassVar[Outputs | None]  # the plant's own, or else the sensor's
 
     K: Array
@@ -143,8 +154,15 @@ class System(Immutable):
             raise InputError("System takes the matrices A and B. For a model, use System.from_state_space(model, ...).")
         if B is None or noise is None or u_min is None or u_max is None:
             raise InputError("System needs A, B, noise, u_min and u_max. Give all five; inf stands for no limit.")
+        stated = provenance or Provenance()
+        if dt is not None and provenance is None and looks_continuous(plant_matrices(A, B)[0]):
+            warnings.warn(
+                "A is read as already sampled, but with its negative diagonal it looks continuous. If it is, set "
+                "continuous = true (System.from_continuous in Python).",
+                stacklevel=2,
+            )
         if any(given[key] is not None for key in translation.KEYS):
-            System.__init__(self, **translation.from_state_space(given, continuous=False))
+            System.__init__(self, **translation.from_state_space(given | {"provenance": stated}, continuous=False))
             return
         dynamics = checked_dynamics(A, B, E, x_op, u_op, dt, state_names, input_names)
         A, B, (n, m) = dynamics.A, dynamics.B, dynamics.B.shape
@@ -164,29 +182,23 @@ class System(Immutable):
         )
         weight = semidefinite("Q", 1.0 if Q is None else Q, n) if K is None else frozen(np.eye(n))
         gain = _checked_gain(dynamics, _default_gain(dynamics, weight, semidefinite("R", R, m)) if K is None else K)
-        readings = 0 if sensor is None else len(sensor.C)
-        uncertainty = fitted_uncertainty(uncertainty, Plant(dynamics, actuator, facets.polytope, extension), readings)
+        rest = rest_of(dynamics, extension, outputs, sensor)
+        plant = Plant(dynamics, actuator, facets.polytope, extension, sensor, rest, stated.omitted)
+        uncertainty = fitted_uncertainty(uncertainty, plant)
         disturbing = noise.covariance + (0 if sensor is None else sensor.L @ sensor.noise.covariance @ sensor.L.T)
         if not disturbing.any():
             raise InputError("The noise is zero, so there is no tube to design. Give it a positive variance.")
         if uncertainty is not None:
-            misread = 0 if sensor is None else sensor.L * uncertainty.sensor_bias**2 @ sensor.L.T
+            misread = 0 if sensor is None else sensor.L * uncertainty.misreadings**2 @ sensor.L.T
             disturbing = disturbing + uncertainty.spread + misread
 
-        stated = provenance or Provenance()
         if stated.left_out is None:
             left_out = frozenset(key for key, value in (nominal | {"K": K}).items() if value is None)
             stated = stated._replace(left_out=left_out | open_filter, Q=weight)
         scales = Scales(dynamics, actuator, facets.polytope, gain, frozen(disturbing))
         fill(self, dynamics=dynamics, actuator=actuator, facets=facets, scales=scales, provenance=stated)
         fill(self, K=gain, noise=noise, sensor=sensor, uncertainty=uncertainty)
-        fill(self, extension=extension, own_outputs=own_outputs, outputs=outputs)
-        if dt is not None and provenance is None and looks_continuous(A):
-            warnings.warn(
-                "A is read as already sampled, but with its negative diagonal it looks continuous. If it is, set "
-                "continuous = true (System.from_continuous in Python).",
-                stacklevel=2,
-            )
+        fill(self, extension=extension, own_outputs=own_outputs, outputs=outputs, rest=rest)
 
     @classmethod
     def from_continuous(cls, A: ArrayLike, B: ArrayLike, *, dt: float, **arguments: Any) -> System:
@@ -209,11 +221,8 @@ class System(Immutable):
         num, den, period = transfer.coefficients(model)
         for key, labels in (("input_names", "input_labels"), ("output_names", "output_labels")):
             arguments.setdefault(key, getattr(model, labels, None))
-        dt = _period(period, dt)
-        realisation = transfer.realised(num, den, delay, dt or 1, continuous=not period)
-        return cls(
-            **translation.from_transfer_function(realisation, arguments | {"dt": dt, "provenance": Provenance()})
-        )
+        arguments |= {"dt": _period(period, dt), "provenance": Provenance()}
+        return cls(**translation.from_transfer_function(num, den, delay, arguments, continuous=not period))
 
     @classmethod
     def from_state_space(cls, model: Any, *, dt: float | None = None, **arguments: Any) -> System:
@@ -238,7 +247,7 @@ class System(Immutable):
         if getattr(sensor, "C", None) is None and (is_asked or is_free):  # a D adds states, so only if that is needed
             names = getattr(sensor, "output_names", None) or getattr(model, "output_labels", None)
             arguments = {"C": model.C, "D": model.D, "output_names": names} | arguments
-        if not model.dt:
+        if not transfer.timebase(model):
             return cls.from_continuous(model.A, model.B, dt=sample_time(dt), **arguments)
         return cls(model.A, model.B, dt=_period(model.dt, dt), **arguments)
 
@@ -299,21 +308,42 @@ class System(Immutable):
     @cached_property
     def error_model(self) -> ErrorModel:
         plant = self.A, self.B, self.K, self.states.H
-        return ErrorModel(plant, self.noise, self.sensor, self.actuator, self.scales.errors, self.uncertainty)
+        errors = self.scales.errors
+        return ErrorModel(plant, self.noise, self.sensor, self.actuator, errors, self.uncertainty, self.first_gain)
+
+    @property
+    def start_columns(self) -> Array:
+        """A plant at rest is these columns times numbers in [−1, 1] from where its model would rest."""
+        return longest_columns(self.uncertainty.felt_at_rest(np.asarray) if self.uncertainty else (), self.n)
+
+    @cached_property
+    def first_gain(self) -> Array | None:
+        """J in z₀ = s + J (y₀ − C s), if the plant starts from its first reading. The model would rest at s."""
+        if self.sensor is None or self.sensor.start != "reading":
+            return None
+        assert self.rest is not None and self.outputs is not None
+        spread = self.sensor.initial_covariance + self.start_columns @ self.start_columns.T
+        misreading = self.sensor.noise.covariance + (
+            np.diag(self.uncertainty.misreadings**2) if self.uncertainty else 0
+        )
+        J = first_gain(self.sensor, self.rest.free, spread, misreading)
+        return frozen(J * ~self.outputs.lagged_states[:, None])
 
     def revised(self, **changes: Any) -> System:
         """A copy with some fields changed. What was left out and is not changed stays left out."""
         left_out = self.left_out - changes.keys()
         if "sensor" in changes:
             left_out = left_out - open_keys(Sensor()) | open_keys(changes["sensor"])
-        provenance = self.provenance._replace(left_out=left_out)
+        statement = self.provenance.statement if changes.keys() <= UNSTATED else None
+        provenance = self.provenance._replace(left_out=left_out, statement=statement)
         return System(**{one.name: getattr(self, one.name) for one in fields(self)} | changes, provenance=provenance)
 
     def with_filter_gain(self, L: ArrayLike) -> System:
         """The system as if its sensor had been given this L. An initial_covariance that was left out follows it."""
         assert self.sensor is not None
         start = None if "initial_covariance" in self.left_out else self.sensor.initial_covariance
-        return self.revised(sensor=Sensor(self.sensor.C, self.sensor.noise, L, start, self.sensor.output_names))
+        sensor = self.sensor
+        return self.revised(sensor=Sensor(sensor.C, sensor.noise, L, start, sensor.output_names, sensor.start))
 
 
 def _period(own: Any, dt: float | None) -> float | None:

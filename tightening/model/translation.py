@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tightening.common import limits
 from tightening.common.arrays import Array, frozen, matrix, numbers, semidefinite, signal_names, vector
@@ -17,8 +18,10 @@ from tightening.model.linear import disturbance_matrix, is_schur, plant_matrices
 from tightening.model.outputs import Outputs
 from tightening.model.polytope import Polytope
 from tightening.model.sensor import Sensor
-from tightening.model.uncertainty import Uncertainty, corner_models, sampled_uncertainty
-from tightening.noise import Gaussian
+from tightening.model.statement import StatedMatrices, StatedTransferFunction
+from tightening.model.transfer import Polynomials, by_channel, realised
+from tightening.model.uncertainty import FittedUncertainty, Uncertainty, corner_models, sampled_uncertainty
+from tightening.noise import Gaussian, sized_noise
 
 Arguments = dict[str, Any]
 KEYS = ("C", "D", "output_names", "delay", "Qy")  # of System, that need a translation
@@ -28,6 +31,7 @@ def from_state_space(arguments: Arguments, *, continuous: bool) -> Arguments:
     A, B = plant_matrices(arguments["A"], arguments["B"])
     given, hold = dict(arguments), sample_time(arguments.get("dt")) if continuous else None
     stated = given.get("uncertainty")
+    given["provenance"] = given["provenance"]._replace(statement=_stated_matrices(A, B, given, continuous=continuous))
     if hold is not None:
         given["uncertainty"] = sampled_uncertainty(stated, A, B, hold)
         if (E := disturbance_matrix(given.get("E"), len(A))).size:
@@ -56,7 +60,43 @@ def from_state_space(arguments: Arguments, *, continuous: bool) -> Arguments:
 
 def extended(A: Array, B: Array, given: Arguments, *, continuous: bool) -> tuple[Sampled, Array]:
     """The sampled plant with its added states, and the rows that its outputs are limited and weighed by."""
-    (n, m), dt = B.shape, None if given.get("dt") is None else sample_time(given["dt"])
+    m, dt = B.shape[1], None if given.get("dt") is None else sample_time(given["dt"])
+    C, D = _output_matrices(B, given)
+    steps = delays_in_steps(_delays(B, given), dt, continuous=continuous)
+    channels = [Channel(j, steps[j], B[:, j], D[:, j]) for j in range(m)]
+    plant = sampled(A, C, channels, m, dt if continuous else None, is_measured=_measures_outputs(given))
+    return with_lagged_outputs(plant)
+
+
+def _stated_matrices(A: Array, B: Array, given: Arguments, *, continuous: bool) -> StatedMatrices | None:
+    """None if the uncertainty comes from another system, and so is sampled already."""
+    uncertainty = given.get("uncertainty")
+    if continuous and isinstance(uncertainty, FittedUncertainty):
+        return None
+    G, models = getattr(uncertainty, "G", None), getattr(uncertainty, "models", None)
+    return StatedMatrices(
+        continuous,
+        A,
+        B,
+        *_output_matrices(B, given),
+        E=disturbance_matrix(given.get("E"), len(A)),
+        G=B if G is None else matrix("uncertainty.G", G, rows=len(A)),
+        delay=_delays(B, given),
+        models=corner_models(models, A, B),
+        measures_outputs=_measures_outputs(given),
+    )
+
+
+def _delays(B: Array, given: Arguments) -> Array:
+    return vector("delay", _or(given.get("delay"), 0.0), B.shape[1])
+
+
+def _measures_outputs(given: Arguments) -> bool:
+    return isinstance(sensor := given.get("sensor"), Sensor) and sensor.C is None
+
+
+def _output_matrices(B: Array, given: Arguments) -> tuple[Array, Array]:
+    n, m = B.shape
     if given.get("C") is None and (given.get("D") is not None or given.get("output_names") is not None):
         raise InputError("D and output_names belong to the outputs y = C x + D u, but C is missing. Add it.")
     C = np.zeros((0, n)) if given.get("C") is None else matrix("C", given["C"], columns=n)
@@ -67,22 +107,21 @@ def extended(A: Array, B: Array, given: Arguments, *, continuous: bool) -> tuple
         D = matrix("D", given["D"], len(C), m)
     if not (is_used := np.hstack([C, D]).any(axis=1)).all():
         raise InputError(f"Row {is_used.argmin() + 1} of C and D is zero, so that output is nothing. Remove it.")
-    steps = delays_in_steps(vector("delay", _or(given.get("delay"), 0.0), m), dt, continuous=continuous)
-    channels = [Channel(j, steps[j], B[:, j], D[:, j]) for j in range(m)]
-    is_measured = isinstance(sensor := given.get("sensor"), Sensor) and sensor.C is None
-    return with_lagged_outputs(sampled(A, C, channels, m, dt if continuous else None, is_measured=is_measured))
+    return C, D
 
 
-def from_transfer_function(realisation: Sampled, arguments: Arguments) -> Arguments:
+def from_transfer_function(
+    num: Polynomials, den: Polynomials, delay: ArrayLike, arguments: Arguments, *, continuous: bool
+) -> Arguments:
     """The noise, the loads and any known disturbance are added to the inputs."""
-    given, (plant, rows) = dict(arguments), with_lagged_outputs(realisation)
+    given, (den, delays) = dict(arguments), by_channel(num, den, delay)
+    realisation = realised(num, den, delays, given["dt"] or 1, continuous=continuous)
+    plant, rows = with_lagged_outputs(realisation.plant)
     (n, m), p = plant.B.shape, len(plant.C)
-    at_rest = (
-        np.linalg.solve(np.eye(n) - plant.A, plant.B)
-        if is_schur(plant.A)
-        else np.equal.outer(plant.owners, np.arange(m)) * 1.0
-    )
-    extension = Extension(0, plant.owners, frozen(at_rest.astype(float)), frozen(plant.B))
+    at_rest = np.pad(realisation.at_rest, ((0, n - len(realisation.at_rest)), (0, 0)))
+    if is_schur(plant.A):
+        at_rest = np.linalg.solve(np.eye(n) - plant.A, plant.B).astype(float)
+    extension = Extension(0, plant.owners, frozen(at_rest), frozen(plant.B))
     for key in ("x_op", "states", "state_names", "C", "D"):
         if given.get(key) is not None:
             raise InputError(
@@ -91,15 +130,15 @@ def from_transfer_function(realisation: Sampled, arguments: Arguments) -> Argume
     sensor = given["sensor"] = given.get("sensor") or Sensor(noise=Gaussian(0.0))
     if isinstance(sensor, Sensor) and sensor.C is not None:
         raise InputError("The sensor of a transfer function measures its outputs. Give it only its noise, and no C.")
+    G = np.eye(m)
     if isinstance(stated := given.get("uncertainty"), Uncertainty):
         if stated.models:
             raise InputError(
                 "uncertainty.models needs a plant with A and B. Here, state the error as a gain or a load."
             )
         if stated.G is not None:
-            given["uncertainty"] = replace(
-                stated, G=plant.B @ matrix("uncertainty.G, on the inputs,", stated.G, rows=m)
-            )
+            G = matrix("uncertainty.G, on the inputs,", stated.G, rows=m)
+            given["uncertainty"] = replace(stated, G=plant.B @ G)
 
     u_op, y_op = vector("u_op", given.get("u_op", 0.0), m), vector("y_op", given.pop("y_op", 0.0), p)
     reading, needed = np.vstack([plant.C, plant.measured]), np.append(y_op - plant.D @ u_op, y_op)
@@ -110,6 +149,12 @@ def from_transfer_function(realisation: Sampled, arguments: Arguments) -> Argume
             "This plant ties its outputs to each other or to its inputs, and y_op does not fit that. "
             "Set y_op and u_op to 0."
         )
+    if given.get("noise") is not None:  # the constructor says so if it is missing
+        E, noise = disturbance_matrix(given.get("E"), m), sized_noise(given["noise"], m, "input")
+        statement = StatedTransferFunction(
+            continuous, tuple(map(tuple, num)), tuple(map(tuple, den)), delays, y_op, E, G, noise
+        )
+        given["provenance"] = given["provenance"]._replace(statement=statement)
     return _completed(given | {"Qy": _or(given.get("Qy"), 1.0)}, plant, rows, extension, x_op)
 
 
@@ -119,9 +164,8 @@ def _completed(given: Arguments, plant: Sampled, rows: Array, extension: Extensi
     measures_outputs = isinstance(sensor, Sensor) and sensor.C is None and p > 0
     names = given.get("output_names") or (sensor.output_names if sensor and measures_outputs else None)
     outputs = Outputs(frozen(plant.C), frozen(plant.D), frozen(rows), signal_names("output_names", names, p, "y"))
-    is_kept = rows[outputs.is_lagged].any(axis=0)
     x_op = x_op.copy()
-    x_op[is_kept] = outputs.at(x_op, vector("u_op", given.get("u_op", 0.0), m))[outputs.is_lagged]
+    x_op[outputs.lagged_states] = outputs.at(x_op, vector("u_op", given.get("u_op", 0.0), m))[outputs.is_lagged]
 
     found = {key: value for key, value in given.items() if key not in KEYS}
     found |= {"A": plant.A, "B": plant.B, "x_op": x_op, "extension": extension, "own_outputs": outputs if p else None}

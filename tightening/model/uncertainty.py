@@ -19,6 +19,8 @@ from tightening.model.extension import Extension
 from tightening.model.linear import zero_order_hold
 from tightening.model.polytope import Polytope
 from tightening.model.pushes import Push, longest_columns
+from tightening.model.rest import Rest
+from tightening.model.sensor import FittedSensor
 
 Convert = Callable[[Array], Any]  # leaves floats as they are, or reads them as rationals
 
@@ -51,6 +53,9 @@ class Plant(NamedTuple):
     actuator: Actuator
     states: Polytope
     extension: Extension
+    sensor: FittedSensor | None
+    rest: Rest | None
+    omitted: frozenset[str]  # effects that the proof of an old tube did not count; see `omissions.py`
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,20 +84,21 @@ class FittedUncertainty(Uncertainty, Immutable):
         """For each column of [A B], the input whose present or past value it multiplies, or −1."""
         return np.append(self.plant.extension.owners, np.arange(len(self.gain))).astype(np.intp)
 
-    def _gain_columns(self) -> tuple[Array, Indices]:
-        """Where a gain error acts, and on which input. The added states keep the inputs as they were commanded."""
-        dynamics, shown, inputs = self.plant.dynamics, self.plant.extension.shown, self._inputs_of_columns
-        columns = np.hstack([dynamics.A, dynamics.B])
-        if shown:
-            columns[shown:] = 0
-        else:  # a transfer function's gain is wrong from where its input enters
-            columns[:, : len(columns)] = 0
-        used = (inputs >= 0) & (self.gain[inputs] > 0) & columns.any(axis=0)
-        return columns[:, used], inputs[used]
-
     @cached_property
     def terms(self) -> tuple[Push, ...]:
         return self.terms_in(np.asarray)
+
+    @property
+    def causes(self) -> tuple[str, ...]:
+        """The keys that have any effect."""
+        found = {term.cause for term in self.terms} | ({"gain"} if self.feedthrough(np.asarray).any() else set())
+        return tuple(key for key in ("load", "gain", "sensor_bias", "models") if key in found)
+
+    @property
+    def misreadings(self) -> Array:
+        """The most that each reading can be off, apart from its noise."""
+        measured = [term for term in self.terms if term.at_start]
+        return np.abs(longest_columns(measured, len(self.sensor_bias))).sum(axis=1)
 
     @property
     def pushes(self) -> tuple[Array, Array]:
@@ -104,7 +110,7 @@ class FittedUncertainty(Uncertainty, Immutable):
                 each_state = np.maximum(term.greatest(term.matrices), term.greatest(-term.matrices))
                 columns.append(np.eye(n)[:, each_state > 0])
                 bounds.append(each_state[each_state > 0])
-            elif not term.is_measured:
+            elif not term.at_start:
                 columns.append(term.matrices[0])
                 bounds.append(term.high)
         return np.hstack(columns), np.concatenate(bounds)
@@ -112,25 +118,75 @@ class FittedUncertainty(Uncertainty, Immutable):
     @property
     def spread(self) -> Array:
         """The covariance of a noise that is about as large as one step's error in x⁺."""
-        columns = longest_columns([term for term in self.terms if not term.is_measured], len(self.G))
+        columns = longest_columns([term for term in self.terms if not term.at_start], len(self.G))
         return columns @ columns.T
 
     def terms_in(self, convert: Convert) -> tuple[Push, ...]:
-        """A Push for each cause that is not zero. A bias is added to y, and the others to x⁺."""
-        (gain_columns, geared), (loaded,), (biased,) = (
-            self._gain_columns(),
-            self.load.nonzero(),
-            self.sensor_bias.nonzero(),
-        )
-        # The whole range counts, not the nominal one: the feedback uses the reserve, and a controller may borrow it.
-        low, high = self._input_ranges(geared, convert)
-        boxes = [
+        """A Push for each effect that is not zero. Those that are `at_start` are added to y, and the others to x⁺."""
+        dynamics, shown, sensor = self.plant.dynamics, self.plant.extension.shown, self.plant.sensor
+        driving = np.hstack([dynamics.A, dynamics.B])
+        if shown:  # the added states keep the inputs as they were commanded
+            driving[shown:] = 0
+        else:  # a transfer function's gain is wrong from where its input enters
+            driving[:, : len(driving)] = 0
+        (loaded,), (biased,) = self.load.nonzero(), self.sensor_bias.nonzero()
+        on_state = [
             ("load", self.G[:, loaded], convert(self.load[loaded])),
-            ("gain", gain_columns, convert(self.gain[geared]) * np.maximum(-low, high)),
-            ("sensor_bias", np.eye(len(self.sensor_bias))[:, biased], convert(self.sensor_bias[biased])),
+            ("gain", *self._gain_errors(driving, convert)),
         ]
-        found = [Push(cause, convert(columns[None]), -most, most) for cause, columns, most in boxes if columns.any()]
+        on_reading = [("sensor_bias", np.eye(len(self.sensor_bias))[:, biased], convert(self.sensor_bias[biased]))]
+        if sensor is not None and self._keeps_commands:
+            on_reading.append(("gain", *self._gain_errors(np.pad(sensor.C, ((0, 0), (0, len(self.gain)))), convert)))
+        found = [
+            Push(cause, convert(columns[None]), -most, most, at_start=boxes is on_reading)
+            for boxes in (on_state, on_reading)
+            for cause, columns, most in boxes
+            if columns.any()
+        ]
         return (*found, self._corners(convert)) if self._changed.any() else tuple(found)
+
+    def felt_at_rest(self, convert: Convert) -> tuple[Push, ...]:
+        """How far each cause has moved a plant that starts at rest."""
+        rest = self.plant.rest
+        if rest is None or "rest" in self.plant.omitted:
+            return ()
+        felt = (
+            term._replace(matrices=rest.response @ term.matrices, low=exact.low, high=exact.high)
+            for term, exact in zip(self.terms, self.terms_in(convert), strict=True)
+            if not term.at_start
+        )
+        return tuple(
+            push._replace(matrices=convert(push.matrices), at_start=True, recurs=False)
+            for push in felt
+            if push.matrices.any()
+        )
+
+    def feedthrough(self, convert: Convert) -> Any:
+        """The most that the gain errors add to each facet through D. No state carries that, so no feedback sees it."""
+        dynamics, H, m = self.plant.dynamics, self.plant.states.H, len(self.gain)
+        if not self._keeps_commands:
+            return convert(np.zeros(len(H)))
+        is_added = np.arange(len(dynamics.A)) >= self.plant.extension.shown
+        is_lagged = is_added & (np.array(self.plant.extension.owners) < 0)
+        # A facet reads a past input from its delay line, or from a state that keeps the last output.
+        rows = np.vstack([np.pad(H, ((0, 0), (0, m))), np.hstack([dynamics.A, dynamics.B])[is_lagged]])
+        columns, most = self._gain_errors(rows, convert)
+        direct, kept = np.split(np.abs(convert(columns)) @ most + convert(np.zeros(len(rows))), [len(H)])
+        return direct + np.abs(convert(H[:, is_lagged])) @ kept
+
+    @property
+    def _keeps_commands(self) -> bool:
+        """Whether added states hold inputs without their gain errors, which must then be counted where D reads them."""
+        extension = self.plant.extension
+        return bool(extension.shown and extension.added) and "feedthrough" not in self.plant.omitted
+
+    def _gain_errors(self, rows: Array, convert: Convert) -> tuple[Array, Any]:
+        """For rows on (x, u): the columns that multiply an uncertain input, and the most that each of those is off."""
+        inputs = self._inputs_of_columns
+        used = (inputs >= 0) & (self.gain[inputs] > 0) & rows.any(axis=0)
+        # The whole range counts, not the nominal one: the feedback uses the reserve, and a controller may borrow it.
+        low, high = self._input_ranges(inputs[used], convert)
+        return rows[:, used], convert(self.gain[inputs[used]]) * np.maximum(-low, high)
 
     def scaled(self, share: float) -> Uncertainty:
         """With every bound, and every corner's distance from the nominal model, at this share."""
@@ -164,8 +220,8 @@ class FittedUncertainty(Uncertainty, Immutable):
         return max(below) - x_op, min(above) - x_op
 
 
-def fitted_uncertainty(stated: Uncertainty | None, plant: Plant, outputs: int) -> FittedUncertainty | None:
-    """None if it states no error at all. `outputs` is zero without a sensor."""
+def fitted_uncertainty(stated: Uncertainty | None, plant: Plant) -> FittedUncertainty | None:
+    """None if it states no error at all."""
     if stated is None:
         return None
     if not isinstance(stated, Uncertainty):
@@ -181,12 +237,17 @@ def fitted_uncertainty(stated: Uncertainty | None, plant: Plant, outputs: int) -
         _bounds("load", stated.load, G.shape[1]),
         G,
         _gain(stated.gain, plant),
-        _sensor_bias(stated.sensor_bias, outputs),
+        _sensor_bias(stated.sensor_bias, 0 if plant.sensor is None else len(plant.sensor.C)),
         corner_models(stated.models, A, B),
         plant=plant,
     )
     _check_touched(found)
-    return found if found.terms else None
+    if plant.rest is not None and "models" in found.causes:
+        raise InputError(
+            'With uncertainty.models, nothing bounds where the plant rests, so sensor.start cannot be "reading". '
+            "Leave that key out and give x0, or state the model's error as a gain or a load."
+        )
+    return found if found.causes else None
 
 
 def sampled_uncertainty(stated: Uncertainty | None, A: Array, B: Array, dt: float) -> Uncertainty | None:

@@ -24,12 +24,25 @@ def check(model: ErrorModel, risk: float, certificate: Certificate) -> None:
     V = _functions(model, certificate)
     T = exact_matrix(certificate.frame).inv()
     _check_drift(model, certificate, V, T)
-    initial = exact_moments(model.exact.start, T.tolist(), certificate.degree)
-    offsets = _rounding(model.exact.stated[1:], model.exact.start, T)
-    moved = [one.compose(*(x + offset for x, offset in zip(one.context().gens(), offsets, strict=True))) for one in V]
-    start = [sum((c * initial.get(tuple(map(int, power)), 0) for power, c in one.terms()), fmpq(0)) for one in moved]
+    start = _initial_means(model, V, T, certificate.degree)
     for claim in certificate.claims:
         _check_claim(model, exact(risk), certificate, V, start, claim)
+
+
+def _initial_means(model: ErrorModel, V: list[fmpq_mpoly], T: fmpq_mat, degree: int) -> list[fmpq]:
+    """Upper bounds on E V_i(ẽ₀). That is a polynomial in the pushes at the start, which is bounded term by term."""
+    moments = exact_moments(model.exact.start, T.tolist(), degree)
+    offsets = _rounding(model.exact.stated_start, model.exact.start, T)
+    columns = np.array(T.tolist()) @ push_columns(model, at_start=True)
+    shares = fmpq_mpoly_ctx.get(("b", columns.shape[1] + 1)).gens()  # a spare one, since a ring needs a variable
+    mean = [combination([*row, fmpq(0)], shares) + offset for row, offset in zip(columns, offsets, strict=True)]
+
+    def greatest(exponent: tuple[int, ...], coefficient: fmpq) -> fmpq:
+        if any(power % 2 for power in exponent):
+            return abs(coefficient)
+        return max(coefficient, fmpq(0)) if any(exponent) else coefficient
+
+    return [sum((greatest(*term) for term in _expected(one, moments).compose(*mean).terms()), fmpq(0)) for one in V]
 
 
 def _rounding(stated: Sequence[Source], sources: Sequence[Source], T: fmpq_mat) -> list[fmpq]:
@@ -107,7 +120,8 @@ def _check_claim(
 
     facets = (exact_matrix(model.H) * exact_matrix(certificate.frame)).tolist()
     require(len(claim.containment) == len(facets), f"a containment condition for {steps} is missing")
-    pushed = np.abs(model.exact.H @ push_columns(model)).sum(axis=1)  # by the newest push, which V does not see
+    # V sees neither the newest push nor the feedthrough.
+    pushed = np.abs(model.exact.H @ push_columns(model)).sum(axis=1) + model.exact.feedthrough
     bounds = [exact(bound) - shift for bound, shift in zip(claim.bounds, pushed, strict=True)]
     for i, (facet, bound, proof) in enumerate(zip(facets, bounds, claim.containment, strict=True)):
         require(bound >= 0, f"a bound for {steps} is negative")  # or the squared generator would not follow

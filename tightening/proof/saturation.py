@@ -27,10 +27,11 @@ class Piece(NamedTuple):
     generators: list[fmpq_mpoly]
 
 
-def push_columns(model: ErrorModel) -> Any:
-    """The pushes of one step are these columns times numbers in [−1, 1]."""
+def push_columns(model: ErrorModel, *, at_start: bool = False) -> Any:
+    """The pushes of one step, or those that act only at the start, are these columns times numbers in [−1, 1]."""
     require(not model.has_corners, "a sum-of-squares certificate does not cover corner models")
-    columns = (push.matrices[0] * push.high for push in model.exact.pushes)
+    pushes = model.exact.start_pushes if at_start else model.exact.pushes
+    columns = (push.matrices[0] * push.high for push in pushes)
     return np.hstack([np.zeros((model.n, 0), dtype=object), *columns])
 
 

@@ -21,7 +21,7 @@ def verify(
     require(certificates, "it carries no certificate")
     require(len(delta) >= 2, "delta has no row for step 1")
     spans = [span for certificate in certificates for span in certificate.spans]
-    if not model.exact.start:
+    if model.starts_at_zero:
         spans.append(Span(0, 0, (0.0,) * len(model.H)))
     require(
         {len(span.bounds) for span in spans} == {len(model.H), delta.shape[1]}, "a claim has the wrong number of bounds"

@@ -35,14 +35,14 @@ class Program:
     """Unknown polynomials in `variables` variables, and conditions on them."""
 
     def __init__(self, variables: int) -> None:
-        self._variables = variables
+        self.variables = variables
         self._unknowns = 0
         self._conditions: list[Condition] = []
         self._inequalities: list[Array] = []
 
     def polynomial(self, degree: int, *, lowest: int = 0, even: bool = False) -> Polynomial:
         """A new unknown with terms of degree `lowest` … `degree`."""
-        space = monomials(self._variables, degree)
+        space = monomials(self.variables, degree)
         terms = np.flatnonzero((space.degrees >= lowest) & ~(space.odd & even))
         table = np.zeros((len(space), 1 + self._unknowns + len(terms)))
         table[terms, 1 + self._unknowns + np.arange(len(terms))] = 1

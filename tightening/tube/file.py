@@ -14,6 +14,7 @@ from tightening.designing.catalogue import METHODS
 from tightening.designing.options import checked_risks
 from tightening.errors import InputError, VerificationError
 from tightening.model.extension import Extension
+from tightening.model.omissions import Omission, omitted_before_format_4
 from tightening.model.outputs import Outputs
 from tightening.model.polytope import UNKNOWN, Origin, Polytope
 from tightening.model.sensor import Sensor
@@ -23,9 +24,10 @@ from tightening.noise import noise_from_dict
 from tightening.proof.certificate import Certificate, SplitCertificate
 from tightening.tube.choices import Choices
 from tightening.tube.record import TubeRecord
+from tightening.tube.statement_file import StatementDocument, statement_data, statement_of
 from tightening.tube.wording import facts
 
-FORMAT = 3  # each format only adds keys, so an older document is read as it is
+FORMAT = 4  # each format only adds keys, so an older document is read as it is
 SYSTEM_ARRAYS = ("A", "B", "K", "u_min", "u_max", "v_min", "v_max", "x_op", "u_op")
 RATE_LIMITS = ("du_min", "du_max", "dv_min", "dv_max")
 UNCERTAIN_ARRAYS = ("load", "G", "gain", "sensor_bias")
@@ -47,6 +49,7 @@ class _Sensor(_Strict):
     noise: dict[str, Any]
     initial_covariance: Matrix
     output_names: list[str]
+    start: Literal["stated", "reading"] = "stated"
 
 
 class _Model(_Strict):
@@ -69,6 +72,7 @@ class _Extension(_Strict):
 
 
 class _Document(_Strict):
+    format: int
     method: str
     degree: int
     verified: bool
@@ -111,6 +115,8 @@ class _Document(_Strict):
     models: list[_Model] = []
     outputs: _Outputs | None = None
     extension: _Extension | None = None
+    statement: StatementDocument | None = None
+    omitted: list[Omission] = []
     certificates: tuple[_Either, ...]
 
 
@@ -137,6 +143,8 @@ def problem_data(system: System) -> dict[str, Any]:
             "initial_covariance": sensor.initial_covariance.tolist(),
             "output_names": list(sensor.output_names),
         }
+        if sensor.start != "stated":
+            data["sensor"]["start"] = sensor.start
     if (outputs := system.own_outputs) is not None:
         data["outputs"] = {name: getattr(outputs, name).tolist() for name in ("C", "D", "rows")}
         data["outputs"]["names"] = list(outputs.names)
@@ -156,6 +164,7 @@ def encode(tube: TubeRecord) -> bytes:
         **facts(tube),
         **chosen,
         **problem_data(tube.system),
+        **_provenance(tube.system),
         "certificates": tube.certificates,
     }
     lines = [f'"{key}": {json_text(value, compact=True)}' for key, value in document.items()]
@@ -163,6 +172,12 @@ def encode(tube: TubeRecord) -> bytes:
     if len(data) > limits.FILE_BYTES:
         raise InputError("The tube's file would be too large to load again. Use fewer noise samples or a lower degree.")
     return data
+
+
+def _provenance(system: System) -> dict[str, Any]:
+    statement, omitted = system.provenance.statement, system.provenance.omitted
+    found = {"statement": statement and statement_data(statement), "omitted": sorted(omitted)}
+    return {key: value for key, value in found.items() if value}
 
 
 def read(path: Path) -> tuple[dict[str, Any], float]:
@@ -226,13 +241,21 @@ def _system(document: _Document) -> System:
         raise InputError("sensor and L belong together.")
     if (sensor := document.sensor) is not None:
         noise = noise_from_dict(sensor.noise)
-        given["sensor"] = Sensor(sensor.C, noise, document.L, sensor.initial_covariance, sensor.output_names)
+        given["sensor"] = Sensor(
+            sensor.C, noise, document.L, sensor.initial_covariance, sensor.output_names, sensor.start
+        )
     bounds = {name: getattr(document, name) for name in UNCERTAIN_ARRAYS}
     given["uncertainty"] = Uncertainty(**bounds, models=[(model.A, model.B) for model in document.models])
     states = _states(document) if document.H or document.h else None
     measured = document.measured_names and signal_names("measured_names", document.measured_names, len(document.A), "y")
-    given["provenance"] = Provenance(measured_names=measured or None)
-    return System(**given | _added_parts(document), noise=noise_from_dict(document.noise), states=states)
+    given |= _added_parts(document) | {"noise": noise_from_dict(document.noise), "states": states}
+    provenance = Provenance(measured_names=measured or None, omitted=frozenset(document.omitted))
+    system = System(**given, provenance=provenance)
+    if document.statement is not None:
+        return System(**given, provenance=provenance._replace(statement=statement_of(document.statement, system)))
+    if document.format < 4 and (omitted := omitted_before_format_4(system)):
+        return System(**given, provenance=provenance._replace(omitted=omitted))
+    return system
 
 
 def _states(document: _Document) -> Polytope:

@@ -6,10 +6,12 @@ from typing import Any
 from tightening.common.arrays import Array
 from tightening.common.display import Summary
 from tightening.designing.catalogue import METHODS, PLAIN
+from tightening.model.omissions import omission_text
 from tightening.model.system import System
 from tightening.tube.record import TubeRecord
 
 LAGGED = "An output that an input feeds directly counts with the step after that input."
+SAMPLED = "The promise holds at the samples, and says nothing of the time between them."
 
 
 def guarantee(tube: TubeRecord) -> str:
@@ -43,7 +45,10 @@ def guarantee(tube: TubeRecord) -> str:
     sentences = [
         f"{steps}, {promise} its tightened limits Z_k. So at a step where z is inside in every run, {conclusion}.",
         f"This was proved in exact arithmetic, for the stated {model}.",
+        *_start(system),
         *_uncertainty(system),
+        omission_text(system),
+        SAMPLED if getattr(system.provenance.statement, "continuous", False) else "",
         LAGGED if system.outputs is not None and system.outputs.is_lagged.any() else "",
         *dict.fromkeys(noise.caveat for noise in noises.values()),
     ]
@@ -107,6 +112,13 @@ def summary(tube: TubeRecord) -> Summary:
     return Summary(title, [("guarantee", guarantee(tube)), *tightenings], advice if lines else "", lines)
 
 
+def _start(system: System) -> list[str]:
+    if system.rest is None or "rest" in system.provenance.omitted:
+        return []
+    where = "" if system.first_gain is None else ", and its first reading tells where"
+    return [f"The plant is taken to start at rest under u0{where}."]
+
+
 def _uncertainty(system: System) -> list[str]:
     """What is covered beyond the model, and the premise that corner models add."""
     stated = system.uncertainty
@@ -118,7 +130,7 @@ def _uncertainty(system: System) -> list[str]:
         "sensor_bias": f"a sensor bias of up to {_listed(stated.sensor_bias)}",
         "models": f"any sampled model between the nominal one and the {len(stated.models)} stated corner model(s)",
     }
-    *others, last = (phrases[term.cause] for term in stated.terms)
+    *others, last = (phrases[cause] for cause in stated.causes)
     covered = (
         f"{', '.join(others)} and {last}, all at once and however they vary" if others else f"{last}, however it varies"
     )

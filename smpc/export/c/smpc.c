@@ -38,6 +38,7 @@ static struct {
     real expected_error[NX]; /* e at step k, but for the noise */
     real mean_innovation[ESTIMATES_LOAD ? NY : 1];
     int is_intact;           /* whether the premises that stay broken until the next reset have all held */
+    int rests;               /* whether the first known disturbance has moved the start too */
 } memory;
 
 static struct {
@@ -60,12 +61,24 @@ static int are_usable(const real *values, int count) {
     return 1;
 }
 
+/* Compares a sensor's first reading with what is known of the start, and corrects z by it unless that was stated. */
+static void take_first_reading(const real *measurement) {
+    real innovation[NY];
+    for (int i = 0; RESTS && memory.rests && i < NX; i++) z[i] += row_times(&X0_FROM_D, i, table_row(TABLE_D, 0));
+    for (int i = 0; i < NY; i++) innovation[i] = measurement[i] - row_times(&SENSOR_C, i, z) - SENSOR_MEAN[i];
+    for (int i = 0; i < FIRST_READING_ROWS.rows; i++)
+        memory.is_intact &= magnitude(row_times(&FIRST_READING_ROWS, i, innovation)) <= FIRST_READING_BOUNDS[i];
+    for (int i = 0; !HAS_STATED_START && i < NX; i++) z[i] += row_times(&FIRST_GAIN, i, innovation);
+}
+
 /* Sets z, e, the innovation and its mean. A lost sample, which is NULL, is taken to be as expected. The states after
  * the measured ones are the added ones, which no noise reaches. */
 static void estimate_error(const real *measurement) {
     real prior[NX];
     copy(z, memory.z, NX);
     if (!HAS_SENSOR && memory.k == 0) copy(z, measurement, NY);
+    if (HAS_SENSOR && memory.k == 0 && measurement) take_first_reading(measurement);
+    if (HAS_SENSOR && memory.k == 0 && !HAS_STATED_START) measurement = NULL; /* z has taken it in */
     copy(error, memory.expected_error, NX);
     for (int i = 0; i < NX; i++) prior[i] = z[i] + error[i];
     for (int i = 0; i < NY; i++) {
@@ -207,9 +220,17 @@ static void move_on(void) {
     memory.k++;
 }
 
-/* The sample passes before the run has begun. With a sensor, the plant is then no longer at its stated start. */
+/* The sample passes before the run has begun. The input is held, and enters the delay lines. With a sensor, the plant
+ * is then no longer at its stated start. */
 static smpc_status wait_to_begin(smpc_status status) {
-    for (int j = 0; j < NU; j++) now.u[j] = applied(j, memory.u[j], memory.u[j]);
+    real signals[SIGNALS];
+    clear(signals, SIGNALS);
+    copy(signals, memory.z, NX);
+    for (int j = 0; j < NU; j++)
+        signals[SIGNAL_V + j] = now.u[j] = memory.u[j] = memory.v[j] = applied(j, memory.u[j], memory.u[j]);
+    signals[SIGNAL_ONE] = 1;
+    for (int i = NX - ADDED_STATES; i < NX; i++)
+        if (IS_DELAY_LINE[i - (NX - ADDED_STATES)]) memory.z[i] = row_times(&MODEL, i, signals);
     memory.is_intact &= !HAS_SENSOR;
     return status;
 }
@@ -217,7 +238,7 @@ static smpc_status wait_to_begin(smpc_status status) {
 /* `measurement` is NULL if it was lost, and `wanted` if the input is the controller's own. Sets `now.u`. */
 static smpc_status decide(const real *measurement, const real *wanted) {
     memory.is_intact &= measurement || SURVIVES_LOST_SAMPLES;
-    if (!measurement && !HAS_SENSOR && memory.k == 0) return wait_to_begin(SMPC_REJECTED);
+    if (!measurement && !HAS_STATED_START && memory.k == 0) return wait_to_begin(SMPC_REJECTED);
     estimate_error(measurement);
     const int can_plan = prepare() && (!wanted || are_usable(wanted, NU)), is_rejected = !can_plan || !measurement;
     const int has_new_plan = can_plan && (wanted ? control_near(wanted) : control());
@@ -270,6 +291,7 @@ void smpc_reset(const smpc_real *x0, const smpc_real *u0) {
     const int has_x0 = x0 && are_usable(x0, SMPC_STATES), has_u0 = u0 && are_usable(u0, NU);
     memory.is_intact = (has_x0 || !x0 || !HAS_SENSOR) && (has_u0 || !u0);
     memory.k = 0;
+    memory.rests = !has_x0;
     copy(memory.u, has_u0 ? u0 : U0, NU);
     copy(memory.v, memory.u, NU);
     set_starting_state(has_x0 ? x0 : NULL);
@@ -277,6 +299,8 @@ void smpc_reset(const smpc_real *x0, const smpc_real *u0) {
     clear(memory.mean_innovation, ESTIMATES_LOAD * NY);
     for (int j = 0; j < NU; j++) /* under a rate limit or a delay, the actuator must be able to hold it */
         if (MUST_HOLD_U0[j] && has_u0) memory.is_intact &= U_MIN[j] <= memory.u[j] && memory.u[j] <= U_MAX[j];
+    for (int j = 0; j < NU; j++) /* the proof must cover the plant's rest under it */
+        memory.is_intact &= U0_MIN[j] <= memory.u[j] && memory.u[j] <= U0_MAX[j];
     reset_tables();
     reset_plans();
     reset_watchdog();

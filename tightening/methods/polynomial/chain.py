@@ -10,6 +10,8 @@ from tightening.methods.polynomial.frame import Frame
 from tightening.methods.polynomial.supports import ROUNDING, beyond, claim, lowered, opposites
 from tightening.proof.certificate import Certificate, Region
 from tightening.sos.condition import Condition
+from tightening.sos.monomials import monomials
+from tightening.sos.polynomial import Polynomial
 from tightening.sos.program import Program, Solution
 from tightening.sos.sdp import Accuracy
 
@@ -78,7 +80,7 @@ class Chain:
             for rate, function, gain in zip(rates, V, inflow, strict=True)
         ]
 
-        start = [frame.initial_mean(function) for function in V]
+        start = [_bound_on_the_box(program, frame.initial_mean(function)) for function in V]
         if span.stepwise:
             for weights in self._weights():
                 program.at_most(
@@ -111,7 +113,8 @@ class Chain:
 
     def _mean_bound(self, solution: Solution) -> float:
         """Recomputed from the functions, since the solver meets its inequalities only roughly."""
-        start, beta = [solution.value(self._frame.initial_mean(V)) for V in self._V], solution.value(self._beta)
+        start = [_greatest_on_the_box(solution.polynomial(self._frame.initial_mean(V))) for V in self._V]
+        beta = solution.value(self._beta)
         if self._span.stepwise:
             bound = (self._weights() @ [*start, beta]).max()
         elif self._radius is None:
@@ -143,3 +146,27 @@ class Chain:
             None if self._radius is None else Region(self._radius, self._level, exits),
         )
         return replace(unclaimed, claims=(replace(proved, bounds=tuple(bounds.tolist())),))
+
+
+def _bound_on_the_box(program: Program, p: Polynomial) -> Polynomial:
+    """A scalar that is at least `_greatest_on_the_box` of the unknown p."""
+    scalars = monomials(program.variables, 0)
+    total = Polynomial(scalars, p.table[:1])
+    for row, least in zip(p.table[1:], _least_values(p)[1:], strict=True):
+        if row.any():
+            coefficient, bound = Polynomial(scalars, row[None]), program.scalar()
+            program.at_most(coefficient, bound)
+            program.at_most(least * coefficient, bound)
+            total = total + bound
+    return total
+
+
+def _greatest_on_the_box(p: Polynomial) -> float:
+    """An upper bound on p where every variable lies in [−1, 1], term by term."""
+    return float(np.maximum(p.coefficients, _least_values(p) * p.coefficients).sum())
+
+
+def _least_values(p: Polynomial) -> Array:
+    """Of each monomial on that box."""
+    exponents = p.space.exponents
+    return np.where((exponents % 2).any(axis=1), -1.0, ~exponents.any(axis=1))

@@ -41,7 +41,7 @@ class Piece:
 class Frame:
     """Coordinates e = L ẽ for an error of about the given covariance, and the pieces of `domain` in them.
 
-    With an uncertainty, e = L ẽ + the newest push, which adds at most `pushed` to each facet.
+    With an uncertainty, e = L ẽ + the newest push. That and the feedthrough add at most `pushed` to each facet.
     """
 
     def __init__(self, model: ErrorModel, covariance: Array, degree: int, domain: Domain) -> None:
@@ -60,7 +60,7 @@ class Frame:
         self._moments, self._start = step / stretch**self.space.degrees, start / stretch**self.space.degrees
         self.H, self._K = model.H @ self.L, model.K @ self.L
         self._pushes = model.push_columns
-        self.pushed = np.abs(model.H @ self._pushes).sum(axis=1)
+        self.pushed = np.abs(model.H @ self._pushes).sum(axis=1) + model.floats.feedthrough
         limits, feedback = model.actuator, np.linalg.norm(self._K, axis=1)
         unused = np.maximum(np.linalg.norm(self._inverse @ model.B, axis=0), 1 / (limits.v_max - limits.v_min))
         unused = 1 / np.where(unused > 0, unused, 1)
@@ -74,8 +74,16 @@ class Frame:
         return balanced and not (self._moments[self.space.odd].any() or self._start[self.space.odd].any())
 
     def initial_mean(self, V: Polynomial) -> Polynomial:
-        """E V(ẽ₀)."""
-        return V.transformed(self._start[None], monomials(self.model.n, 0))
+        """E V(ẽ₀), as a polynomial in the pushes at the start. Each of those lies in [−1, 1]."""
+        return V.transformed(*self._at_start)
+
+    @cached_property
+    def _at_start(self) -> tuple[Array, Monomials]:
+        columns = self._inverse @ self.model.start_columns
+        if not columns.size:
+            return self._start[None], monomials(self.model.n, 0)
+        pushed = self.space.substitution(np.pad(columns, ((0, 0), (1, 0))))
+        return pushed @ self.space.expectation(self._start), monomials(columns.shape[1], self.space.degree)
 
     @cached_property
     def pieces(self) -> list[Piece]:

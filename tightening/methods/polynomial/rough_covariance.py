@@ -15,6 +15,7 @@ def spread(model: ErrorModel, steps: int | None, *, reserve: bool = True) -> Arr
     """A positive definite covariance after `steps` steps (None: in the limit), with or without the input reserve."""
     loop = _equivalent_loop(model, steps) if reserve and model.reserve.any() else model.A
     covariance = _after(model, loop, steps) + model.W0
+    covariance += model.start_columns @ model.start_columns.T / PUSH_DEVIATIONS**2
     # Directions that the noise misses still need a scale.
     sizes = np.maximum(np.diag(covariance), 0.01 * model.scales**2)
     filler = covariance_after(loop, np.diag(sizes), steps)

@@ -175,7 +175,8 @@ class Allocation:
         found = responses.means.copy()
         if responses.pushed is not None:
             sums = responses.pushed.sums(overshoots)
-            found += np.vstack([sums[: responses.last], sums[-1]])
+            found += np.vstack([sums[: responses.last], sums[responses.last :].max(axis=0)])
+        found[:, self._facets] += self._request.model.floats.feedthrough / self._unit
         found[self._request.first_step :] += self._request.margins[0] / 100 * found.max(axis=0)
         return found
 

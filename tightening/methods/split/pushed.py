@@ -40,7 +40,8 @@ class Pushed:
             self._effects = [rows @ lagged(loop, push.matrices, count) for push in pushes]
             oldest = rows @ np.linalg.matrix_power(loop, count)
             self._tail = deviations(oldest, self._enclosure) / np.sqrt(1 - self._decay**2) * (1 + MARGIN)
-            whole = sum(push.greatest(one).sum(axis=0) for push, one in zip(pushes, self._effects, strict=True))
+            effects = zip(pushes, self._effects, strict=True)
+            whole = sum(push.greatest(one).sum(axis=0) for push, one in effects if push.recurs)
             if count == most or (self._tail <= TAIL * (whole + 1)).all():
                 break
             count = min(max(2 * count, 16), most)
@@ -48,16 +49,17 @@ class Pushed:
         self._has_tail = mission is None or mission >= count
 
     def settled(self, watched: int) -> int:
-        """The first step by which the sums are nearly whole. `watched` rows are guards on states."""
+        """The first step from which the sums stay near their final ones. `watched` rows are guards on states."""
         sums = self.sums(np.zeros(watched))
-        return int(np.argmax([*(sums[-1] - sums[:-2] <= SETTLED * (sums[-1] + 1)).all(axis=1), True]))
+        is_far = (np.abs(sums[-1] - sums[:-2]) > SETTLED * (sums[-1] + 1)).any(axis=1)
+        return int(np.flatnonzero(is_far).max(initial=-1)) + 1
 
     def sums(self, overshoots: Array, rows: slice = slice(None)) -> Array:
-        """A row for each step that is summed lag by lag, and then one that holds for all steps of the mission."""
+        """A row for each step that is summed lag by lag, and then one that holds for all later steps of the mission."""
         pushes = [push.widened(overshoots) for push in self._pushes]
         terms = np.array([push.greatest(one[:, :, rows]) for push, one in zip(pushes, self._effects, strict=True)])
-        through = np.cumsum(terms.sum(axis=0), axis=0)
-        steps = np.vstack([0 * through[0], through[:-1]]) + terms[[push.is_measured for push in pushes]].sum(axis=0)
+        through = np.cumsum(terms[[push.recurs for push in pushes]].sum(axis=0), axis=0)
+        steps = np.vstack([0 * through[0], through[:-1]]) + terms[[push.at_start for push in pushes]].sum(axis=0)
         final = through[-1] + self._stretch(overshoots) * self._tail[rows] if self._has_tail else steps[self._lags]
         return np.vstack([steps, final])
 

@@ -34,7 +34,8 @@ class Responses:
             for terms in (model.floats.sources, model.floats.start)
         )
         pushes = [
-            one._replace(matrices=np.pad(one.matrices, ((0, 0), (0, extra), (0, 0)))) for one in model.floats.pushes
+            one._replace(matrices=np.pad(one.matrices, ((0, 0), (0, extra), (0, 0))))
+            for one in model.floats.pushes + model.floats.start_pushes
         ]
         self.gaussian = all(isinstance(noise, Gaussian) for noise, _ in self.sources)
 
@@ -98,10 +99,9 @@ class Responses:
 
     def _means(self, model: ErrorModel, loop: Array, enclosure: Array) -> Array:
         """For each step and row, the most that is left because the controller subtracts rounded means."""
-        errors = np.pad(
-            [G @ noises.mean_error(noise) for noise, G in model.floats.stated], ((0, 0), (0, len(loop) - model.n))
-        )
-        step, start = errors.sum(axis=0), errors[1:].sum(axis=0)
+        step, start = errors = np.zeros((2, len(loop)))
+        for error, sources in zip(errors, (model.floats.stated, model.floats.stated_start), strict=True):
+            error[: model.n] = sum(G @ noises.mean_error(noise) for noise, G in sources)
         if not errors.any():
             return np.zeros(self.history.shape[:2])
         means = self.accumulated(self.history @ step, self.history @ start)

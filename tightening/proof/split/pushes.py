@@ -19,7 +19,7 @@ from tightening.proof.squares import is_semidefinite, require
 def worst_shifts(signals: Signals, certificate: SplitCertificate, mission: int | None) -> list[Balls]:
     """For each step, the greatest shift of each line, and below it that of its mirror image.
 
-    If the last step stands for all later ones, so does its entry. No term is negative, so the shifts only grow.
+    If the last step stands for all later ones, so does its entry. The shifts may fall as the start is forgotten.
     """
     steps, past = len(certificate.steps), balls(np.zeros((2, len(signals.lines))))
     if not signals.pushes:
@@ -34,15 +34,16 @@ def worst_shifts(signals: Signals, certificate: SplitCertificate, mission: int |
     boxes = [balls([(push.high + push.low) / 2, (push.high - push.low) / 2]) for push in signals.pushes]
     found, older = [], past
     for effects in islice(signals.impulses(balls(columns)), plan.lags + 1):
-        terms = list(_greatest(effects, signals, boxes))
-        found.append(sum((term for term, push in zip(terms, signals.pushes, strict=True) if push.is_measured), past))
-        older, past = past, sum(terms, past)
+        terms = list(zip(_greatest(effects, signals, boxes), signals.pushes, strict=True))
+        found.append(sum((term for term, push in terms if push.at_start), past))
+        older, past = past, sum((term for term, push in terms if push.recurs), past)
     if certificate.envelope is None:
         return found[:steps]
     if plan.envelope is None:
         require(mission is not None and mission <= plan.lags, "the oldest pushes of the uncertainty are not bounded")
-        return [*found[: steps - 1], found[-1]]
-    return [*found[: steps - 1], older + _tail(signals, plan.envelope, plan.lags)]
+    else:  # the sum over all later lags is no less than the one term that a push at the start has among them
+        found[-1] = older + _tail(signals, plan.envelope, plan.lags)
+    return [*found[: steps - 1], reduce(larger, found[steps - 1 :])]
 
 
 def _greatest(effects: Balls, signals: Signals, boxes: Sequence[Balls]) -> Iterator[Balls]:

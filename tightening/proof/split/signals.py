@@ -36,7 +36,8 @@ class Signals:
     """ē⁺ = loop · ē + Σ sources. With a rate limit, ē also holds the last step's feedback, which starts at zero."""
 
     def __init__(self, model: ErrorModel, overshoots: Sequence[float] = ()) -> None:
-        A, B, K, H, sources, start, stated, pushes, watched = model.exact
+        data = model.exact
+        A, B, K, H, watched = data.A, data.B, data.K, data.H, data.watched
         require(len(overshoots) == 2 * len(watched), "it does not guard the states that the corner models touch")
         require(min(overshoots, default=0) >= 0, "an overshoot is negative")
         extra = model.m if model.actuator.limits_rate else 0
@@ -45,19 +46,20 @@ class Signals:
             return np.pad(matrix.astype(object), ((0, rows), (0, columns))) + exact_array(0)
 
         self.loop = padded(np.vstack([A + B @ K, K[:extra]]), 0, extra)
-        self.sources = [Source(noise, padded(G, extra, 0)) for noise, G in sources]
-        self.start = [Source(noise, padded(G, extra, 0)) for noise, G in start]
-        means = [exact_mean_error(terms, model.n) for terms in (stated, stated[1:])]
+        self.sources = [Source(noise, padded(G, extra, 0)) for noise, G in data.sources]
+        self.start = [Source(noise, padded(G, extra, 0)) for noise, G in data.start]
+        means = [exact_mean_error(terms, model.n) for terms in (data.stated, data.stated_start)]
         self.mean_errors = padded(np.array(means), 0, extra)  # of a step, and of the start
 
         above, below = exact_array(overshoots).reshape(2, -1)
-        self.pushes = []
-        for push in pushes:
+        self.pushes: list[Push] = []
+        for push in data.pushes + data.start_pushes:
             low, high = push.low.copy(), push.high.copy()
             if push.cause == "models":  # z is within its limits, and x is beyond them by at most the overshoots
                 low[: len(watched)] -= below
                 high[: len(watched)] += above
-            self.pushes.append(Push(push.cause, [padded(one, extra, 0) for one in push.matrices], low, high))
+            matrices = [padded(one, extra, 0) for one in push.matrices]
+            self.pushes.append(push._replace(matrices=matrices, low=low, high=high))
 
         self._lines: dict[tuple[fmpq, ...], int] = {}
         self.facets = [self._signal(row) for row in padded(H, 0, extra)]

@@ -13,7 +13,7 @@ from tightening.common.arrays import Array
 from tightening.model.error_model import ErrorModel
 from tightening.noise import Samples
 from tightening.proof.certificate import SplitCertificate
-from tightening.proof.split.balls import BITS, Balls
+from tightening.proof.split.balls import BITS, Balls, balls
 from tightening.proof.split.enclosures import gains, remainder
 from tightening.proof.split.gaussian import GaussianLaws
 from tightening.proof.split.general import GeneralLaws
@@ -45,6 +45,7 @@ def _check(model: ErrorModel, risk: float | Array, mission: int | None, certific
         laws = GeneralLaws(signals, sources, start)
     contraction = certificate.contraction and gains(certificate.contraction, model)
     pushed, means = worst_shifts(signals, certificate, mission), Means(signals)
+    feedthrough = balls(model.exact.feedthrough)
 
     added = arb(0)  # E ‖e − ē‖_P with a contraction; else the chance that a guard has been crossed
     for k, (step, response) in enumerate(zip(certificate.steps, signals.responses(), strict=False)):
@@ -59,7 +60,8 @@ def _check(model: ErrorModel, risk: float | Array, mission: int | None, certific
         hints = step.hints or ((),) * (len(facets) + len(guards))
         left = [guard._replace(reserve=guard.reserve - _shift(guard.signal, pushed[k], mean)) for guard in guards]
         watched = list(zip(left, hints[len(facets) :], strict=True))
-        bounds = [bound - _shift(facet, pushed[k], mean) for bound, facet in zip(step.bounds, facets, strict=True)]
+        shifts = [_shift(facet, pushed[k], mean) + own for facet, own in zip(facets, feedthrough, strict=True)]
+        bounds = [bound - shift for bound, shift in zip(step.bounds, shifts, strict=True)]
 
         if contraction:
             excesses = (contraction.inputs[g.input] * laws.excess(g.signal, g.reserve, hint) for g, hint in watched)
