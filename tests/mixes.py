@@ -1,0 +1,333 @@
+"""Random mixes of everything that a plant can state, and a true plant for each that python-control builds.
+
+The true plant has no noise and the worst admissible errors. So a violation at a covered step is a certain fault.
+"""
+
+import warnings
+from collections import deque
+from dataclasses import dataclass, field
+
+import control
+import numpy as np
+
+from smpc import Controller
+from tightening import Gaussian, InfeasibleError, NoTubeError, Polytope, Sensor, System, Uncertainty, design
+
+STEPS = 50
+FINE = 4  # steps of the true plant in each sample; a fractional dead time is a whole number of them
+TINY = 1e-8  # the variance that the design is told of
+
+
+@dataclass
+class Block:
+    """A python-control model from one late input to all outputs, or from all inputs if it is the whole plant."""
+
+    model: control.StateSpace
+    inputs: list
+    delays: list  # in fine steps
+    at_rest: np.ndarray | None = None  # its state under a unit input
+
+
+@dataclass
+class Mix:
+    seed: int
+    rng: np.random.Generator
+    features: set = field(default_factory=set)
+
+    def has(self, feature, chance):
+        if self.rng.random() < chance:
+            self.features.add(feature)
+        return feature in self.features
+
+    def extreme(self, bounds):
+        return bounds * self.rng.choice([-1, 1], np.shape(bounds))
+
+
+def draw(seed):
+    mix = Mix(seed, rng := np.random.default_rng(seed))
+    m, p = mix.m, mix.p = rng.integers(1, 3, 2)
+    mix.dt = 10 ** rng.uniform(-1, 1)
+    mix.fine = FINE if mix.has("continuous", 0.7) else 1
+    mix.u_op = rng.uniform(-5, 5, m) * mix.has("operating point", 0.5)
+    mix.u_min, mix.u_max = mix.u_op - rng.uniform(0.6, 2, m), mix.u_op + rng.uniform(0.6, 2, m)
+    mix.u0 = mix.u_op + rng.uniform(-0.3, 0.3, m) * mix.has("u0", 0.6)
+    mix.gain = rng.uniform(0, 0.12, m) * mix.has("gain", 0.6)
+    mix.load = rng.uniform(0.01, 0.06, 1) * mix.has("load", 0.5)
+    mix.d = rng.uniform(-0.1, 0.1, (1, 1)) * mix.has("known disturbance", 0.25)
+    if "known disturbance" in mix.features and mix.has("forecast", 0.5):
+        mix.d = mix.d * np.cos(np.arange(STEPS) / 5)[:, None]
+    given = {"u_min": mix.u_min, "u_max": mix.u_max, "u_op": mix.u_op, "dt": mix.dt}
+    if mix.has("rate limit", 0.3):
+        given |= {"du_min": -rng.uniform(0.4, 1, m), "du_max": rng.uniform(0.4, 1, m)}
+    mix.du_min, mix.du_max = given.get("du_min", -np.inf), given.get("du_max", np.inf)
+    build = _transfer_function(mix, given) if mix.has("transfer function", 0.5) else _state_space(mix, given)
+
+    sizes = _output_sizes(mix)
+    mix.y_max = mix.y_op + rng.uniform(0.5, 0.9, p) * sizes
+    mix.y_min = mix.y_op - (rng.uniform(0.5, 0.9, p) * sizes if mix.has("two sides", 0.6) else np.inf)
+    mix.sizes, given = sizes, given | {"y_min": mix.y_min, "y_max": mix.y_max, "Qy": sizes**-2}
+    mix.build = lambda **changes: build(**given | changes)
+    return mix
+
+
+def _delays(mix, shape):
+    """In fine steps."""
+    if not mix.has("delay", 0.6):
+        return np.zeros(shape, dtype=int)
+    whole = mix.fine * mix.rng.integers(0, 4, shape)
+    return whole + mix.rng.integers(0, mix.fine, shape) * (mix.fine > 1 and mix.has("fractional delay", 0.6))
+
+
+def _sensor(mix, count, **more):
+    mix.bias = mix.rng.uniform(0, 0.02, count) * mix.has("sensor bias", 0.3)
+    start = "reading" if "corner models" not in mix.features and mix.has("start from reading", 0.4) else "stated"
+    return Sensor(noise=Gaussian(TINY), start=start, **more)
+
+
+def _transfer_function(mix, given):
+    rng, (p, m), s = mix.rng, (mix.p, mix.m), control.tf("s")
+    delays, mix.blocks, channels = _delays(mix, (p, m)), [], [[None] * m for _ in range(p)]
+    integrates = mix.has("integrator", 0.35)
+    is_unstable = not integrates and mix.has("unstable", 0.1)
+    for i, j in np.ndindex(p, m):
+        lag = rng.uniform(0.4, 1.2) * rng.choice([-1, 1]) + 0 * s
+        lags = rng.uniform(1, 6, rng.integers(1, 3)) * mix.dt
+        for time_constant in lags:
+            lag /= time_constant * s + 1
+        lasting = None
+        if i == 0 and integrates and (j == 0 or rng.random() < 0.5):
+            lasting = 1 / (10 * mix.dt * s)
+        elif (i, j) == (0, 0) and is_unstable:
+            lasting = 1 / (30 * mix.dt * s - 1)
+        elif len(lags) == 1 and mix.has("D", 0.15):
+            lag *= rng.uniform(-0.5, 1.5) * lags[0] * s + 1
+        parts = [control.ss(one) for one in (lag, lasting) if one is not None]
+        at_rest = np.append(-np.linalg.solve(parts[0].A, parts[0].B), [0] * (len(parts) - 1))
+        model = control.c2d(control.series(*parts), mix.dt / mix.fine)
+        channels[i][j] = lag * (lasting or 1) if mix.fine > 1 else control.tf(model)
+        if mix.fine == 1 and lasting is not None:
+            at_rest = _sampled_rest(model, at_rest)
+        to_output = np.eye(p)[:, [i]]
+        model = control.ss(model.A, model.B, to_output @ model.C, to_output @ model.D, model.dt)
+        mix.blocks.append(Block(model, [j], [delays[i, j]], at_rest))
+    mix.y_op = rng.uniform(-20, 20, p) * ("operating point" in mix.features)
+    mix.G, mix.E, mix.x_op, mix.sensor_C = rng.uniform(-1, 1, (m, 1)), rng.uniform(-1, 1, (m, 1)), None, None
+    given |= {"y_op": mix.y_op, "delay": delays * mix.dt / mix.fine, "noise": Gaussian(TINY), "sensor": _sensor(mix, p)}
+    given["uncertainty"] = Uncertainty(mix.load, mix.G, mix.gain, mix.bias)
+    given |= {"E": mix.E} if "known disturbance" in mix.features else {}
+    mix.features.add("sensor")
+    num, den = ([[getattr(one, key)[0][0] for one in row] for row in channels] for key in ("num", "den"))
+    model = control.tf(num, den, 0 if mix.fine > 1 else mix.dt)
+    return lambda **arguments: System.from_transfer_function(model, **arguments)
+
+
+def _sampled_rest(model, state):
+    """The lag has settled, and the last state is whatever puts the output at zero."""
+    return np.append(state[:-1], -(model.C[0, :-1] @ state[:-1]) / model.C[0, -1])
+
+
+def _state_space(mix, given):
+    rng, (p, m), n = mix.rng, (mix.p, mix.m), mix.rng.integers(1, 4)
+    A = -np.diag(rng.uniform(0.15, 0.8, n)) + np.triu(rng.uniform(-0.3, 0.3, (n, n)), 1)
+    B = rng.uniform(0.1, 0.4, (n, m)) * rng.choice([-1, 1], (n, m))
+    C = rng.uniform(0.3, 1, (p, n)) * rng.choice([-1, 1], (p, n))
+    if mix.has("integrator", 0.2) or mix.has("unstable", 0.1):
+        A[0, 0], B[0] = 0.03 * ("unstable" in mix.features), B[0] / 3
+    D = rng.uniform(-0.6, 0.6, (p, m)) * rng.integers(0, 2, (p, m)) * mix.has("D", 0.5)
+    G, E, delays = rng.uniform(-0.3, 0.3, (n, 1)), rng.uniform(-0.3, 0.3, (n, 1)), _delays(mix, m)
+    corners = [(A, B * (1 + rng.uniform(-0.08, 0.08, B.shape))) for _ in range(2 * mix.has("corner models", 0.2))]
+
+    def sampled(A, B, steps):
+        return control.c2d(control.ss(A, np.hstack([B, E, G]), C, np.pad(D, ((0, 0), (0, 2)))), 1 / steps)
+
+    mix.blocks = [Block(sampled(*(corners or [(A, B)])[0], mix.fine), list(range(m)), list(delays))]
+    mix.x_op = rng.uniform(-20, 20, n) * ("operating point" in mix.features)
+    mix.y_op, mix.sensor_C, mix.bias = C @ mix.x_op + D @ mix.u_op, np.eye(n), None
+    mix.x0 = mix.x_op + rng.uniform(-0.05, 0.05, n)
+    if mix.has("sensor", 0.5):
+        mix.sensor_C = rng.uniform(0.3, 1, (1, n)) if mix.has("sensor with its own C", 0.3) else None
+        given["sensor"] = _sensor(mix, p if mix.sensor_C is None else 1, C=mix.sensor_C)
+
+    def stated(A, B):
+        """A, B, E and G, in the time of the problem."""
+        model = sampled(A, B, 1)
+        parts = (A, B, E, G) if mix.fine > 1 else (model.A, *np.split(model.B, [m, m + 1], axis=1))
+        return [one / mix.dt for one in parts] if mix.fine > 1 else parts
+
+    own_A, own_B, own_E, own_G = stated(A, B)
+    given |= {"C": C, "D": D, "x_op": mix.x_op, "delay": delays * mix.dt / mix.fine, "noise": Gaussian(TINY)}
+    given["uncertainty"] = Uncertainty(
+        mix.load, own_G, mix.gain, mix.bias, [(None, stated(*one)[1]) for one in corners]
+    )
+    given |= {"E": own_E} if "known disturbance" in mix.features else {}
+    mix.x_max = np.full(n, np.inf)
+    if mix.has("state limit", 0.3):
+        mix.x_max[-1] = mix.x_op[-1] + rng.uniform(0.4, 0.8)
+        given["states"] = Polytope.box(-np.inf, mix.x_max)
+    constructor = System.from_continuous if mix.fine > 1 else System
+    return lambda **arguments: constructor(own_A, own_B, **arguments)
+
+
+def _output_sizes(mix):
+    """About how far the inputs can move each output within a run."""
+    sizes = np.zeros(mix.p)
+    for block in mix.blocks:
+        count = len(block.inputs)
+        response = control.step_response(block.model, np.arange(15 * mix.fine) * block.model.dt, squeeze=False)
+        sizes += np.abs(response.outputs[:, :count]).max(axis=2).sum(axis=1)
+    return sizes
+
+
+class Plant:
+    """Its errors are at extremes. They are steady before step 0, and may flip during the run."""
+
+    def __init__(self, mix, errors, flips=()):
+        self.mix, self.flips, self.k = mix, flips, 0
+        self.gain, self.load, self.bias = errors
+        self.is_added = mix.x_op is None  # a transfer function's load and known disturbance are added to its inputs
+        is_read = "start from reading" in mix.features
+        before = self._delivered(mix.u0, mix.d[0] * is_read)
+        self.past = deque([before] * (5 * mix.fine), maxlen=5 * mix.fine)
+        if self.is_added:
+            self.states = [block.at_rest * before[block.inputs] for block in mix.blocks]
+        elif is_read:
+            self.states = [self._equilibrium(np.concatenate([before, mix.d[0], self.load]))]
+        else:
+            self.states = [mix.x0 - mix.x_op]
+
+    def _equilibrium(self, inputs):
+        """An integrator is the first state, and feeds no other. It is put somewhere near its operating point."""
+        model = self.mix.blocks[0].model
+        first = int("integrator" in self.mix.features)
+        rest = np.linalg.solve((np.eye(model.nstates) - model.A)[first:, first:], (model.B @ inputs)[first:])
+        return np.append([0.05] * first, rest)
+
+    def _delivered(self, u, d):
+        delivered = (1 + self.gain) * (u - self.mix.u_op)
+        return delivered + self.mix.G @ self.load + self.mix.E @ d if self.is_added else delivered
+
+    def _inputs(self, block, least_age=0):
+        """`past[0]` is the present input."""
+        late = [self.past[max(delay, least_age)][j] for j, delay in zip(block.inputs, block.delays, strict=True)]
+        return np.array(late) if self.is_added else np.concatenate([late, self.d, self.load])
+
+    def _outputs(self, least_age=0):
+        blocks = zip(self.mix.blocks, self.states, strict=True)
+        return self.mix.y_op + sum(one.model.output(0, x, self._inputs(one, least_age)) for one, x in blocks)
+
+    @property
+    def d(self):
+        return self.mix.d[min(self.k, len(self.mix.d) - 1)]
+
+    @property
+    def x(self):
+        return None if self.is_added else self.mix.x_op + self.states[0]
+
+    def measurement(self):
+        if self.mix.sensor_C is not None:
+            return self.mix.sensor_C @ self.x + self.bias
+        past = self.past.copy()
+        self.past.appendleft(self.past[0])
+        reading = self._outputs(least_age=1) + self.bias
+        self.past = past
+        return reading
+
+    def step(self, u):
+        """Returns the outputs at the sample."""
+        if self.k in self.flips:
+            self.gain, self.load, self.bias = -self.gain, -self.load, -self.bias
+        outputs = []
+        for _ in range(self.mix.fine):
+            self.past.appendleft(self._delivered(u, self.d))
+            outputs.append(self._outputs())
+            blocks = zip(self.mix.blocks, self.states, strict=True)
+            self.states = [one.model.dynamics(0, x, self._inputs(one)) for one, x in blocks]
+        self.k += 1
+        return outputs[0]
+
+
+def worst_errors(mix):
+    return mix.extreme(mix.gain), mix.extreme(mix.load), 0 if mix.bias is None else mix.extreme(mix.bias)
+
+
+def designed(mix):
+    """A verified tube, or None if this mix has none."""
+    rng, span = mix.rng, mix.u_max - mix.u_min
+    attempts = []
+    if not mix.has("auto", 0.15):
+        own = {"v_min": mix.u_min + 0.2 * span, "v_max": mix.u_max - 0.2 * span}
+        own |= {"dv_min": mix.du_min / 2, "dv_max": mix.du_max / 2}
+        is_small = mix.m == mix.p == 1 and not mix.features & {"rate limit", "corner models", "delay"}
+        method = "cascade" if is_small and mix.has("cascade", 0.5) else "split"
+        attempts += [
+            (own | {"R": weight}, {"method": method, "degree": 2})
+            for weight in 10 ** rng.uniform(0, 1) * np.array([1, 20])
+        ]
+    for changes, options in attempts or [({}, {"method": "auto"})]:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                return design(mix.build(**changes), 0.05, mission=STEPS, **options)
+        except NoTubeError:
+            continue
+    return None
+
+
+def controller_for(mix, tube):
+    rng, m = mix.rng, mix.m
+    settings = {"horizon": int(rng.integers(6, 16)), "Qy": mix.sizes**-2, "R": 0.01, "u0": mix.u0}
+    settings["y_ref"] = mix.y_op + mix.extreme(1.2 * mix.sizes)
+    settings |= {key: mix.has(key, chance) for key, chance in (("borrow", 0.6), ("preview", 0.25), ("soft", 0.15))}
+    settings |= {"price": rng.uniform(-0.1, 0.1, m)} if mix.has("price", 0.2) else {}
+    if mix.x_op is not None and "start from reading" not in mix.features:
+        settings["x0"] = mix.x0
+    mix.tables = {"y_ref": np.repeat([settings["y_ref"], 2 * mix.y_op - settings["y_ref"]], STEPS // 2, axis=0)}
+    mix.tables |= {"d": mix.d} if "known disturbance" in mix.features else {}
+    mix.y_max_by_step = np.tile(mix.y_max, (STEPS + 1, 1))
+    if mix.has("table of limits", 0.25):
+        mix.y_max_by_step[rng.integers(18, 30) : rng.integers(35, 60)] -= 0.15 * mix.sizes
+        mix.tables["y_max"] = mix.y_max_by_step
+    mix.wishes = None
+    if mix.has("filter", 0.4):
+        mix.wishes = np.repeat(mix.u_op + mix.extreme(np.full((STEPS, m), 3)), rng.integers(3, 25), axis=0)
+    mix.lost = set()
+    if mix.has("skip", 0.2):
+        mix.lost = set(range(rng.integers(0, 4))) | {int(rng.integers(20, STEPS))}
+    return Controller(tube, **settings)
+
+
+@dataclass
+class Run:
+    """`excess` is how far each step is beyond its worst limit, as a share of that signal's size."""
+
+    covered: np.ndarray
+    excess: np.ndarray
+    inputs: np.ndarray
+
+
+def run(mix, controller, plant, is_covered):
+    """A run ends early only where a table leaves no plan. Raises InfeasibleError if the start does."""
+    is_direct = sum(np.abs(one.model.D[:, : len(one.inputs)]) @ np.equal(one.delays, 0) for one in mix.blocks) > 0
+    covered, excess, inputs, earlier = [], [], [], np.full(mix.p, -np.inf)
+    for k in range(STEPS):
+        tables = mix.tables if k == 0 else {}
+        try:
+            if k in mix.lost:
+                u = controller.skip(**tables)
+            elif mix.wishes is None:
+                u = controller.step(plant.measurement(), **tables)
+            else:
+                u = controller.filter(plant.measurement(), mix.wishes[k], **tables)
+        except InfeasibleError:
+            if not set(range(k)) - mix.lost:
+                raise
+            assert mix.features & {"table of limits", "forecast"}, f"no plan at step {k}, with fixed limits"
+            break
+        beyond = -np.inf if plant.x is None else (plant.x - mix.x_max).max()
+        y = plant.step(u)
+        now = np.maximum(y - mix.y_max_by_step[k], mix.y_min - y) / mix.sizes
+        excess.append(max(beyond, np.where(is_direct, earlier, now).max()))  # a direct output counts a step later
+        earlier = now
+        covered.append(is_covered())
+        inputs.append(u)
+    return Run(np.array(covered), np.array(excess), np.array(inputs))

@@ -1,0 +1,105 @@
+"""The promise holds for the plant as its owner stated it, whatever it mixes: in Python, in C and in the simulator.
+
+`MIXES=first:last` in the environment runs other seeds, such as thousands of them.
+"""
+
+import os
+import warnings
+from dataclasses import replace
+
+import mixes
+import numpy as np
+import pytest
+from embedded.building import Compiled
+from support import first_few
+
+from simulate import closed_loop
+from tightening import Gaussian, GuaranteeWarning, InfeasibleError, Tube
+
+SEEDS = list(range(*map(int, os.environ.get("MIXES", "0:120").split(":"))))
+
+
+def started(seed, folder):
+    """A mix with its controller, made from the saved tube, and a run of that. Skips one that cannot start."""
+    mix = mixes.draw(seed)
+    if (tube := mixes.designed(mix)) is None:
+        pytest.skip("no tube fits")
+    tube.save(folder / "tube.json")
+    errors = mixes.worst_errors(mix)
+    flips = set(mix.rng.integers(0, mixes.STEPS, mix.rng.choice([0, 3, 25])).tolist())
+    try:
+        controller = mixes.controller_for(mix, Tube.load(folder / "tube.json"))
+        with warnings.catch_warnings(record=True) as warned:
+            warnings.simplefilter("always", GuaranteeWarning)
+            run = mixes.run(mix, controller, mixes.Plant(mix, errors, flips), lambda: controller.covered)
+    except InfeasibleError:
+        pytest.skip("the start is infeasible")
+    assert mix.lost or [str(one.message) for one in warned if one.category is GuaranteeWarning] == []
+    return mix, controller, errors, flips, run
+
+
+def assert_promise_kept(mix, run):
+    assert (run.excess[run.covered] <= 0).all(), (mix.features, np.flatnonzero(run.covered & (run.excess > 0)))
+    assert (mix.u_min <= run.inputs).all() and (run.inputs <= mix.u_max).all()
+    moves = np.diff(run.inputs, axis=0, prepend=mix.u0[None])
+    assert (mix.du_min <= moves).all() and (moves <= mix.du_max).all()
+
+
+@pytest.mark.parametrize("seed", first_few(20, SEEDS))
+def test_no_covered_step_breaks_a_limit(seed, tmp_path, record_property):
+    mix, controller, errors, flips, run = started(seed, tmp_path)
+    assert_promise_kept(mix, run)
+    assert run.covered.all() or mix.features & {"skip", "soft"}
+    record_property("features", sorted(mix.features))
+    record_property("nearest", run.excess[run.covered].max(initial=-1))
+
+    controller.reset()
+    in_c = Compiled(controller, tmp_path / "c", **mix.tables)
+    run_in_c = mixes.run(mix, in_c, mixes.Plant(mix, errors, flips), lambda: bool(in_c.ask("covered")))
+    assert_promise_kept(mix, run_in_c)
+    if not mix.features & {"table of limits", "forecast", "soft"}:  # where those leave no plan, the two may differ
+        assert run_in_c.covered.tolist() == run.covered.tolist()
+
+    assert_simulator_runs_the_same_plant(mix, controller, errors)
+
+
+def assert_simulator_runs_the_same_plant(mix, controller, errors):
+    """Its own inputs are replayed on the other plant. What is left is the tiny spread of the start."""
+    gain, load, bias = errors
+    truth = {"gain": 1 + gain, "load": load if load.any() else None, "sensor_bias": None if mix.bias is None else bias}
+    plant = mixes.Plant(mix, errors)
+    if "corner models" in mix.features:  # the other plant is the first corner, and that of a first run is too
+        plant, truth = mixes.Plant(mix, (mix.gain, mix.load, 0 if mix.bias is None else mix.bias)), {}
+    tables = {key: rows for key, rows in mix.tables.items() if key != "y_max"}
+    is_placed = mix.x_op is not None and ("start from reading" not in mix.features or "integrator" in mix.features)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", GuaranteeWarning)
+            result = closed_loop(controller, plant.x if is_placed else None, 12, 1, noise=Gaussian(0), **truth | tables)
+    except InfeasibleError:
+        assert mix.features & {"forecast", "corner models", "skip"}  # its start differs a little from the other's
+        return
+    outputs = np.array([plant.step(u) for u in result.u[0]])
+    assert np.abs((result.outputs[0] - outputs) / mix.sizes).max() < 0.01
+
+
+def test_the_family_has_its_rarer_features():
+    features = set().union(*(mixes.draw(seed).features for seed in range(120)))
+    assert {"D", "fractional delay", "integrator", "corner models", "start from reading", "forecast"} <= features
+
+
+def test_a_tube_that_is_too_narrow_is_caught():
+    caught = 0
+    for seed in range(12):
+        mix = mixes.draw(seed)
+        if not mix.gain.any() or (tube := mixes.designed(mix)) is None:
+            continue
+        controller = mixes.controller_for(mix, replace(tube, delta=tube.delta / 10))
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                run = mixes.run(mix, controller, mixes.Plant(mix, mixes.worst_errors(mix)), lambda: True)
+        except InfeasibleError:
+            continue
+        caught += (run.excess > 0).any()
+    assert caught >= 2
