@@ -7,14 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import CASES, command, first_few, paper_system, posed_qp, problem, sample, tube
+from support import CASES, command, first_few, paper_system, posed_qp, problem, sample, scalar_system, tube
 
 from simulate import Problem, compare
 from simulate.study import comparison
+from simulate.study.advice import advice
 from simulate.study.outcome import Outcome
 from smpc import Controller
 from smpc.solving.daqp_solver import Daqp
-from tightening import Gaussian, GuaranteeWarning, InfeasibleError, InputError, Polytope, System, design
+from tightening import Gaussian, GuaranteeWarning, InfeasibleError, InputError, Polytope, System, Uncertainty, design
 
 
 def case(name, **changes):
@@ -143,3 +144,31 @@ def test_an_undamped_chain_runs_with_a_cheaper_terminal_set():
     result = study.simulate(controller)
     assert controller.tube.verified and not controller.loop.keeper.tail.is_invariant
     assert result.uncovered == 0 and result.max_violation_interval[0] <= study.risk
+
+
+def note_of(stated):
+    controller = stated.controller(stated.design())
+    (note,) = advice(stated, controller, stated.simulate(controller))
+    return note
+
+
+def test_runs_that_settle_apart_are_given_as_a_range():
+    system = scalar_system(
+        0.5, K=0, noise=Gaussian(1e-6), uncertainty=Uncertainty(load=0.25), states=Polytope.box(-1, 1)
+    )
+    low, high = re.search(r"between (\S+) and (\S+),", note_of(Problem(system, 0.05, method="split", x_ref=2))).groups()
+    assert (float(low), float(high)) == pytest.approx((0, 1), abs=0.02)
+
+
+def test_a_flat_mean_below_a_setpoint_on_a_limit_names_that_limit(monkeypatch):
+    monkeypatch.setattr("simulate.study.advice._causes", lambda *_: [])  # as when z rarely touches the tightened limit
+    note = note_of(Problem(scalar_system(K=0, states=Polytope.box(-5, 5)), 0.05, method="split", x_ref=5))
+    assert "held back by the limit x1 <= 5" in note and "more steps" not in note
+
+
+def test_the_figures_of_a_soft_start_say_what_they_count():
+    stated = Problem(scalar_system(K=0, states=Polytope.box(-5, 5)), 0.05, method="split", x0=9, soft=True, runs=20)
+    result = stated.simulate(stated.controller(stated.design()))
+    text = str(replace(result, violation=np.where(np.arange(101) == 50, 0.1, result.violation)))
+    assert "of runs at step 0, which is not covered" in text
+    assert "Of the covered steps, step 50 has the most runs outside. Its 10 % is above the allowed 5 %" in text
