@@ -160,9 +160,10 @@ def test_runs_that_settle_apart_are_given_as_a_range():
     assert (float(low), float(high)) == pytest.approx((0, 1), abs=0.02)
 
 
-def test_a_flat_mean_below_a_setpoint_on_a_limit_names_that_limit(monkeypatch):
-    monkeypatch.setattr("simulate.study.advice._causes", lambda *_: [])  # as when z rarely touches the tightened limit
-    note = note_of(Problem(scalar_system(K=0, states=Polytope.box(-5, 5)), 0.05, method="split", x_ref=5))
+def test_a_flat_mean_below_a_setpoint_on_a_limit_names_that_limit():
+    """The plan's back-off is larger than this noise, so z never seems to touch the tightened limit."""
+    system = scalar_system(K=0, states=Polytope.box(-5, 5), noise=Gaussian(1e-12), u_max=2)
+    note = note_of(Problem(system, 0.05, method="split", x_ref=5))
     assert "held back by the limit x1 <= 5" in note and "more steps" not in note
 
 
