@@ -1,5 +1,6 @@
 """The version is stated once, and all that we write records it."""
 
+import json
 import re
 import tomllib
 
@@ -28,6 +29,12 @@ def test_the_pages_record_it():
     tube = gentle_tube()
     assert f"sos-smpc {VERSION}" in page(simulate.Problem(tube.system, 0.2), [simulate.Outcome("split", tube)], {})
     assert f"sos-smpc {VERSION}" in _page(title="", summary=Summary("", []), mood="", pictures=[], notes=[])
+
+
+def test_a_tube_file_records_it(tmp_path):
+    gentle_tube().save(tmp_path / "tube.json")
+    assert json.loads((tmp_path / "tube.json").read_text("utf-8"))["version"] == VERSION
+    assert tightening.Tube.load(tmp_path / "tube.json").verified
 
 
 def test_the_exported_header_records_it(tmp_path):

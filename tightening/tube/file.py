@@ -10,6 +10,7 @@ from pydantic import AllowInfNan, BaseModel, ConfigDict, Discriminator, Tag, Val
 from tightening.common import limits
 from tightening.common.arrays import matrix, probability, signal_names, vector, whole_number
 from tightening.common.storage import json_text, read_text
+from tightening.common.version import __version__
 from tightening.designing.catalogue import METHODS
 from tightening.designing.options import checked_risks
 from tightening.errors import InputError, VerificationError
@@ -161,6 +162,7 @@ def encode(tube: TubeRecord) -> bytes:
     chosen = {"chosen": tube.choices.keys} if tube.choices else {}
     document = {
         "format": FORMAT,
+        "version": __version__,
         **facts(tube),
         **chosen,
         **problem_data(tube.system),
