@@ -24,6 +24,7 @@ from smpc.tables import checked_rows
 from smpc.timetable import Outlook, Timetable
 from tightening import Noise, System, Tube
 from tightening.common.arrays import Array, signal_names
+from tightening.common.display import hiding
 from tightening.designing.catalogue import AUTO
 from tightening.designing.design import warned
 from tightening.designing.options import Options, checked_options
@@ -38,13 +39,62 @@ class _Default(str):
     """A value that nobody chose. Its type says so, and survives `dataclasses.replace` and pickling."""
 
 
+@hiding("readings")
 @dataclass(frozen=True, eq=False)
 class Problem(Settings):
-    """The contents of a problem file. The fields mean what they do in `design`, `Controller` and `closed_loop`.
+    """A whole study: the plant, and the settings of its design, its controller and its simulation.
 
-    By default x0 is the operating point (the middle of X if that is outside), and `steps` is 100 or the mission.
-    `reference`, `y_reference` and `prices` are the tables `x_ref`, `y_ref` and `price` of `closed_loop`, and the fields
-    that begin with `true_` are its arguments of those names.
+    It holds what a problem file does. Every field is checked at once, so that no mistake waits for a long design. Use
+    `dataclasses.replace` for a variant.
+
+    Parameters
+    ----------
+    system : System
+        The plant, with its noise and its limits.
+    risk : float, optional
+        The allowed chance that any limit is broken at one step. Give this or `facet_risks`.
+    method : str, default "cascade"
+        As in `design`.
+    facet_risks, degree, stages, mission, rates, shape, solver : optional
+        As in `design`, with the same defaults.
+    horizon, Q, R, S, x_ref, y_ref, Qy, u_ref, price, cost, preview, soft, borrow, offset_free : optional
+        As in `Controller`, with the same defaults.
+    x0 : float or array_like of shape (n,), optional
+        The start, with the default of `closed_loop`.
+    u0 : float or array_like of shape (m,), optional
+        The input before step 0. By default it is that of the operating point.
+    steps : int, optional
+        The length of each run. By default it is 100, or the mission if that is shorter.
+    runs : int, default 500
+        The number of runs.
+    seed : int, default 0
+        The same seed gives the same runs.
+    reference, y_reference, prices : array_like, optional
+        The tables `x_ref`, `y_ref` and `price` of `closed_loop`, with a row for each step.
+    d, x_min, x_max, h, y_min, y_max : array_like, optional
+        The tables of those names in `closed_loop`.
+    true_noise, true_plant, true_load, true_gain, true_sensor_bias : optional
+        The true plant, as in the arguments `noise`, `plant`, `load`, `gain` and `sensor_bias` of `closed_loop`.
+    time_unit : str, optional
+        The unit of the plant's dt: "ms", "s", "min" or "h". By default times have no unit.
+    name : str, default ""
+        A title for the report.
+    disturbance_names : sequence of str, optional
+        Names for the columns of E, by which they are found in logs. By default they are d1, d2, …
+
+    Raises
+    ------
+    InputError
+        If a field is wrong.
+
+    Examples
+    --------
+    >>> from simulate import Problem
+    >>> from tightening import Gaussian, Polytope, System
+    >>> system = System(0.8, 1, K=0, noise=Gaussian(0.01), states=Polytope.box(-2, 2), u_min=-1, u_max=1)
+    >>> problem = Problem(system, 0.05, method="split", x_ref=1, steps=20, runs=50)
+    >>> problem.simulate(problem.controller(problem.design())).max_violation
+    0.0
     """
 
     system: System
@@ -97,12 +147,59 @@ class Problem(Settings):
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Problem:
-        """Read a TOML problem file."""
+        """Read a problem file.
+
+        Parameters
+        ----------
+        path : str or path
+            The TOML file. The files that it names are found relative to it.
+
+        Returns
+        -------
+        Problem
+            Its contents.
+
+        Raises
+        ------
+        InputError
+            If a file cannot be read, or a key is unknown, missing or wrong.
+
+        Examples
+        --------
+        >>> from pathlib import Path
+        >>> from simulate import Problem
+        >>> _ = Path("plant.toml").write_text('''
+        ... plant = { A = 0.8, B = 1 }
+        ... noise = { kind = "gaussian", covariance = 0.01 }
+        ... constraints = { x_max = 2, u_min = -1, u_max = 1, risk = 0.05 }
+        ... ''')
+        >>> Problem.load("plant.toml").risk
+        0.05
+        """
         from simulate.files.problem_file import read_problem
 
         return cls(**read_problem(Path(path)))
 
     def design(self, *, jobs: int = 1) -> Tube:
+        """Design the tube, as `design` does. Here "auto" also tries its choices on this problem's own task.
+
+        Parameters
+        ----------
+        jobs : int, default 1
+            The number of workers, or -1 for every core. The result does not depend on it.
+
+        Returns
+        -------
+        Tube
+            The tube, with its proof.
+
+        Raises
+        ------
+        InputError
+            If the method does not apply to the plant, or its program would be too large.
+        NoTubeError
+            If there is no certificate, or the tube does not fit within the limits.
+        """
         from simulate.study.designing import suggest_auto, tube_for_task  # imported on use, like the methods
         from tightening.auto import Task
         from tightening.designing.one_method import proved_tube
@@ -123,6 +220,23 @@ class Problem(Settings):
         return warned(proved_tube(system, options))
 
     def controller(self, tube: Tube) -> Controller:
+        """Build a controller with this problem's settings and start.
+
+        Parameters
+        ----------
+        tube : Tube
+            A tube for this problem.
+
+        Returns
+        -------
+        Controller
+            It is at step 0.
+
+        Raises
+        ------
+        InfeasibleError
+            If no steady state is admissible.
+        """
         ours, theirs = self.system.states, tube.system.states if isinstance(tube, Tube) else self.system.states
         if UNKNOWN in theirs.origins and np.array_equal(ours.H, theirs.H) and np.array_equal(ours.h, theirs.h):
             tube = replace(
@@ -131,6 +245,27 @@ class Problem(Settings):
         return Controller(tube, x0=self.x0, u0=self.u0, **self.controller_settings())
 
     def simulate(self, controller: Controller, *, trajectories: bool = True, jobs: int = 1) -> Result:
+        """Run `closed_loop` with this problem's start, tables and true plant.
+
+        Parameters
+        ----------
+        controller : Controller
+            Such as one from `Problem.controller`.
+        trajectories : bool, default True
+            Whether to keep every run. Without them, the memory does not grow with the number of runs.
+        jobs : int, default 1
+            The number of workers, or -1 for every core. The result does not depend on it.
+
+        Returns
+        -------
+        Result
+            The statistics, and the trajectories if they were kept.
+
+        Raises
+        ------
+        InfeasibleError
+            If the start or a change in the tables leaves no plan.
+        """
         options = {name: getattr(self, f"true_{name}") for name in TRUTHS} | self.tables()
         options |= {"steps": self.step_count, "runs": self.runs, "seed": self.seed, "u0": self.u0}
         result = closed_loop(controller, self.x0, trajectories=trajectories, jobs=jobs, **options)

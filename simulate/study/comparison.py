@@ -21,13 +21,41 @@ from tightening.designing.catalogue import AUTO, COMPARED, NAMES, PLAIN
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """One Outcome per method, in the order asked for."""
+    """What `compare` returns. It prints as a table.
+
+    Attributes
+    ----------
+    problem : Problem
+        The problem that was compared.
+    outcomes : tuple of Outcome
+        One for each method, in the order that was asked for.
+
+    Examples
+    --------
+    >>> from simulate import Problem, compare
+    >>> from tightening import Gaussian, Polytope, System
+    >>> system = System(0.8, 1, K=0, noise=Gaussian(0.01), states=Polytope.box(-2, 2), u_min=-1, u_max=1)
+    >>> problem = Problem(system, 0.05, method="split", x_ref=1, steps=20, runs=50)
+    >>> [outcome.method for outcome in compare(problem, ["split"]).outcomes]
+    ['split']
+    """
 
     problem: Problem
     outcomes: tuple[Outcome, ...]
 
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write comparison.csv, the figures and report.html. Earlier files stay whole until all new ones are ready."""
+        """Write comparison.csv, each method's tube, the figures and report.html.
+
+        Parameters
+        ----------
+        folder : str or path
+            It is made if need be. Earlier files stay whole until all new ones are ready.
+
+        Raises
+        ------
+        InputError
+            If a file cannot be written.
+        """
         from simulate.report.folder import write_comparison
 
         write_comparison(Path(folder), self.problem, self.outcomes)
@@ -42,12 +70,42 @@ class Comparison:
 def compare(
     problem: Problem, methods: Sequence[str] | None = None, *, trajectories: bool = True, jobs: int = 1
 ) -> Comparison:
-    """Design and simulate with each method. "cascade:6" picks a degree; otherwise the problem's is used.
+    """Design and simulate one problem with several methods, on the same noise.
 
-    By default these are cascade, alternating, ellipsoid and linear, and auto too if that is the problem's method.
-    "plain" adds plain MPC, with the least back-off that meets the risk on this very noise.
+    A method that fails, or does not apply, keeps its `Outcome`, with the reason in `error`.
 
-    A method that fails, or does not apply, keeps its Outcome, with the reason in `error`.
+    Parameters
+    ----------
+    problem : Problem
+        The plant and the settings that all methods share.
+    methods : sequence of str, optional
+        Methods of `design`, or "plain" for plain MPC with the least back-off that meets the risk on this very noise.
+        "cascade:6" picks a degree; otherwise the problem's is used. By default they are "cascade", "alternating",
+        "ellipsoid" and "linear", and "auto" too if that is the problem's method.
+    trajectories : bool, default True
+        Whether to keep every run. Without them, the memory does not grow with the number of runs.
+    jobs : int, default 1
+        The number of workers, or -1 for every core. The result does not depend on it.
+
+    Returns
+    -------
+    Comparison
+        It prints as a table.
+
+    Raises
+    ------
+    InputError
+        If a method is unknown, or the study is too large.
+
+    Examples
+    --------
+    >>> from simulate import Problem, compare
+    >>> from tightening import Gaussian, Polytope, System
+    >>> system = System(0.8, 1, K=0, noise=Gaussian(0.01), states=Polytope.box(-2, 2), u_min=-1, u_max=1)
+    >>> problem = Problem(system, 0.05, method="split", x_ref=1, steps=20, runs=50)
+    >>> split, ellipsoid = compare(problem, ["split", "ellipsoid"]).outcomes
+    >>> split.rho < ellipsoid.rho
+    True
     """
     if not isinstance(problem, Problem):
         raise InputError("The first argument must be a Problem. Use Problem(system, risk, ...) or Problem.load(path).")

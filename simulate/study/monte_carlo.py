@@ -52,21 +52,88 @@ def closed_loop(
     gain: ArrayLike | None = None,
     sensor_bias: ArrayLike | None = None,
 ) -> Result:
-    """Run copies of `controller` from x0 on the saturated plant. The controller itself is left as it is.
+    """Simulate many runs of a controller on the saturated plant. The controller itself is left as it is.
 
-    With a sensor, x0 is the stated start, and the true one is drawn about it. The true plant is the one that you
-    stated, and not the model that was made of it. One that starts at rest has felt its load and its gain error.
-    noise: the true noise, if it differs from the design's.
-    x_ref: one setpoint, or one row per step; by default the controller's.
-    trajectories: False keeps statistics only, in memory that does not grow with `runs`.
-    jobs: the number of workers, or -1 for every core. The result does not depend on it.
-    u0: the input before step 0; by default the controller's.
-    d, x_min, x_max, h: the known disturbance and the limits, with one row per step. A table holds its last row.
-    y_ref, y_min, y_max, price: the same for the outputs and the prices.
-    plant: the true plant without its noise, as a function of one x and u that returns the next x, or as (A, B).
-    load, gain, sensor_bias: the true ones. The load may have a row per step, and the gain is a factor.
-        If none of these four is given, the runs are drawn from across the system's uncertainty.
-    policy: your own law, run through `Controller.filter`. policy(k, measured) gets a row per run, and returns one.
+    The true plant is the one that you stated, and not the model that was made of it. One that starts at rest has felt
+    its load and its gain error.
+
+    All signals are in physical units. A table has a row for each step from 0, and its last row holds from there on. If
+    none of `plant`, `load`, `gain` and `sensor_bias` is given, the runs are drawn from across the plant's uncertainty,
+    with its extremes.
+
+    Parameters
+    ----------
+    controller : Controller
+        Each run starts a copy of it from step 0.
+    x0 : float or array_like of shape (n,), optional
+        The start. By default it is the operating point, or the middle of the limits if that is outside them. With a
+        sensor it is the stated start, and the true one is drawn about it. If the sensor has `start="reading"`, the
+        default is the state at rest.
+    steps : int, default 100
+        The length of each run.
+    runs : int, default 1000
+        The number of runs.
+    seed : int, default 0
+        The same seed gives the same runs.
+    noise : Noise, optional
+        The true noise. By default it is the design's.
+    x_ref : array_like of shape (n,) or (rows, n), optional
+        The setpoint, or a table of it. By default it is the controller's.
+    trajectories : bool, default True
+        Whether to keep every run. Without them, the memory does not grow with the number of runs.
+    jobs : int, default 1
+        The number of workers, or -1 for every core. The result does not depend on it.
+    u0 : float or array_like of shape (m,), optional
+        The input before step 0. By default it is the controller's.
+    d : array_like of shape (rows, disturbances), optional
+        A table of the known disturbance, which is zero by default.
+    x_min, x_max : array_like of shape (rows, n), optional
+        Tables of the states' limits. By default the plant's own hold.
+    h : array_like of shape (rows, facets), optional
+        A table of the right-hand sides of `H x ≤ h`, with the same default.
+    y_ref, y_min, y_max : array_like of shape (rows, outputs), optional
+        Tables of the outputs' setpoint and limits, with the same defaults as for the states.
+    price : array_like of shape (rows, m), optional
+        A table of the price of a unit of each input for one step. By default it is the controller's.
+    policy : callable, optional
+        Your own law, which runs through `Controller.filter`. `policy(k, measured)` gets a row for each run, and returns
+        a row of inputs for each.
+    plant : callable or pair (A, B), optional
+        The true plant without its noise. A function takes one state and one input, and returns the next state.
+    load : float or array_like of shape (loads,) or (rows, loads), optional
+        The true load, or a table of it.
+    gain : float or array_like of shape (m,), optional
+        The true strength of each input, as a factor: 1.1 is 10 % stronger than the model.
+    sensor_bias : float or array_like of shape (readings,), optional
+        The true bias of each reading.
+
+    Returns
+    -------
+    Result
+        The statistics, and the trajectories if they were kept.
+
+    Raises
+    ------
+    InputError
+        If an argument is wrong, or the study is too large.
+    InfeasibleError
+        If the start or a change in the tables leaves no plan.
+
+    Warns
+    -----
+    GuaranteeWarning
+        If the runs outlast the mission, are not covered, or meet a plant that does not fit the model.
+
+    Examples
+    --------
+    >>> from simulate import closed_loop
+    >>> from smpc import Controller
+    >>> from tightening import Gaussian, Polytope, System, design
+    >>> system = System(0.8, 1, K=0, noise=Gaussian(0.01), states=Polytope.box(-2, 2), u_min=-1, u_max=1)
+    >>> tube = design(system, 0.05, method="split")
+    >>> result = closed_loop(Controller(tube, x_ref=1), x0=0, steps=20, runs=50)
+    >>> result.max_violation, result.x.shape
+    (0.0, (50, 21, 1))
     """
     if not isinstance(controller, Controller):
         raise InputError("The first argument must be a Controller. Build one with Controller(tube).")

@@ -5,14 +5,40 @@ from typing import Any
 
 from simulate.study.result import Result
 from tightening import Tube
+from tightening.common.display import hiding
 from tightening.tube.wording import facts as tube_facts
 
 
+@hiding("unfit_rho", "advice")
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """`tightened_share` and `feasible_share` are the volumes of Z_∞ and of the feasible starts, as shares of X.
+    """What one method achieved on a problem. Whatever it did not reach is None.
 
-    If the method failed, `error` says why, and whatever it did not reach is None.
+    Attributes
+    ----------
+    method : str
+        The method that was asked for.
+    tube : Tube or None
+        Its tube.
+    result : Result or None
+        The simulation of its controller.
+    tightened_share, feasible_share : float or None
+        The sampled volumes of the final tightened limits and of the feasible starts, over that of the limits. They are
+        None for a plant with added states, or with more than 60 states.
+    design_seconds : float or None
+        The time that its design took.
+    error : str or None
+        Why it failed, if it did.
+
+    Examples
+    --------
+    >>> from simulate import Problem, compare
+    >>> from tightening import Gaussian, Polytope, System
+    >>> system = System(0.8, 1, K=0, noise=Gaussian(0.01), states=Polytope.box(-2, 2), u_min=-1, u_max=1)
+    >>> problem = Problem(system, 0.05, method="split", x_ref=1, steps=20, runs=50)
+    >>> (outcome,) = compare(problem, ["split"]).outcomes
+    >>> outcome.error, round(outcome.rho, 2)
+    (None, 0.16)
     """
 
     method: str

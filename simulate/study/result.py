@@ -13,24 +13,75 @@ from simulate.study.tally import Tally
 from smpc.timetable import Timetable
 from tightening import InputError, Tube
 from tightening.common.arrays import Array, Mask
-from tightening.common.display import Summarised, Summary
+from tightening.common.display import Summarised, Summary, hiding
 from tightening.common.storage import write_files
 
 REFUTING = 0.01  # the doubt, over all steps, at which a simulation is said to contradict its tube
 
 
+@hiding("nominal_outputs", "timetable", "time_unit", "tally", "alarms", "soft")
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Summarised):
-    """`violation[k]` is the share of runs outside X at step k, and `saturation` the share of steps that clipped.
+    """The statistics and trajectories of a Monte Carlo simulation, from `closed_loop`.
 
-    `mean_cost` is |x − x_ref|²_Q + |u − u_ref|²_R + |Δu|²_S per step, where u_ref best holds the plant at x_ref.
-    `x` and `z` are runs × (steps + 1) × n, `u` and `v` are runs × steps × m; all None without trajectories. With a
-    sensor, `y[:, k]` and `x_hat[:, k]` are what gave `u[:, k]`. `h[k]` holds the limits in force at step k, and
-    `uncovered_by_step[k]` the share of runs whose z was outside Z_k. `diverged` is the share of runs that ran away,
-    and `intervened` the share of steps at which the guard changed a policy's input.
+    Signals are in physical units, and hold none of the added states. The trajectories are None unless they were kept
+    and apply to the plant. Intervals have 95 % confidence.
 
-    `outputs[:, k]` are the true outputs and `load[:, k]` is the controller's estimate. `money` is price · u per step.
-    For a continuous plant, `peak_between_samples` is the greatest left side of each facet between two samples.
+    Attributes
+    ----------
+    tube : Tube
+        The controller's tube.
+    runs, steps : int
+        The size of the simulation.
+    violation : ndarray of shape (steps + 1,)
+        The share of runs that are outside the limits at each step.
+    uncovered_by_step : ndarray of shape (steps + 1,)
+        The share of runs that the guarantee does not cover at each step.
+    h : ndarray of shape (steps + 1, facets)
+        The limits that were in force at each step.
+    peak_between_samples : ndarray of shape (facets,), or None
+        For a continuous plant, the greatest left side of each facet between two samples, in all runs. The limits are
+        promised only at the samples.
+    mean_cost : float
+        `|x − x_ref|²_Q + |u − u_ref|²_R + |Δu|²_S` per step. Without `u_ref`, the input is measured from the one that
+        best holds the setpoint.
+    cost_interval : tuple of two float, or None
+        The interval of `mean_cost`. One run has none.
+    money : float or None
+        With prices, the mean of `price · u` per step. It is not part of `mean_cost`.
+    saturation : float
+        The share of steps at which an input was clipped.
+    diverged : float
+        The share of runs that ran away.
+    intervened : float or None
+        With a policy, the share of steps at which the safety filter changed its input.
+    fallbacks, osqp_solves : int
+        The number of steps at which the last plan had to serve, and of solves by OSQP.
+    x, z : ndarray of shape (runs, steps + 1, n)
+        The true and the nominal states.
+    u, v : ndarray of shape (runs, steps, m)
+        The applied and the nominal inputs.
+    y : ndarray of shape (runs, steps, readings)
+        With a sensor, the readings. Entry k is what gave `u[:, k]`.
+    x_hat : ndarray of shape (runs, steps, n)
+        With a sensor, the estimates from those readings.
+    outputs : ndarray of shape (runs, steps, outputs)
+        The true outputs.
+    load : ndarray of shape (runs, steps, loads)
+        With `offset_free`, the controller's estimate of the load.
+    x_ref, y_ref : ndarray of shape (steps, n) and (steps, outputs)
+        The setpoints at each step. `y_ref` is None unless the cost weighs the outputs.
+
+    Examples
+    --------
+    >>> from simulate import closed_loop
+    >>> from smpc import Controller
+    >>> from tightening import Gaussian, Polytope, System, design
+    >>> system = System(0.8, 1, K=0, noise=Gaussian(0.01), states=Polytope.box(-2, 2), u_min=-1, u_max=1)
+    >>> tube = design(system, 0.05, method="split")
+    >>> result = closed_loop(Controller(tube, x_ref=1), x0=0, steps=20, runs=50)
+    >>> result.violation.shape, result.uncovered, round(float(result.x[:, -1].mean()), 1)
+    ((21,), 0.0, 1.0)
     """
 
     tube: Tube
@@ -68,11 +119,12 @@ class Result(Summarised):
 
     @property
     def uncovered(self) -> float:
-        """The share of all steps, 0 … `steps`, at which z was outside Z_k, so that the guarantee did not apply."""
+        """The share of all steps, 0 … `steps`, at which z was outside Z_k or a premise of the guarantee had failed."""
         return float(self.uncovered_by_step.mean())
 
     @property
     def max_violation(self) -> float:
+        """The largest share of runs that is outside the limits at any one step."""
         return float(self.violation.max())
 
     @property
@@ -87,7 +139,18 @@ class Result(Summarised):
         return float(self._interval(worst, DOUBT / self.steps)[0, 0]), float(self._interval(worst, DOUBT)[0, 1])
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write x, z, u and v, and where they apply y, x_hat, outputs and load, as an .npz file, atomically."""
+        """Write x, z, u and v, and where they apply y, x_hat, outputs and load, for `numpy.load`.
+
+        Parameters
+        ----------
+        path : str or path
+            The .npz file.
+
+        Raises
+        ------
+        InputError
+            If the trajectories were not kept, or the file cannot be written.
+        """
         write_files({Path(path): self.write})
 
     def write(self, file: BinaryIO) -> None:

@@ -25,7 +25,41 @@ def certify(
     mission: int | None = None,
     solver: str | None = None,
 ) -> Tube:
-    """The reverse question: a verified tube with your tightening H z ≤ h − delta, whose `risk` is the least proved."""
+    """Prove the least risk for a tightening of your own. This is the reverse of `design`.
+
+    Parameters
+    ----------
+    system : System
+        The plant, with its noise and its limits.
+    delta : float or array_like of shape (facets,)
+        The tightening in `H z ≤ h − delta`, in each facet's unit. Every entry is positive.
+    degree, stages : int, optional
+        The cascade's, with the defaults of `design`.
+    mission : int, optional
+        The last step to certify. By default the tube is for all time.
+    solver : str, optional
+        The name of a CVXPY solver to use in place of Clarabel.
+
+    Returns
+    -------
+    Tube
+        A verified tube with your tightening. Its `risk` is the least that "split" or "cascade" could prove.
+
+    Raises
+    ------
+    InputError
+        If an argument is wrong, or the plant has no state limits.
+    NoTubeError
+        If the tightening leaves no room, or no risk below 1 can be proved.
+
+    Examples
+    --------
+    >>> from tightening import Gaussian, Polytope, System, certify
+    >>> system = System(0.8, 1, K=0, noise=Gaussian(0.01), states=Polytope.box(-2, 2), u_min=-1, u_max=1)
+    >>> tube = certify(system, 0.5, degree=2)
+    >>> tube.verified, round(tube.risk, 3)
+    (True, 0.003)
+    """
     options = checked_options(system, 0.2, degree=degree, stages=stages, mission=mission, solver=solver)
     if not len(system.states.h):
         raise InputError("There are no state limits, so there is no tightening to certify. Add some.")

@@ -24,12 +24,35 @@ RARE_DEVIATIONS = 5  # a normal variable is further than this from its mean with
 
 @dataclass(frozen=True, eq=False)
 class Sensor:
-    """y = C x + ν, with ν drawn from `noise`. The estimate is x̂ = x̂⁻ + L (y − C x̂⁻ − E ν).
+    """A measurement `y = C x + ν`, and the steady filter that turns it into an estimate of the state.
 
-    C is p × n; `System.from_state_space` takes it from the model if it is left out. L is n × p, by default the steady
-    Kalman gain. The true start is Gaussian about the stated one with `initial_covariance`, by default the filter's
-    steady prior. With `start="reading"`, the plant starts at rest under u0, and the first reading tells where.
-    `system.sensor` has all of these filled in.
+    The arguments are checked when a `System` is built. `system.sensor` has the defaults filled in.
+
+    Parameters
+    ----------
+    C : array_like of shape (readings, n), optional
+        What is read. By default it is the plant's outputs.
+    noise : Noise
+        The noise ν, in the readings' units. It is required.
+    L : array_like of shape (n, readings), optional
+        The gain in `x̂ = x̂⁻ + L (y − C x̂⁻ − E ν)`, where x̂⁻ is the prediction. By default it is the steady Kalman
+        gain.
+    initial_covariance : float or array_like of shape (n,) or (n, n), optional
+        The true start is Gaussian about the stated one with this covariance, in the squares of the states' units. By
+        default it is that of the filter's steady prediction.
+    output_names : sequence of str, optional
+        Names for the readings. By default they are those of the plant's outputs, or y1, y2, …
+    start : {"stated", "reading"}, default "stated"
+        With "stated", a run starts about `x0`, and a first reading that contradicts this is not covered. With
+        "reading", the plant starts at rest under `u0`, and its first reading tells where. That cannot be combined with
+        corner models.
+
+    Examples
+    --------
+    >>> from tightening import Gaussian, Sensor, System
+    >>> sensor = Sensor([[1, 0]], Gaussian(0.01))
+    >>> System([[0.9, 0.1], [0, 0.8]], [0, 1], noise=Gaussian(0.01), sensor=sensor, u_min=-1, u_max=1).sensor.L.shape
+    (2, 1)
     """
 
     C: ArrayLike | None = None

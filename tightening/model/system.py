@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from tightening.common import limits
 from tightening.common.arrays import Array, Immutable, fill, frozen, matrix, semidefinite, signal_names
+from tightening.common.display import hiding
 from tightening.errors import InputError
 from tightening.model import transfer, translation
 from tightening.model.actuator import NOMINAL_KEYS, Actuator, checked_actuator
@@ -62,21 +63,98 @@ def _part(path: str) -> Any:
     return property(attrgetter(path))
 
 
+@hiding("provenance", "extension", "own_outputs")
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class System(Immutable):
-    """x⁺ − x_op = A (x − x_op) + B (u − u_op) + E d + w, with u = sat(v + K e) and e = x − z.
+    """A linear plant with noise, limits and actuators that saturate.
 
-    A is n × n and B is n × m. K is m × n, for u = v + K e: `control.dlqr` returns the gain of u = −K x, so negate
-    it. Without K, the LQR gain for Q and R is used. `states` is the set X, to which `y_min` and `y_max` add limits on
-    the outputs C x + D u, or without those on the sensor's. With a `sensor`, e is x̂ − z. d is a known disturbance.
-    `uncertainty` says how far the true plant may be from this model.
+    The plant is `x⁺ − x_op = A (x − x_op) + B (u − u_op) + E d + w`, where w is the noise and d a known disturbance.
+    Its input is `u = sat(v + K e)`. Here v is the nominal input, and e is the state, or its estimate, less the nominal
+    state.
 
-    Each input acts after its `delay`, in the unit of dt. A delay or a D adds states to A, B and K. The controller keeps
-    those itself, and all other arguments are for your own states.
+    Limits are in physical units, and are not deviations from the operating point. A number stands for that value on
+    every component. A delay or a D adds states, which the attributes include. The controller keeps those itself, and
+    every argument is for your own states.
 
-    u stays in [u_min, u_max], and moves by [du_min, du_max] per step. The nominal input v keeps to [v_min, v_max] and
-    [dv_min, dv_max], by default the same; narrower ranges keep a reserve for the feedback. Limits are in physical
-    units, not deviations from the operating point. A number stands for that value on every component.
+    Parameters
+    ----------
+    A : array_like of shape (n, n)
+        The sampled dynamics.
+    B : array_like of shape (n, m)
+        How the inputs act. It is required, and may be flat for one input.
+    noise : Noise
+        The noise w of each step, in the states' units. It is required.
+    states : Polytope, optional
+        The limits on the state, which may be broken with the stated risk. There are none by default.
+    u_min, u_max : float or array_like of shape (m,)
+        The actuator's range, which always holds. Both are required, and inf stands for no limit.
+    v_min, v_max : float or array_like of shape (m,), optional
+        The nominal range. A narrower one keeps a reserve for the feedback. By default it is the actuator's range.
+    K : array_like of shape (m, n), optional
+        The gain in `u = v + K e`. `control.dlqr` returns the gain of `u = −K x`, so negate it. By default it is the LQR
+        gain for Q and R.
+    Q : float or array_like of shape (n,) or (n, n), default 1
+        The weight of the states in that LQR gain. A vector is a diagonal.
+    R : float or array_like of shape (m,) or (m, m), default 1
+        The weight of the inputs in it.
+    x_op : float or array_like of shape (n,), default 0
+        The state at the operating point.
+    u_op : float or array_like of shape (m,), default 0
+        The input at the operating point.
+    dt : float, optional
+        The sample time, in any unit. By default time is counted in steps.
+    state_names, input_names : sequence of str, optional
+        Names for reports, and for the columns of tables and logs. By default they are x1, x2, … and u1, u2, …
+    E : array_like of shape (n, disturbances), optional
+        How a known disturbance enters. There is none by default.
+    sensor : Sensor, optional
+        What is measured. By default the whole state is measured exactly.
+    y_min, y_max : float or array_like of shape (outputs,), optional
+        Limits on the outputs, which are added to `states`. Without C, they are on the sensor's outputs.
+    du_min, du_max : float or array_like of shape (m,), default -inf and inf
+        The actuator's largest moves, per step.
+    dv_min, dv_max : float or array_like of shape (m,), optional
+        The largest moves of the nominal input, per step. By default they are the actuator's.
+    uncertainty : Uncertainty, optional
+        How far the true plant may be from this model. By default the model is exact.
+    C : array_like of shape (outputs, n), optional
+        With D, it gives the outputs `y = C x + D u`. They need no sensor.
+    D : array_like of shape (outputs, m), default 0
+        The outputs' direct term.
+    output_names : sequence of str, optional
+        By default they are y1, y2, …
+    Qy : float or array_like of shape (outputs,) or (outputs, outputs), optional
+        A weight of the outputs in the LQR gain. If it is given, Q is zero by default.
+    delay : float or array_like of shape (m,), default 0
+        The dead time of each input, in the unit of dt.
+
+    Attributes
+    ----------
+    n, m : int
+        The numbers of states, the added ones included, and of inputs.
+    A, B, E, K : ndarray
+        The sampled matrices and the gain, for all n states.
+    states : Polytope
+        All limits, those on the outputs included.
+    noise, sensor, uncertainty
+        As they were given, with their defaults filled in. `uncertainty` is None if all of it is zero.
+    u_min, u_max, v_min, v_max, du_min, du_max, dv_min, dv_max, x_op, u_op : ndarray
+        As they were given, with an entry for each component.
+    dt, state_names, input_names
+        As they were given, or their defaults.
+
+    Raises
+    ------
+    InputError
+        If an argument is missing, has the wrong shape or contradicts another, or if K does not stabilise the plant.
+
+    Examples
+    --------
+    >>> from tightening import Gaussian, Polytope, System
+    >>> A, B = [[0.89, 0.1], [0.1, 0.89]], [0, 1]
+    >>> system = System(A, B, noise=Gaussian(0.1), states=Polytope.box(-10, 10), u_min=-1, u_max=1)
+    >>> system.n, system.m, system.K.shape
+    (2, 1, (1, 2))
     """
 
     # The parts. They are not fields, so that `dataclasses.replace` goes through the constructor's arguments.
@@ -202,9 +280,35 @@ class System(Immutable):
 
     @classmethod
     def from_continuous(cls, A: ArrayLike, B: ArrayLike, *, dt: float, **arguments: Any) -> System:
-        """Sample ẋ = A x + B u + E d with a zero-order hold. The noise, K and L belong to the sampled plant.
+        """Sample the plant `ẋ = A x + B u + E d` with a zero-order hold.
 
-        The uncertainty's G and models are continuous too.
+        Parameters
+        ----------
+        A : array_like of shape (n, n)
+            The continuous dynamics, per unit of time.
+        B : array_like of shape (n, m)
+            How the inputs act, per unit of time.
+        dt : float
+            The sample time, in that unit.
+        **arguments
+            The other arguments of `System`. E and the uncertainty's G and models are continuous too. The noise, K and L
+            belong to the sampled plant. A `delay` need not be a whole number of steps.
+
+        Returns
+        -------
+        System
+            The sampled plant.
+
+        Raises
+        ------
+        InputError
+            As `System` does, and if the plant overflows within one sample.
+
+        Examples
+        --------
+        >>> from tightening import Gaussian, System
+        >>> System.from_continuous(-0.1, 0.1, dt=1, noise=Gaussian(0.01), u_min=0, u_max=1).A.round(3)
+        array([[0.905]])
         """
         arguments.setdefault("provenance", Provenance())
         return cls(**translation.from_state_space(arguments | {"A": A, "B": B, "dt": dt}, continuous=True))
@@ -213,10 +317,41 @@ class System(Immutable):
     def from_transfer_function(
         cls, model: Any, *, dt: float | None = None, delay: ArrayLike = 0.0, **arguments: Any
     ) -> System:
-        """From a python-control or scipy.signal transfer function, or from (num, den) of a continuous one.
+        """Build the plant from transfer functions with dead times.
 
-        `delay` is a dead time for each output and input, in the unit of dt. The noise is added to the inputs. The
-        outputs are measured, by a `sensor` that gives only its noise. `y_op` and `u_op` are the operating point.
+        The plant then has no states of yours, so state its limits with `y_min` and `y_max`. It starts at rest under
+        `u0`, and has felt its load and its gain error.
+
+        Parameters
+        ----------
+        model : transfer function, or tuple (num, den)
+            A model of python-control or scipy.signal, or the coefficients of a continuous one with the highest power
+            first. For several signals, `num` and `den` have a list of coefficients for each output and input.
+        dt : float, optional
+            The sample time, in the model's unit of time. A continuous model needs it. A discrete one has its own.
+        delay : float or array_like of shape (outputs, m), default 0
+            The dead time from each input to each output, in the unit of dt.
+        **arguments
+            The other arguments of `System`. The noise is added to the inputs. The outputs are measured, so a `sensor`
+            gives only its noise. `y_op` gives the outputs at the operating point, and is zero by default.
+
+        Returns
+        -------
+        System
+            The sampled plant.
+
+        Raises
+        ------
+        InputError
+            As `System` does, and if a transfer function is improper or too badly conditioned, or if its sample time is
+            unclear.
+
+        Examples
+        --------
+        >>> from tightening import Gaussian, System
+        >>> lag = ([2], [10, 1])
+        >>> System.from_transfer_function(lag, dt=1, delay=3, noise=Gaussian(0.01), y_max=1.5, u_min=0, u_max=1).m
+        1
         """
         num, den, period = transfer.coefficients(model)
         for key, labels in (("input_names", "input_labels"), ("output_names", "output_labels")):
@@ -226,9 +361,35 @@ class System(Immutable):
 
     @classmethod
     def from_state_space(cls, model: Any, *, dt: float | None = None, **arguments: Any) -> System:
-        """Take A and B from a python-control or scipy.signal state-space object; a continuous one needs `dt`.
+        """Build the plant from a state-space model of python-control or scipy.signal.
 
-        The model's C and D are the outputs, unless the `sensor` has a C of its own. A sensor without C measures them.
+        Parameters
+        ----------
+        model : state-space model
+            Its C and D are the outputs, unless the `sensor` has a C of its own. A sensor without C measures them. Its
+            names for the signals are kept.
+        dt : float, optional
+            The sample time, in the model's unit of time. A continuous model needs it. A discrete one has its own.
+        **arguments
+            The other arguments of `System`.
+
+        Returns
+        -------
+        System
+            The sampled plant.
+
+        Raises
+        ------
+        InputError
+            As `System` does, and if the model is not in state-space form or its sample time is unclear.
+
+        Examples
+        --------
+        >>> from scipy import signal
+        >>> from tightening import Gaussian, System
+        >>> model = signal.StateSpace(0.9, 0.1, 1, 0, dt=0.5)
+        >>> System.from_state_space(model, noise=Gaussian(0.01), u_min=0, u_max=1).dt
+        0.5
         """
         if not all(hasattr(model, name) for name in ("A", "B", "dt")):
             raise InputError(

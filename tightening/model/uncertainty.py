@@ -27,16 +27,36 @@ Convert = Callable[[Array], Any]  # leaves floats as they are, or reads them as 
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """The true plant is x⁺ − x_op = A' (x − x_op) + B' diag(1 + θ) (u − u_op) + G b + …, and it reads y = C x + c + ν.
+    """How far the true plant may be from its model.
 
-    load: |b| is at most this, with one bound for each column of G. G is n × q, by default B.
-    gain: |θ| is at most this share (0.1 for 10 %), for each input.
-    sensor_bias: |c| is at most this, for each output.
-    models: (A, B) pairs, in which None stands for the nominal matrix. (A', B') lies in the convex hull of these and
-        the nominal pair.
+    The true plant is `x⁺ − x_op = A' (x − x_op) + B' diag(1 + θ) (u − u_op) + G b + …`, and its sensor reads `y = C x +
+    c + ν`. Each of b, θ, c and (A', B') may change at every step, and may depend on the state, the input and the noise.
+    A number stands for that bound on every component.
 
-    All four may change at every step, and may depend on the state, the input and the noise. A number stands for that
-    bound on every component. `system.uncertainty` has everything filled in, and is None if all is zero.
+    The arguments are checked when a `System` is built. `system.uncertainty` has everything filled in, and is None if
+    all is zero.
+
+    Parameters
+    ----------
+    load : float or array_like of shape (loads,), default 0
+        The largest size of each entry of b. With the default G, it is in the inputs' units.
+    G : array_like of shape (n, loads), optional
+        How the load enters. By default it is B. For a continuous plant it is sampled like B.
+    gain : float or array_like of shape (m,), default 0
+        The largest size of θ, as a share: 0.1 for an input that may be 10 % stronger or weaker. The input needs both of
+        its limits.
+    sensor_bias : float or array_like of shape (readings,), default 0
+        The largest size of c, in the readings' units.
+    models : sequence of pairs (A, B), optional
+        Corner models, in which None stands for the nominal matrix. (A', B') lies in the convex hull of these and the
+        nominal pair. There are none by default.
+
+    Examples
+    --------
+    >>> from tightening import Gaussian, System, Uncertainty
+    >>> wrong = Uncertainty(load=0.05, gain=0.1)
+    >>> System(0.8, 2, noise=Gaussian(0.01), u_min=-1, u_max=1, uncertainty=wrong).uncertainty.G
+    array([[2.]])
     """
 
     load: ArrayLike | None = None

@@ -29,7 +29,17 @@ CUT = 100  # error scales, at which the outline of an unbounded set ends
 
 
 class ReachableSet(ABC):
-    """{e : V(e) ≤ level}. `rates` holds λ for each function of its certificate, and `beta` the drift offset β."""
+    """What `Tube.reachable_set` returns: a set {e : V(e) ≤ level} of errors, in the states' units.
+
+    Attributes
+    ----------
+    level : float
+        The value of V on the boundary.
+    rates : tuple of float
+        The rate λ of each function of its certificate. It is empty for a set of facets.
+    beta : float
+        The offset β in its certificate's drift condition.
+    """
 
     level: float
     rates: tuple[float, ...]
@@ -37,21 +47,77 @@ class ReachableSet(ABC):
 
     @abstractmethod
     def V(self, e: ArrayLike) -> Array:
-        """V at each error (the last axis of `e`)."""
+        """The function that defines the set.
+
+        Parameters
+        ----------
+        e : array_like of shape (..., n)
+            The errors, along the last axis.
+
+        Returns
+        -------
+        ndarray of shape (...)
+            Its value at each error.
+        """
 
     @abstractmethod
     def expression(self) -> Expr:
-        """V as a SymPy expression in the symbols e1, e2, …"""
+        """V as a formula.
+
+        Returns
+        -------
+        sympy.Expr
+            An expression in the symbols e1, e2, …
+        """
 
     @abstractmethod
     def sampled_support(self, direction: ArrayLike) -> float:
-        """max direction·e over the set: a lower estimate, not a bound."""
+        """An estimate of the largest value of direction · e in the set.
+
+        Parameters
+        ----------
+        direction : array_like of shape (n,)
+            It need not have a length of one.
+
+        Returns
+        -------
+        float
+            An estimate from below, which is not a bound.
+        """
 
     @abstractmethod
     def polygon(self, states: tuple[int, int] = (0, 1)) -> Polygon:
-        """The outline as a Shapely polygon; past two states, the convex hull of the projection on `states`."""
+        """The outline of the set. With more than two states, it is the convex hull of a projection.
+
+        Parameters
+        ----------
+        states : tuple of two int, default (0, 1)
+            The states of the two axes, counted from 0.
+
+        Returns
+        -------
+        shapely.Polygon
+            An unbounded set is cut at 100 error scales.
+
+        Raises
+        ------
+        InputError
+            If the states are not two different ones.
+        """
 
     def contains(self, e: ArrayLike) -> Mask:
+        """Whether errors are in the set.
+
+        Parameters
+        ----------
+        e : array_like of shape (..., n)
+            The errors, along the last axis.
+
+        Returns
+        -------
+        ndarray of bool of shape (...)
+            An answer for each error.
+        """
         return self.V(e) <= self.level
 
 

@@ -48,7 +48,13 @@ class TubeRecord(Immutable):
         return self._flaw is None
 
     def verify(self) -> None:
-        """Raise VerificationError, naming the condition that fails, unless the exact check passes."""
+        """Insist on the exact check.
+
+        Raises
+        ------
+        VerificationError
+            Unless the tube is verified. It names the condition that fails.
+        """
         if self._flaw is None:
             return
         remedy = (
@@ -57,7 +63,26 @@ class TubeRecord(Immutable):
         raise VerificationError(f"The tube is not proved: {self._flaw}. Do not rely on it; {remedy}.")
 
     def tightened(self, k: int | None = None) -> Polytope:
-        """Z_k = {z : H z ≤ h − delta[k]}, or Z_∞ without k."""
+        """The tightened limits `Z_k = {z : H z ≤ h − delta[k]}`, which the nominal state keeps to.
+
+        Parameters
+        ----------
+        k : int, optional
+            The step, from 0. By default the limits are the final ones.
+
+        Returns
+        -------
+        Polytope
+            It has the facets of `system.states`, in their order.
+
+        Examples
+        --------
+        >>> from tightening import Gaussian, Polytope, System, design
+        >>> system = System(0.8, 1, K=0, noise=Gaussian(0.01), states=Polytope.box(-2, 2), u_min=-1, u_max=1)
+        >>> tube = design(system, 0.05, method="split")
+        >>> tube.tightened().h.round(2)
+        array([1.67, 1.67])
+        """
         row = self.delta[-1] if k is None else self.delta_at(whole_number("k", k, 0, 2**63 - 1))
         return Polytope(self.system.states.H, self.system.states.h - row)
 

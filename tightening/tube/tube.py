@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tightening.common.arrays import whole_number
-from tightening.common.display import Summarised, Summary
+from tightening.common.display import Summarised, Summary, hiding
 from tightening.common.storage import write_files
 from tightening.errors import VerificationError
 from tightening.tube import wording
@@ -19,13 +19,43 @@ if TYPE_CHECKING:
     from tightening.tube.reachable import ReachableSet
 
 
+@hiding("choices", "disowned")
 @dataclass(frozen=True, eq=False, repr=False)
 class Tube(Summarised, TubeRecord):
-    """A table with Pr{H e_k ≤ delta[k]} ≥ 1 − risk for every causal, admissible nominal input, if `verified`.
+    """The tightening of each limit at each step, with its proof.
 
-    Row 0 is zero unless there is a sensor, and the last row holds for all later steps, up to `mission` if there is
-    one. With `facet_risks`, each facet holds with its own risk, and `risk` is their sum.
-    Tubes come from `design`, `certify` and `Tube.load`.
+    If the tube is `verified`, then `Pr{H e_k ≤ delta[k]} ≥ 1 − risk` for every causal, admissible nominal input. Tubes
+    come from `design`, `certify` and `Tube.load`.
+
+    Attributes
+    ----------
+    delta : ndarray of shape (rows, facets)
+        The tightenings, each in its facet's unit. Row k is for step k, and the last row holds for all later steps. Row
+        0 is zero unless the start is uncertain.
+    risk : float
+        The chance at each step that the error is outside the tube, at most. With `facet_risks` it is their sum.
+    facet_risks : ndarray of shape (facets,), or None
+        The risk of each facet, if those were given.
+    mission : int or None
+        The last step that is certified, or None for all time.
+    method : str
+        The method that made it. For "auto", this is the one that won.
+    degree : int
+        The degree of its polynomials, or the highest moment that a split tube uses.
+    system : System
+        The plant, with whatever "auto" chose.
+    shape : ndarray of shape (facets,), or None
+        The proportions of the tightenings that its design was asked for.
+    borrow : bool
+        Whether its controllers borrow the reserve by default.
+
+    Examples
+    --------
+    >>> from tightening import Gaussian, Polytope, System, design
+    >>> system = System(0.8, 1, K=0, noise=Gaussian(0.01), states=Polytope.box(-2, 2), u_min=-1, u_max=1)
+    >>> tube = design(system, 0.05, method="split")
+    >>> tube.verified, round(tube.rho, 2)
+    (True, 0.16)
     """
 
     @property
@@ -41,20 +71,81 @@ class Tube(Summarised, TubeRecord):
         return wording.summary(self)
 
     def reachable_set(self, k: int | None = None) -> ReachableSet:
-        """The set {V ≤ level} that holds the error at step k ≥ 1, or without k the ultimate bound."""
+        """The set {e : V(e) ≤ level} that holds the error.
+
+        Parameters
+        ----------
+        k : int, optional
+            The step, from 1 up to the mission. By default the set is the ultimate bound.
+
+        Returns
+        -------
+        ReachableSet
+            For "split", and with a sensor or an uncertainty, it is `{H e ≤ δ}`, with `V = max_i H_i e / δ_i`.
+
+        Raises
+        ------
+        InputError
+            If the step is out of range, or the tube has no bound on the error.
+
+        Examples
+        --------
+        >>> from tightening import Gaussian, Polytope, System, design
+        >>> system = System(0.8, 1, K=0, noise=Gaussian(0.01), states=Polytope.box(-2, 2), u_min=-1, u_max=1)
+        >>> tube = design(system, 0.05, method="split")
+        >>> tube.reachable_set().contains([[0.1], [1.0]])
+        array([ True, False])
+        """
         from tightening.tube.reachable import reachable_set
 
         return reachable_set(self, None if k is None else whole_number("k", k, 1, self.mission or 2**63 - 1))
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the tube, its problem data and its certificates as JSON, atomically."""
+        """Write the tube, its plant and its certificates as JSON. An earlier file stays whole until the new one is.
+
+        Parameters
+        ----------
+        path : str or path
+            The tube file.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be written.
+        """
         from tightening.tube.file import encode
 
         write_files({Path(path): encode(self)})
 
     @staticmethod
     def load(path: str | PathLike[str]) -> Tube:
-        """Read a saved tube. One that says it is verified is proved again, and refused if that fails."""
+        """Read a saved tube. One that says that it is verified is proved again.
+
+        Parameters
+        ----------
+        path : str or path
+            The tube file, from this version or an earlier one.
+
+        Returns
+        -------
+        Tube
+            The tube, with its plant.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be read, or is no tube file.
+        VerificationError
+            If its proof fails.
+
+        Examples
+        --------
+        >>> from tightening import Gaussian, Polytope, System, Tube, design
+        >>> system = System(0.8, 1, K=0, noise=Gaussian(0.01), states=Polytope.box(-2, 2), u_min=-1, u_max=1)
+        >>> design(system, 0.05, method="split").save("tube.json")
+        >>> Tube.load("tube.json").verified
+        True
+        """
         from tightening.tube.file import read
 
         fields, rho = read(Path(path))
