@@ -4,7 +4,7 @@ BIN := .venv/bin
 # Every core has a worker, so further threads would only compete.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal
 
-.PHONY: demo test test-slow lint bench clean
+.PHONY: demo test test-slow lint docs bench clean
 
 demo: .venv/.base
 	$(BIN)/smpc compare examples/demo.toml --method auto,cascade,ellipsoid --out out
@@ -20,6 +20,10 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Ruff, which lays out the signatures, is looked for on the path.
+docs: .venv/.docs
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build --strict
+
 bench: .venv/.bench
 	$(BIN)/python benchmarks/online.py
 	$(BIN)/python benchmarks/offline.py
@@ -30,7 +34,7 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/fitting.py
 
 clean:
-	rm -rf .venv out build dist
+	rm -rf .venv out site build dist
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -39,6 +43,6 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-.venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python
+.venv/.dev .venv/.docs .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

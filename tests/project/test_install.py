@@ -20,7 +20,7 @@ def run(*arguments, cwd):
 def test_from_a_wheel_and_from_a_git_url_on_the_lowest_declared_versions(tmp_path):
     source, tools = tmp_path / "source", tmp_path / "venv" / "bin"
     shutil.copytree(
-        ROOT, source, ignore=shutil.ignore_patterns(".git", ".venv*", "out", "dist", "__pycache__", ".*_cache")
+        ROOT, source, ignore=shutil.ignore_patterns(".git", ".venv*", "out", "site", "dist", "__pycache__", ".*_cache")
     )
     identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
     for arguments in (["init"], ["add", "."], [*identity, "commit", "-m", "source"]):

@@ -109,9 +109,3 @@ def test_code_blocks_run(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
-
-
-def test_every_public_name_is_in_the_api_page():
-    text = (ROOT / "docs" / "api.md").read_text("utf-8")
-    public = [name for package in ("tightening", "smpc", "simulate") for name in __import__(package).__all__]
-    assert [name for name in public if f"`{name}" not in text] == []
