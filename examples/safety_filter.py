@@ -1,4 +1,4 @@
-"""Keep your own PI controller, and let the guard step in only where it would endanger a limit."""
+"""Keep your own PI controller, and let the safety filter step in only where it would endanger a limit."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from tightening import Gaussian, Polytope, System, design
 A, B = np.array([[0.9, 0.1], [0.0, 0.8]]), np.array([0.0, 0.3])
 limits = Polytope.box(upper=[1.1, np.inf])
 system = System(A, B, noise=Gaussian(1e-4), states=limits, u_min=-2, u_max=2)
-guard = Controller(design(system, risk=0.05, method="auto"))
+controller = Controller(design(system, risk=0.05, method="auto"))
 
 
 class Pi:
@@ -21,16 +21,16 @@ class Pi:
         return 0.8 * error + 0.15 * self.integral
 
 
-for name in ("alone", "guarded"):
+for name in ("alone", "filtered"):
     pi, x, highest, interventions = Pi(), np.zeros(2), 0.0, 0
     for k in range(80):
         u = np.clip(pi(k, x), -2, 2)
-        if name == "guarded":
-            u = guard.filter(x, u)
-            interventions += guard.intervened
+        if name == "filtered":
+            u = controller.filter(x, u)
+            interventions += controller.intervened
         x = A @ x + B * u
         highest = max(highest, x[0])
-    print(f"{name}: x1 peaks at {highest:.3f} and ends at {x[0]:.3f}; the guard stepped in {interventions} times")
+    print(f"{name}: x1 peaks at {highest:.3f} and ends at {x[0]:.3f}; the filter stepped in {interventions} times")
 
-result = closed_loop(guard, x0=0, steps=80, runs=1000, policy=Pi())
+result = closed_loop(controller, x0=0, steps=80, runs=1000, policy=Pi())
 print(result)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from simulate.study.confidence import clopper_pearson
+from simulate.study.result import clopper_pearson
 from tightening.common.arrays import Array, Mask
 
 

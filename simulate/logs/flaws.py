@@ -102,13 +102,13 @@ def feedback_doubts(experiment: Experiment) -> list[str]:
     past = np.vstack([np.ones(len(steps)), *(signals[steps - age].T for age in range(1, PAST + 1))])
     if len(steps) < 3 * len(past):
         return []
-    surprises = np.full(experiment.outputs.shape, np.nan)
-    surprises[steps] = _unexplained(past, experiment.outputs[steps].T).T.round(9)
+    innovations = np.full(experiment.outputs.shape, np.nan)
+    innovations[steps] = _unexplained(past, experiment.outputs[steps].T).T.round(9)
     doubts = []
     for j, name in enumerate(names.inputs):
         moves = (experiment.drivers[steps, j] - experiment.drivers[steps - 1, j]).round(9)
         answered = [
-            i for i, one in enumerate(surprises.T) if any(_are_related(moves, one[steps - age]) for age in (0, 1))
+            i for i, one in enumerate(innovations.T) if any(_are_related(moves, one[steps - age]) for age in (0, 1))
         ]
         if not answered:
             continue
@@ -151,10 +151,10 @@ def _unexplained(regressors: Array, targets: Array) -> Array:
     return targets - np.linalg.lstsq(regressors.T, targets.T, rcond=None)[0].T @ regressors
 
 
-def _are_related(moves: Array, surprises: Array) -> bool:
+def _are_related(moves: Array, innovations: Array) -> bool:
     """By their ranks, so that a few large steps of a setpoint do not hide the many small answers."""
-    moves, surprises = moves[np.isfinite(surprises)], surprises[np.isfinite(surprises)]
-    if min(len(np.unique(moves)), len(np.unique(surprises))) < 2:
+    moves, innovations = moves[np.isfinite(innovations)], innovations[np.isfinite(innovations)]
+    if min(len(np.unique(moves)), len(np.unique(innovations))) < 2:
         return False
-    correlation, chance = spearmanr(moves, surprises)
+    correlation, chance = spearmanr(moves, innovations)
     return bool(abs(correlation) > FEEDBACK_CORRELATION and chance < FEEDBACK_CHANCE)

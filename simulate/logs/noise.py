@@ -47,11 +47,13 @@ def fitted_noises(experiment: Experiment, poles: Poles, errors: Array) -> Noises
         white = np.concatenate([sosfilt(whitening, bridged[piece.rows]) for piece in experiment.pieces])
         return float(np.mean(white[is_counted] ** 2)) + FLOOR, 1 + found[1][0, 0]
 
-    def unlikeliness(ratios: Array) -> float:
+    def negative_log_likelihood(ratios: Array) -> float:
         return float(np.log(innovations(ratios)[0]))
 
-    start = min(map(np.array, product(np.linspace(RATIOS[0] + 1, RATIOS[1] - 1, 4), repeat=2)), key=unlikeliness)
+    start = min(
+        map(np.array, product(np.linspace(RATIOS[0] + 1, RATIOS[1] - 1, 4), repeat=2)), key=negative_log_likelihood
+    )
     options = {"xatol": 0.05, "fatol": 1e-4, "initial_simplex": start + np.eye(3, 2) * 0.9}
-    ratios = minimize(unlikeliness, start, method="Nelder-Mead", bounds=[RATIOS] * 2, options=options).x
+    ratios = minimize(negative_log_likelihood, start, method="Nelder-Mead", bounds=[RATIOS] * 2, options=options).x
     found, expected = innovations(ratios)
     return Noises(covariance(ratios) * found / expected, found / expected)

@@ -13,13 +13,13 @@ from simulate.logs.identification import RISK, Identified
 from simulate.logs.plant import first_drivers
 from tightening.common.arrays import Array
 
-DIGITS = 6
+DIGITS = 6  # more than a fit can resolve, and few enough to read
 SETPOINT = 0.3  # above the middle of each output's range, as a share of half of it
 INPUT_WEIGHT, MOVE_WEIGHT = 0.01, 0.1  # against the outputs, with all signals scaled to their ranges
-HORIZONS, STEPS, RUNS = (10, 40), (60, 200), 100
+HORIZONS, STEPS, RUNS = (10, 40), (60, 200), 100  # the ranges that keep a first run quick; the user may edit them
 # About a start: a load may have moved it, the tube takes another load's worth, and the noise some of half the range.
 LOADS_OF_ROOM, START_ROOM = 3, 0.1
-WIDTH = 118
+WIDTH = 118  # of a line, so that a comment ends by column 120
 
 
 def problem_text(found: Identified, sampling: Sampling, description: Sequence[str]) -> str:

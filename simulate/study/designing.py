@@ -12,7 +12,7 @@ from tightening.designing.one_method import request_for
 from tightening.designing.options import Options
 from tightening.methods.cascade import likely_size
 
-MUCH_BETTER = 1.4
+MUCH_BETTER = 1.4  # both sizes are rough guesses, so a smaller ratio is not worth a note
 
 
 def tube_for_task(system: System, options: Options, task: Task, trial: Callable[[Tube], Result | None]) -> Tube:

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from simulate.study.confidence import DOUBT, clopper_pearson
 from simulate.study.tally import Tally
 from smpc.timetable import Timetable
 from tightening import InputError, Tube
@@ -16,7 +16,18 @@ from tightening.common.arrays import Array, Mask
 from tightening.common.display import Summarised, Summary, hiding
 from tightening.common.storage import write_files
 
+DOUBT = 0.05  # so intervals have a confidence of 95 %
 REFUTING = 0.01  # the doubt, over all steps, at which a simulation is said to contradict its tube
+
+
+def clopper_pearson(hits: ArrayLike, samples: float, doubt: float = DOUBT) -> Array:
+    """The interval's two ends, along a new last axis. The counts need not be whole."""
+    from scipy.special import betaincinv
+
+    hits, misses = np.asarray(hits), samples - np.asarray(hits)
+    lower = np.where(hits > 0, betaincinv(np.where(hits > 0, hits, 1), misses + 1, doubt / 2), 0)
+    upper = np.where(misses > 0, betaincinv(hits + 1, np.where(misses > 0, misses, 1), 1 - doubt / 2), 1)
+    return np.stack([lower, upper], axis=-1)
 
 
 @hiding("nominal_outputs", "timetable", "time_unit", "tally", "alarms", "soft")
@@ -247,7 +258,7 @@ class Result(Summarised):
             ("saturation", f"{percent(self.saturation)} of steps"),
             ("fallbacks", f"{self.fallbacks:,}"),
             *([("diverged", f"{percent(self.diverged)} of runs")] if self.diverged else []),
-            *([] if self.intervened is None else [("guard stepped in", f"{percent(self.intervened)} of steps")]),
+            *([] if self.intervened is None else [("filter stepped in", f"{percent(self.intervened)} of steps")]),
             *([("not covered", self.uncovered_text())] if self.soft or self.uncovered else []),
         ]
         return Summary(f"Closed loop: {self.runs:,} runs of {self.steps:,} steps (95 % intervals)", rows)

@@ -47,10 +47,8 @@ def certified_for(problem: Problem, delta: ArrayLike, saved: Path | None) -> tup
 
 
 def _account(system: System, mission: int | None, source: str) -> str:
-    K, steps = (
-        [[float(f"{entry:.5g}") for entry in row] for row in system.K],
-        f"a mission of {mission}" if mission else "all time",
-    )
+    K = [[float(f"{entry:.5g}") for entry in row] for row in system.K]
+    steps = f"a mission of {mission}" if mission else "all time"
     return (
         f"This is for K = {K}, v_min = {system.v_min.tolist()}, v_max = {system.v_max.tolist()} and {steps}, {source}."
     )

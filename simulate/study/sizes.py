@@ -12,8 +12,8 @@ from tightening.common.limits import MANY_STATES
 from tightening.model.steady import SteadyStates
 
 UNLIMITED = 100  # error scales from the operating point, at which an unlimited direction is cut
-VOLUME_POINTS = 2**15
-START_POINTS, FEWEST_POINTS = 2**11, 100
+VOLUME_POINTS = 2**15  # enough for a share to within about 1 %
+START_POINTS, FEWEST_POINTS = 2**11, 100  # a start may take a solve to test; fewer points give no useful share
 START_WORK = 2e9  # rows times the square of the decisions, over all points: about a second
 
 

@@ -13,7 +13,7 @@ from tightening.common.arrays import Array, Mask
 
 LATE = 0.1  # the share of the steps that tells where the runs end up
 AT_A_LIMIT = 1e-9  # of an input's range
-NEAR_A_LIMIT = 1e-3
+NEAR_A_LIMIT = 1e-3  # of an input's range; well above the plan's back-off
 
 
 @dataclass

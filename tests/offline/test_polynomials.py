@@ -12,13 +12,13 @@ from support import paper_system
 
 from tightening import Gamma, Gaussian
 from tightening.common.rational import exact, exact_matrix
+from tightening.designing.one_method import solver_named
 from tightening.methods.polynomial.frame import Frame
 from tightening.noise.base import moments_from
 from tightening.proof import polynomial, saturation
 from tightening.sos.monomials import monomials
 from tightening.sos.polynomial import Polynomial
 from tightening.sos.program import Program
-from tightening.sos.solvers import solver_named
 
 COVARIANCE = np.array([[2.0, 0.3], [0.3, 1.0]])
 

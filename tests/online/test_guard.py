@@ -143,7 +143,7 @@ def test_a_policy_can_be_simulated():
     reckless = closed_loop(controller, 0, 80, 400, policy=lambda k, x: 5 * (12 - x[:, 1]))
     gentle = closed_loop(controller, 0, 80, 50, policy=lambda k, x: np.clip(-0.2 * x[:, 1:], -0.9, 0.9))
     assert_premises(reckless)
-    assert reckless.max_violation <= 0.2 and reckless.intervened > 0.5 and "guard stepped in" in str(reckless)
+    assert reckless.max_violation <= 0.2 and reckless.intervened > 0.5 and "filter stepped in" in str(reckless)
     assert gentle.intervened == 0
     with pytest.raises(InputError, match="a row per run"):
         closed_loop(controller, 0, 2, 5, policy=lambda k, x: x)

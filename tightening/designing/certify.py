@@ -75,8 +75,11 @@ def certify(
     with suppress(*((InputError, NoTubeError) if tubes[0] else ())):  # the cascade may be too large, or not apply
         tubes.append(None if system.error_model.has_corners else _least_risk(system, options, bounds))
     if not any(tubes):
-        other = "a mission" if system.error_model.has_corners and mission is None else "a higher degree"
-        other = "less uncertainty" if system.uncertainty and mission is not None else other
+        other = "a higher degree"
+        if system.uncertainty and mission is not None:
+            other = "less uncertainty"
+        elif system.error_model.has_corners:
+            other = "a mission"
         raise NoTubeError(f"No risk below 1 can be certified for this tightening. Try a larger delta or {other}.")
     return warned(min(filter(None, tubes), key=lambda tube: tube.risk))
 

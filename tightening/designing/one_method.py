@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from importlib import import_module
 
 import numpy as np
@@ -19,10 +20,10 @@ from tightening.methods.interface import Request, UncheckedTube
 from tightening.methods.polynomial import size
 from tightening.model.linear import ILL_CONDITIONED, VERY_SLOW, is_schur, spectral_radius
 from tightening.model.system import System
-from tightening.sos.solvers import solver_named
+from tightening.sos.sdp import Solver
 from tightening.tube.tube import Tube
 
-MARGINS = (1e-7, 1e-6, 1e-5, 1e-4)
+MARGINS = (1e-7, 1e-6, 1e-5, 1e-4)  # κ for the Gram matrices, raised until the exact check passes
 LONG_MEMORY = 1000  # a margin is paid at every step that is remembered, so a longer memory starts from a smaller one
 USE_AUTO = 'method="auto"'
 UNPROVED = f"A tube was found, but rounding spoils its exact check. {ILL_CONDITIONED}"
@@ -165,8 +166,10 @@ def _degree(system: System, options: Options, domain: str) -> int:
 def _check_features(system: System, method: str) -> None:
     causes = () if system.uncertainty is None else system.uncertainty.causes
     features = {UNCERTAINTIES[cause]: f" (uncertainty.{cause})" for cause in reversed(causes)}
-    features |= {"sensor": ""} if system.sensor is not None else {}
-    features |= {"rate limit": ""} if system.actuator.limits_rate else {}
+    if system.sensor is not None:
+        features["sensor"] = ""
+    if system.actuator.limits_rate:
+        features["rate limit"] = ""
     for feature, key in features.items():
         if feature not in METHODS[method].takes:
             able = [name for name, other in METHODS.items() if feature in other.takes and name != "linear"]
@@ -192,7 +195,8 @@ def _check_stability(system: System, method: str, mission: int | None) -> None:
 
 def _remedies(system: System, request: Request, method: str) -> str:
     ideas = [f"{USE_AUTO} (it chooses what you leave out of K, v_min, v_max and mission)"]
-    ideas += ["method cascade"] if method in ("alternating", "ellipsoid") else []
+    if method in ("alternating", "ellipsoid"):
+        ideas.append("method cascade")
     if method != "linear":
         ideas.append(f"{'a larger' if request.model.reserve.any() else 'an'} input reserve (narrower v_min and v_max)")
     if request.mission is not None:
@@ -207,3 +211,15 @@ def _remedies(system: System, request: Request, method: str) -> str:
     if domain and "degree" in METHODS[method].takes and higher <= min(request.model.highest_moment, limits.DEGREE):
         ideas += [] if size.obstacle(request.model, domain, higher, request.stages) else [f"a higher degree ({higher})"]
     return f"Try {', '.join([*ideas, 'a larger risk'])}, or wider state limits."
+
+
+def solver_named(name: str | None) -> Solver:
+    """The default solver for None, else that CVXPY solver."""
+    from tightening.sos import clarabel_solver
+
+    if name is None or name.upper() == clarabel_solver.NAME:
+        return clarabel_solver.solve
+    from tightening.sos import cvxpy_solver
+
+    cvxpy_solver.check_usable(name.upper())
+    return partial(cvxpy_solver.solve, name=name.upper())

@@ -17,8 +17,8 @@ from tightening.sos.polynomial import Polynomial
 from tightening.sos.program import Program
 
 TOLERANCE = 2e-3  # the relative fall in ρ below which the alternation stops
-MOST_ALTERNATIONS = 20
-LEVELS = 48
+MOST_ALTERNATIONS = 20  # a bound on the work, since each takes two solves
+LEVELS = 48  # each takes solves for its supports, so neighbouring steps share one
 
 
 @dataclass(frozen=True)

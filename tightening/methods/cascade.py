@@ -14,21 +14,78 @@ from tightening.methods import split
 from tightening.methods.interface import Request, UncheckedTube
 from tightening.methods.polynomial import size
 from tightening.methods.polynomial.chain import Chain, Span
-from tightening.methods.polynomial.chain_settings import Family, families
-from tightening.methods.polynomial.frame import Frame
+from tightening.methods.polynomial.frame import WIDTH, Frame
 from tightening.methods.polynomial.rough_covariance import capped_shape, input_driven_spread, spread
 from tightening.methods.polynomial.search import HOPELESS, Setting, descend, smallest_scale
 from tightening.methods.polynomial.supports import opposites
 from tightening.model.linear import VERY_SLOW, deviations, is_schur, spectral_radius
 from tightening.model.polytope import leaves_room
 from tightening.proof.certificate import Certificate, SplitCertificate
+from tightening.proof.polynomial import LONGEST_RECURSION
 from tightening.sos.sdp import Accuracy
 
-LAST_WINDOW = 1024
-LAST_EXACT = 16
+# 1 − λ_p as a multiple of 1 − (spectral radius)². Without a reserve the best is just below 1, and above it is a cliff.
+GAP_FACTORS = (0.06, 0.15, 0.3, 0.5, 0.7, 0.97, 1.6, 3.0, 6.0, 12.0, 24.0)
+SAFE_GAP, BEST_GAP = GAP_FACTORS.index(0.5), GAP_FACTORS.index(0.97)  # well before that cliff, and at its edge
+# The region's radius, in standard deviations of the error.
+RADII = (3.5, 4.5, 5.5, 7.0, 9.0, 12.0, 16.0, 22.0, 30.0, 45.0)
+LAST_WINDOW = 1024  # the windows double in length, so this bounds their number at eleven
+LAST_EXACT = 16  # the steps that a split certificate may cover; soon after, saturation matters
 EXACT_SHARE = 0.7  # of the risk, so that the exact first rows keep some slack, as all other rows of a cascade do
-MIRROR_RATIOS, MIRROR_PRICE = (1, 1.1, 1.15, 1.2, 1.3, 1.5, 2), 1.03
+MIRROR_RATIOS = (1, 1.1, 1.15, 1.2, 1.3, 1.5, 2)  # of a facet's bound to its mirror image's; the least is tried first
+MIRROR_PRICE = 1.03  # the factor by which ρ may grow for that
 SETTLED = 0.95  # no window is worth its solves once the error has this share of its final size
+
+
+@dataclass(frozen=True)
+class Family:
+    """Chains for `span`. A setting picks one of `gaps` and one of `radii`; `starts` are worth trying first."""
+
+    span: Span
+    gaps: tuple[float, ...]
+    radii: tuple[float | None, ...]
+    starts: tuple[Setting, ...]
+    stages: int
+    accumulates: bool  # a last function that may grow by β at every step
+
+    def rates(self, setting: Setting, steps: int | None = None) -> Array:
+        """1 − λ_i falls geometrically. A few steps reach only the first few functions, so the rest are left out."""
+        gap = self.gaps[setting[0]]
+        count = min(self.stages, (steps or self.stages) + 2)
+        rates = 1 - np.geomspace(gap, max(0.75, 1 - (1 - gap) / 3), count)[::-1]
+        return np.append(rates, 1.0) if self.accumulates else rates
+
+
+def _families(request: Request) -> list[Family]:
+    """The families that can apply, most promising first."""
+    model, mission = request.model, request.mission
+    found = []
+    if mission is not None and model.reserve.any():
+        gaps = _gaps(1 - spectral_radius(model.loop) ** 2)
+        starts = tuple((min(gap, len(gaps) - 1), radius) for gap in (BEST_GAP, 2) for radius in (4, 2, 6, 0, 8))
+        radii = tuple(radius / WIDTH for radius in RADII)
+        found.append(Family(Span(mission, mission <= 256), gaps, radii, starts, _stages(request, gaps, 4), True))
+    if is_schur(model.A):
+        gap = 1 - spectral_radius(model.A) ** 2
+        if mission is not None and mission <= LONGEST_RECURSION and mission * gap < 2:
+            gaps = (min(0.5, 1 / mission),)
+            found.append(Family(Span(mission, True), gaps, (None,), ((0, 0),), _stages(request, gaps, 5), True))
+        else:
+            gaps = _gaps(gap)
+            order = (BEST_GAP, SAFE_GAP, 1) if model.m == 1 else (SAFE_GAP, 1)
+            starts = tuple((min(index, len(gaps) - 1), 0) for index in order)
+            found.append(Family(Span(None), gaps, (None,), starts, _stages(request, gaps, size.USUAL_STAGES), False))
+    return found
+
+
+def _gaps(natural: float) -> tuple[float, ...]:
+    return tuple(natural * factor for factor in GAP_FACTORS if natural * factor < 0.98)
+
+
+def _stages(request: Request, gaps: tuple[float, ...], usual: int) -> int:
+    """Slow plants get more stages, so that neighbouring rates stay close."""
+    slowest = gaps[min(BEST_GAP, len(gaps) - 1)]
+    return request.stages or min(max(usual, math.ceil(math.log(1 / slowest, 2.3)) + 1), 10)
 
 
 class _Attempts:
@@ -81,10 +138,10 @@ class _Found:
 def design(request: Request) -> UncheckedTube | None:
     model = request.model
     covariance = spread(model, request.mission)
-    best = _best(request, families(request), covariance)
+    best = _best(request, _families(request), covariance)
     if best is None and model.m > 1 and is_schur(model.A):
         # Saturating some inputs can destabilise the others' loop. The error is then as wide as the inputs can push it.
-        unbounded = [family for family in families(request) if family.radii == (None,)]
+        unbounded = [family for family in _families(request) if family.radii == (None,)]
         best = _best(request, unbounded, covariance + input_driven_spread(model))
     if best is None:
         return None
@@ -112,7 +169,7 @@ def least_risk(request: Request) -> tuple[float, UncheckedTube] | None:
     """The reverse question: the least risk certified for H e ≤ request.shape."""
     frame = Frame(request.model, spread(request.model, request.mission), request.degree, "sector")
     chains = []
-    for family in families(request):
+    for family in _families(request):
         attempts = _Attempts(request, family, frame, lambda scale: request.shape)
         usable = (setting for setting in family.starts if attempts.risk(setting, 1.0) < HOPELESS)
         setting = next(usable, family.starts[0])
@@ -151,9 +208,8 @@ def _exact_start(request: Request, ceiling: Array) -> SplitCertificate | None:
         tube = split.design(
             replace(request, mission=last, risk=EXACT_SHARE * request.risk, facet_risks=None, margins=(1e-6,))
         )
-        reach = (
-            _gaussian_reach(request) * (deviations(request.model.H, spread(request.model, last)) / request.shape).max()
-        )
+        sizes = deviations(request.model.H, spread(request.model, last))
+        reach = _gaussian_reach(request) * (sizes / request.shape).max()
         if tube is None or (tube.delta > ceiling).any() or (tube.delta / request.shape).max() > reach:
             break
         (certificate,) = tube.certificates
@@ -174,7 +230,7 @@ def _smallest(request: Request, family: Family, covariance: Array) -> _Found | N
     shape = _shape(request, frame, sizes)
     attempts = partial(_Attempts, request, family, frame, lambda scale: scale * shape)
     guess = _gaussian_reach(request) * float((sizes / shape).max())
-    if _may_hurry(request, family) and (rough := _searched(attempts("rough"), guess)):
+    if _allows_rough_solves(request, family) and (rough := _searched(attempts("rough"), guess)):
         proper = attempts("usual")
         found = _Found(proper, rough.setting, proper.fit(rough.setting, 1.003 * rough.scale, slack=0.04))
         if found.chain.risk <= request.risk:
@@ -194,7 +250,7 @@ def _shape(request: Request, frame: Frame, sizes: Array) -> Array:
     return next((bounds for bounds in nearer if rho(bounds) <= MIRROR_PRICE * rho(shape)), shape)
 
 
-def _may_hurry(request: Request, family: Family) -> bool:
+def _allows_rough_solves(request: Request, family: Family) -> bool:
     """A long memory or a region magnifies the residuals of a quick solve until its risk says nothing."""
     return _is_large(request) and family.radii == (None,) and spectral_radius(request.model.A) < VERY_SLOW
 
@@ -202,16 +258,18 @@ def _may_hurry(request: Request, family: Family) -> bool:
 def _searched(attempts: _Attempts, guess: float) -> _Found | None:
     """Alternate between fitting the scale to the risk and tuning the rates and region at that scale."""
     family = attempts.family
-    footholds = [(family.starts[0], guess), *((start, factor * guess) for factor in (3, 20) for start in family.starts)]
-    setting, scale = next((pair for pair in footholds if attempts.risk(*pair) < HOPELESS), (None, 0.0))
+    starting_points = [
+        (family.starts[0], guess),
+        *((start, factor * guess) for factor in (3, 20) for start in family.starts),
+    ]
+    setting, scale = next((pair for pair in starting_points if attempts.risk(*pair) < HOPELESS), (None, 0.0))
     if setting is None:
         return None
     for _ in range(4):
         scale = attempts.fit(setting, scale, slack=0.3)
         before, setting = setting, attempts.tune(setting, scale)
-        if attempts.risk(setting, scale) >= (0.5 if attempts.accuracy == "rough" else 0.8) * attempts.risk(
-            before, scale
-        ):
+        worthwhile = 0.5 if attempts.accuracy == "rough" else 0.8  # the share of the risk that a round must get below
+        if attempts.risk(setting, scale) >= worthwhile * attempts.risk(before, scale):
             break
     found = _Found(attempts, setting, attempts.fit(setting, scale, slack=0.01))
     return found if found.chain.risk <= attempts.request.risk else None
@@ -229,7 +287,9 @@ def _window(
     shape = _shape(request, frame, sizes)
     windowed = replace(family, span=Span(last, stepwise=True))
     attempts = partial(_Attempts, request, windowed, frame, lambda scale: np.minimum(scale * shape, ceiling))
-    if _may_hurry(request, family):  # what is to spare goes into smaller bounds afterwards, so a loose fit will do
+    if _allows_rough_solves(
+        request, family
+    ):  # what is to spare goes into smaller bounds afterwards, so a loose fit will do
         guess, slack, proper = attempts("rough").fit(setting, 1.06 * guess, 0.35), 0.45, attempts("usual")
     else:
         slack, proper = 0.08, attempts("fine")

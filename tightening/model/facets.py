@@ -22,11 +22,15 @@ class Facets(Immutable):
         return [i for i, origin in enumerate(self.polytope.origins) if origin.key == key]
 
     def describe(self, index: int, bound: float | None = None, *, symbols: bool = False) -> str:
-        row, bound = self.polytope.H[index], self.polytope.h[index] if bound is None else bound
-        (used,), (below, above) = row.nonzero(), ("≤", "≥") if symbols else ("<=", ">=")
-        key, entry = self.polytope.origins[index]
+        row, (key, entry) = self.polytope.H[index], self.polytope.origins[index]
+        if bound is None:
+            bound = self.polytope.h[index]
+        used = np.flatnonzero(row)
+        below, above = ("≤", "≥") if symbols else ("<=", ">=")
         if key in ("y_min", "y_max") and entry < len(self.output_names) and (self.names_outputs or len(used) > 1):
-            return f"{self.output_names[entry]} {f'{below} {bound:g}' if key == 'y_max' else f'{above} {0 - bound:g}'}"
+            if key == "y_max":
+                return f"{self.output_names[entry]} {below} {bound:g}"
+            return f"{self.output_names[entry]} {above} {0 - bound:g}"
         if len(used) == 1:
             return f"{self.state_names[used[0]]} {below if row[used[0]] > 0 else above} {bound / row[used[0]] + 0:g}"
         return " ".join(f"{row[j]:+g} {self.state_names[j]}" for j in used) + f" {below} {bound:g}"

@@ -49,6 +49,7 @@ def disturbance_matrix(E: ArrayLike | None, n: int) -> Array:
 
 
 def zero_order_hold(A: Array, B: Array, dt: float | None) -> tuple[Array, Array]:
+    """This is SciPy's `cont2discrete`, whose package would load scipy.stats and add most of a second to each start."""
     from scipy.linalg import expm
 
     n, m = B.shape
@@ -99,7 +100,11 @@ def deviations(rows: Array, covariance: Array) -> Array:
 
 
 def covariance_after(A: Array, W: Array, steps: int | None) -> Array:
-    """The covariance of e⁺ = A e + w from e = 0 after `steps` steps (None: in the limit), by repeated squaring."""
+    """The covariance of e⁺ = A e + w from e = 0 after `steps` steps (None: in the limit), by repeated squaring.
+
+    SciPy's `solve_discrete_lyapunov` has only the limit, and from ten states on it depends on the units. For a dense A
+    with 12 states whose units run from 1e-6 to 1e6, its variances are wrong by orders of magnitude.
+    """
     total = np.zeros_like(W)
     remaining = 2**40 if steps is None else steps
     while remaining:

@@ -11,7 +11,8 @@ from tightening.common.arrays import Array
 from tightening.model.linear import spectral_radius
 
 DECAYED = 1e-3  # what is left of the slowest mode when an estimate stops summing lag by lag
-FEWEST_LAGS, MOST_LAGS, WORK = 32, 1024, 2e7
+WORK = 2e7  # products in one estimate, which searches repeat many times
+FEWEST_LAGS, MOST_LAGS = 32, 1024  # that are summed one by one, whatever that work allows
 
 
 class Push(NamedTuple):

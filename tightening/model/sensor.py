@@ -18,7 +18,7 @@ from tightening.model.riccati import stabilising
 from tightening.noise import Gaussian, Noise, sized_noise
 from tightening.noise.base import Mapped
 
-RARE = 1e-6
+RARE = 1e-6  # the watchdog's rate of false alarms too
 RARE_DEVIATIONS = 5  # a normal variable is further than this from its mean with about that chance
 
 

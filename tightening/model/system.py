@@ -36,9 +36,9 @@ from tightening.model.rest import Rest, first_gain, rest_of
 from tightening.model.riccati import lqr
 from tightening.model.scales import Scales
 from tightening.model.sensor import FittedSensor, Sensor, fitted, open_keys
+from tightening.model.stabilisability import check_stabilisable
 from tightening.model.statement import Statement
 from tightening.model.uncertainty import FittedUncertainty, Plant, Uncertainty, fitted_uncertainty
-from tightening.model.unmoved import check_stabilisable
 from tightening.noise import Noise, sized_noise
 
 

@@ -15,7 +15,7 @@ from tightening.proof.certificate import Certificate, Claim, Region
 from tightening.proof.saturation import pieces, push_columns
 from tightening.proof.squares import prove_nonnegative, require, require_monomials
 
-LONGEST_RECURSION = 4096
+LONGEST_RECURSION = 4096  # steps; it bounds the work that a tube file can ask of the check
 
 
 def check(model: ErrorModel, risk: float, certificate: Certificate) -> None:

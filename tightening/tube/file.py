@@ -230,7 +230,7 @@ def _fields(document: _Document) -> dict[str, Any]:
         "certificates": document.certificates,
         "facet_risks": each,
         "choices": None if document.chosen is None else Choices(document.chosen),
-        "disowned": not document.verified,
+        "marked_unverified": not document.verified,
         "borrow": document.borrow,
         "shape": None if document.shape is None else vector("shape", document.shape, facets),
     }

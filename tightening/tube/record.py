@@ -29,7 +29,7 @@ class TubeRecord(Immutable):
     certificates: tuple[AnyCertificate, ...]
     facet_risks: Array | None = None
     choices: Choices | None = None
-    disowned: bool = False  # its file said that it is not verified
+    marked_unverified: bool = False  # by its file
     borrow: bool = False  # whether its controllers borrow the reserve by default
     shape: Array | None = None  # the proportions that its design was asked for
 
@@ -98,7 +98,7 @@ class TubeRecord(Immutable):
 
     @cached_property
     def _flaw(self) -> str | None:
-        if self.disowned and self.certificates:
+        if self.marked_unverified and self.certificates:
             return "its file marks it as unverified"
         risk = self.risk if self.facet_risks is None else self.facet_risks
         if self.certificates and not self._is_labelled_truly():

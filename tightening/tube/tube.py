@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from tightening.tube.reachable import ReachableSet
 
 
-@hiding("choices", "disowned")
+@hiding("choices", "marked_unverified")
 @dataclass(frozen=True, eq=False, repr=False)
 class Tube(Summarised, TubeRecord):
     """The tightening of each limit at each step, with its proof.
@@ -150,7 +150,7 @@ class Tube(Summarised, TubeRecord):
 
         fields, rho = read(Path(path))
         tube = Tube(**fields)
-        if not tube.disowned:
+        if not tube.marked_unverified:
             tube.verify()
             if not math.isclose(rho, tube.rho, rel_tol=1e-6):
                 raise VerificationError(f"The rho in {path} is not that of its tube. Design it again.")

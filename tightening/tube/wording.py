@@ -22,7 +22,7 @@ def guarantee(tube: TubeRecord) -> str:
     if not tube.verified:
         ignored = "saturation and the rate limit" if system.actuator.limits_rate else "saturation"
         reason = "failed the exact check" if tube.certificates else f"ignores {ignored} and assumes Gaussian noise"
-        reason = "is marked as unverified in its file" if tube.disowned and tube.certificates else reason
+        reason = "is marked as unverified in its file" if tube.marked_unverified and tube.certificates else reason
         return f"NOT VERIFIED: this {tube.method} tube {reason}, so it guarantees nothing."
     if not len(system.states.h):
         return "There are no state limits, so there is nothing to promise about the state. The input limits hold."

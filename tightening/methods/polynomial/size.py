@@ -10,7 +10,7 @@ from tightening.model.error_model import ErrorModel
 BYTES_PER_ENTRY = 200  # above the measured 70 to 155: the solver holds each dense Hessian several times over
 AUTOMATIC_ENTRIES = 1.2e7  # degree 4 is the default up to here: about eight states and inputs together
 QUICK_ENTRIES = 4e5  # up to here a whole design takes seconds
-USUAL_STAGES = 6
+USUAL_STAGES = 6  # of the cascade's chain, unless the plant is slow
 
 
 def gram_size(model: ErrorModel, domain: str, degree: int) -> int:

@@ -7,14 +7,14 @@ import numpy as np
 from tightening.common import limits
 from tightening.common.arrays import Array
 from tightening.methods.split import noises
-from tightening.methods.split.pushed import Pushed, work_per_lag
+from tightening.methods.split.shifts import Shifts, work_per_lag
 from tightening.model.error_model import ErrorModel, Source
 from tightening.model.linear import covariance_after, deviations, spectral_radius
 from tightening.noise import Gaussian
 from tightening.proof.certificate import Envelope
 
 SETTLED = {True: 1e-3, False: 2e-4}  # the share of a variance that may still be to come, for Gaussian noise or not
-WORK_PER_TAIL = {True: 3e3, False: 2e4}
+WORK_PER_TAIL = {True: 3e3, False: 2e4}  # in products, by whether the noise is Gaussian
 WORK = 3e8  # about twenty seconds of proof
 
 
@@ -64,7 +64,7 @@ class Responses:
         longest = min(int(np.clip(WORK / per_step, 16, limits.SPLIT_STEPS)), mission or limits.SPLIT_STEPS)
         self._walk(rows, loop, enclosure, 1, longest)
         self.pushed = (
-            Pushed(rows, loop, pushes, sizes, mission, (self.last + 1, int(WORK / per_lag))) if pushes else None
+            Shifts(rows, loop, pushes, sizes, mission, (self.last + 1, int(WORK / per_lag))) if pushes else None
         )
         if self.pushed and (settled := self.pushed.settled(self.watched)) > self.last:
             self._walk(rows, loop, enclosure, settled, longest)

@@ -12,7 +12,7 @@ from tightening.methods.split.responses import Responses
 
 SHIFT, FAR = 3, 8  # in deviations of the smoothing noise, as in the proof
 SMOOTHINGS = np.array([0.002, 0.01, 0.03, 0.1, 0.3])  # in deviations; the least that the terms allow is taken
-MOST_TERMS, FEWEST_TERMS = 1024, 32
+MOST_TERMS, FEWEST_TERMS = 1024, 32  # more would slow the proof, and fewer would not beat the moments
 WORK, MOST_WORK = 3e6, 2e7  # products of balls in the proof
 
 

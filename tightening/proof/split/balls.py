@@ -7,7 +7,7 @@ from flint import arb, arb_mat
 
 Balls: TypeAlias = Any
 
-BITS = 192
+BITS = 192  # far beyond a float, so that the balls stay narrow over thousands of steps
 
 
 def balls(values: Any) -> Balls:

@@ -11,7 +11,7 @@ from tightening.proof.certificate import Hint
 from tightening.proof.split.balls import Balls, balls, least, product, root, up_to
 from tightening.proof.split.signals import Signal, Signals
 
-PIECES = 12
+PIECES = 12  # of the integral for an overlap; more are tighter, but slower
 
 
 def beyond(z: arb) -> arb:

@@ -10,7 +10,8 @@ from flint import arb, arb_mat, fmpq
 from tightening.common.rational import exact, exact_array
 from tightening.model.error_model import ErrorModel, Source, exact_mean_error
 from tightening.model.pushes import Push
-from tightening.proof.split.balls import Balls, as_array, as_matrix, balls
+from tightening.proof.certificate import Envelope
+from tightening.proof.split.balls import Balls, as_array, as_matrix, balls, each, product, root, solved, squared_norms
 from tightening.proof.squares import require
 
 
@@ -119,3 +120,35 @@ class Signals:
     def _signal(self, row: Any) -> Signal:
         sign = 1 if next((entry for entry in row if entry), 1) > 0 else -1
         return Signal(self._lines.setdefault(tuple(sign * row), len(self._lines)), sign)
+
+
+class Means:
+    """The mean of each line, where every step adds the constant m to the error and the start has the mean m₀.
+
+    The controller subtracts each noise's rounded mean, and the tails are about the exact one. This is the difference.
+    """
+
+    def __init__(self, signals: Signals) -> None:
+        self._loop, self._is_zero = signals.loop, not np.any(signals.mean_errors != 0)
+        self._step, self._start = balls(signals.mean_errors)[:, :, None]
+        self._past = balls(np.zeros(len(signals.lines)))
+
+    def absorb(self, response: Balls) -> None:
+        if not self._is_zero:
+            self._past = self._past + product(response, self._step)[:, 0]
+
+    def with_start(self, response: Balls) -> Balls:
+        return self._past if self._is_zero else self._past + product(response, self._start)[:, 0]
+
+    def from_now_on(self, response: Balls, envelope: Envelope) -> Balls:
+        """Encloses the means at this step and all later ones. The `envelope` Σ̄ must have been checked.
+
+        With y = (I − Λ)⁻¹ m, the next t steps add g y + g Λᵗ (m₀ − y), and Λ expands nothing in the norm of Σ̄⁻¹.
+        """
+        if self._is_zero:
+            return self._past
+        cover = balls(envelope.covariance)
+        settled = solved(balls(np.eye(len(cover), dtype=int) - self._loop), self._step)
+        gap = self._start - settled
+        radii = each(root, squared_norms(response, cover) * (gap * solved(cover, gap)).sum())
+        return self._past + product(response, settled)[:, 0] + radii * arb(0, 1)

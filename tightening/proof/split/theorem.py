@@ -17,9 +17,8 @@ from tightening.proof.split.balls import BITS, Balls, balls
 from tightening.proof.split.enclosures import gains, remainder
 from tightening.proof.split.gaussian import GaussianLaws
 from tightening.proof.split.general import GeneralLaws
-from tightening.proof.split.means import Means
 from tightening.proof.split.pushes import worst_shifts
-from tightening.proof.split.signals import Signal, Signals
+from tightening.proof.split.signals import Means, Signal, Signals
 from tightening.proof.split.terms import Normal, term_of
 from tightening.proof.squares import require
 

@@ -23,7 +23,7 @@ def work_per_lag(pushes: Sequence[Push], rows: int) -> float:
     )
 
 
-class Pushed:
+class Shifts:
     """For e⁺ = loop · e + Σ pushes, and `rows` whose noise is of order one. `sizes` are typical variances of e.
 
     The sums run lag by lag over at least the first of `lags`, and if need be up to the second.
