@@ -19,6 +19,7 @@ from tightening import (
     Uncertainty,
     Uniform,
     VerificationError,
+    __version__,
     design,
 )
 from tightening.tube.file import encode, problem_data
@@ -153,7 +154,7 @@ def test_files_of_format_3_still_open_whole(name):
     path = ROOT / "tests" / "data" / f"format-3-{name}.json"
     tube, stored = Tube.load(path), json.loads(path.read_text())
     assert (stored["format"], tube.verified) == (3, True)
-    assert json.loads(encode(tube)) == stored | {"format": 4}
+    assert json.loads(encode(tube)) == stored | {"format": 4, "version": __version__}
 
 
 def pressure_log(rows):

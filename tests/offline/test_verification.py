@@ -188,7 +188,7 @@ def test_only_a_baseline_may_come_back_unverified_and_then_it_says_so(monkeypatc
         (lambda text: text[: len(text) // 2], "truncated"),
         (lambda text: "", "truncated"),
         (lambda text: "[1]", "no format number"),
-        (lambda text: text.replace('"format": 3', '"format": 99'), "newer.*Upgrade"),
+        (lambda text: text.replace('"format": 4', '"format": 99'), "newer.*Upgrade"),
         (lambda text: text.replace('"risk": 0.2', '"risk": NaN'), "damaged at risk"),
         (lambda text: text.replace('"beta":', '"beta":NaN,"was":'), "damaged at certificates"),
     ],
