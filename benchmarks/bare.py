@@ -7,7 +7,7 @@ import numpy as np
 
 from smpc import Controller
 from smpc.qp.condensed import CondensedQp
-from smpc.timetable import Outlook
+from smpc.tables import Lookahead
 
 Posed = list[tuple[CondensedQp, np.ndarray, np.ndarray]]  # the QPs of one step, with their parameters and sides
 
@@ -15,13 +15,13 @@ Posed = list[tuple[CondensedQp, np.ndarray, np.ndarray]]  # the QPs of one step,
 def recorded_run(controller: Controller, steps: int, seed: int) -> tuple[list[np.ndarray], list[Posed]]:
     """What the Python controller measured and posed at each step."""
     loop, system = controller.loop, controller.tube.system
-    outlook, x = Outlook(controller.setpoints, 0), np.zeros(system.n)
+    ahead, x = Lookahead(controller.setpoints, 0), np.zeros(system.n)
     memory, measured, posed = loop.start(x, controller.u0), [], []
     for k, w in enumerate(system.noise.sample(np.random.default_rng(seed), steps)):
-        step = loop.step(memory, x, outlook)
+        step = loop.step(memory, x, ahead)
         solutions = [step.memory.solution]
         if loop.settings.borrow:
-            solutions.insert(0, loop.wish(memory, step.z, step.memory.error, step.memory.load, outlook))
+            solutions.insert(0, loop.least_cost(memory, step.z, step.memory.error, step.memory.load, ahead))
         measured.append(x)
         posed.append([(one.qp, one.parameters, one.qp.sides(k)) for one in solutions])
         memory, x = step.memory, system.A @ x + system.B @ step.memory.u + system.dynamics.drift + w
@@ -37,9 +37,10 @@ def daqp_times(run: list[Posed], *, limits_only: bool = True) -> np.ndarray:
     models, slacks, times = {}, {}, np.zeros((len(run), 2))
     for qp, _, _ in run[0]:
         (rows, size), model = qp.G.shape, daqp.Model()
-        model.setup(np.eye(size), np.zeros(size), qp.G, np.ones(rows), np.full(rows, -1e30), np.zeros(rows, np.intc))
+        limits = np.ones(rows), np.full(rows, -1e30), np.zeros(rows, np.intc)
+        model.setup(np.eye(size), np.zeros(size), np.ascontiguousarray(qp.G), *limits)
         model.settings = {"primal_tol": 1e-9}
-        models[qp], slacks[qp] = model, qp.room - qp.G @ qp.optimum
+        models[qp], slacks[qp] = model, qp.slack
     for k, posed in enumerate(run):
         for qp, parameters, sides in posed:
             model, slack, started = models[qp], slacks[qp], time.perf_counter()

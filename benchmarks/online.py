@@ -74,7 +74,7 @@ for name, (problem, tube) in plants.items():
     for seed in range(ROUNDS):  # in turns, so that both meet the same load on the machine
         times["sos-smpc"] += step_times(ours, tube, start, steps, seed)
         run = recorded_run(recorder, steps, seed)[1]
-        for j, which in enumerate([", the wish", ", the guard"] if ours.loop.settings.borrow else [""]):
+        for j, which in enumerate([", performance", ", safety filter"] if ours.loop.settings.borrow else [""]):
             for form, limits_only in (("", False), (", limits only", True)):
                 taken = daqp_times([posed[j : j + 1] for posed in run], limits_only=limits_only)
                 times[f"bare DAQP{which}{form}"] += taken[:, 0].tolist()

@@ -16,7 +16,7 @@ from simulate.study import comparison
 from simulate.study.reverse import certified_for
 from simulate.study.saved import check_tube
 from simulate.terminal import BAD_INPUT, NO_RESULT, Commands, fail, reporting, show
-from smpc.qp.size import check_size
+from smpc.qp.condensed import check_size
 from tightening import InfeasibleError, InputError, NoTubeError, SmpcError, Tube, __version__
 from tightening.common.display import notice, progress
 from tightening.common.parallel import checked_jobs

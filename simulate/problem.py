@@ -17,11 +17,10 @@ from simulate.study.monte_carlo import checked_size, closed_loop
 from simulate.study.result import Result
 from simulate.study.targets import holding_inputs
 from smpc import Controller
-from smpc.qp.size import check_size
+from smpc.qp.condensed import check_size
 from smpc.settings import CheckedSettings, Settings, as_arguments, checked_settings
 from smpc.starts import checked_last_input, disturbance_at_rest, rests_unstated, starting_state
-from smpc.tables import checked_rows
-from smpc.timetable import Outlook, Timetable
+from smpc.tables import Lookahead, Timetable, checked_rows
 from tightening import Noise, System, Tube
 from tightening.common.arrays import Array, signal_names
 from tightening.common.display import hiding
@@ -287,7 +286,7 @@ class Problem(Settings):
     def _trial(self, tube: Tube) -> Result | None:
         """The start is checked first, since to say why it fails would take longer than the trial."""
         controller, start = self.controller(tube), self.start
-        if not (self.soft or controller.loop.can_start(start, controller.u0, Outlook(self.timetable(), 0))):
+        if not (self.soft or controller.loop.can_start(start, controller.u0, Lookahead(self.timetable(), 0))):
             return None
         return self.simulate(controller, trajectories=False)
 

@@ -19,7 +19,7 @@ from smpc.plan import Plan, plan_of
 from smpc.qp.nominal import Nominal
 from smpc.settings import Settings, checked_settings, with_settings_in_signature
 from smpc.starts import checked_last_input, has_stated_start, uncovered_rest
-from smpc.timetable import Outlook, Timetable
+from smpc.tables import Lookahead, Timetable
 from smpc.watchdog import Watchdog
 from tightening import GuaranteeWarning, InputError, Tube
 from tightening.common.arrays import LARGEST_NUMBER, Array, numbers, vector
@@ -42,7 +42,7 @@ class Controller:
     law: ClassVar[type[Loop]] = Loop
     _memory: Memory
     _timetable: Timetable
-    _outlook: Outlook | None  # kept for as long as no table changes
+    _ahead: Lookahead | None  # kept for as long as no table changes
     _last: Step | None
     _waited: int  # steps that were skipped before the first measurement
     _is_intact: bool  # whether the premises that stay broken until the next reset have all held
@@ -179,7 +179,7 @@ class Controller:
         if (last := self._last) is None:
             return False
         is_intact = self._is_intact and not (self.watchdog and self.watchdog.alarm)
-        return self._coverage.covers(last.z, last.before.k, last.outlook.limits(0), is_intact=is_intact)
+        return self._coverage.covers(last.z, last.before.k, last.ahead.limits(0), is_intact=is_intact)
 
     @property
     def intervened(self) -> bool:
@@ -254,7 +254,7 @@ class Controller:
         if warning := uncovered_rest(system, u0):
             warnings.warn(warning, GuaranteeWarning, stacklevel=3)
         self._is_intact, self._is_inside = not warning, True
-        self._outlook = self._last = None
+        self._ahead = self._last = None
         if self.watchdog:
             self.watchdog.reset()
 
@@ -264,7 +264,7 @@ class Controller:
         return self._memory.k > 0 or has_stated_start(self._tube.system)
 
     def _set(self, **tables: ArrayLike | None) -> None:
-        self._timetable, self._outlook = self._timetable.revised(self.k, **tables), None
+        self._timetable, self._ahead = self._timetable.revised(self.k, **tables), None
 
     def _shown(self, state: Array) -> Array:
         """Without the added states; but a transfer function has no others."""
@@ -278,10 +278,10 @@ class Controller:
         return checked_measurement(x, self._tube.system)
 
     def _advance(self, measured: Array | None, tables: dict[str, Any] | None, wanted: Array | None) -> Array:
-        last, timetable, outlook, coverage = self._memory, self._timetable, self._outlook, self._coverage
+        last, timetable, ahead, coverage = self._memory, self._timetable, self._ahead, self._coverage
         if tables:
-            timetable, outlook = timetable.revised(self.k, **tables), None
-        seen = outlook or Outlook(timetable, self.k)
+            timetable, ahead = timetable.revised(self.k, **tables), None
+        seen = ahead or Lookahead(timetable, self.k)
         step = self.loop.step(last, measured, seen, wanted)
         memory = step.memory
         k, z, u, v, solution = memory.k, memory.z, memory.u, memory.v, memory.solution
@@ -297,11 +297,11 @@ class Controller:
         if not is_plausible:
             assert step.first_innovation is not None
             warnings.warn(coverage.first_reading.message(step.first_innovation), GuaranteeWarning, stacklevel=3)
-        if self.watchdog and (alarm := self.watchdog.observe(step.surprise, u, v, measured is not None)):
+        if self.watchdog and (alarm := self.watchdog.observe(step.innovation, u, v, measured is not None)):
             warnings.warn(alarm, GuaranteeWarning, stacklevel=3)
 
-        if outlook is None:
-            self._timetable, self._outlook = timetable, seen if timetable.is_constant_from(seen.k) else None
+        if ahead is None:
+            self._timetable, self._ahead = timetable, seen if timetable.is_constant_from(seen.k) else None
         if not (step.is_admissible and is_plausible) or (measured is None and not coverage.survives_lost_samples):
             self._is_intact = False
         if coverage.has_corner_premise and not coverage.keeps_corner_premise(step.z):

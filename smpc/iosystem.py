@@ -6,12 +6,13 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from smpc.alarms import checked_measurement, warn_past_mission
 from smpc.coverage import Coverage
 from smpc.loop import Loop, Memory, Step
 from smpc.solving.planner import Solution
-from smpc.timetable import Outlook, Timetable
+from smpc.tables import Lookahead, Timetable
 from tightening import GuaranteeWarning, InfeasibleError, InputError, System
 from tightening.common.arrays import Array, signal_names
 
@@ -27,27 +28,30 @@ def iosystem(
 
     system, coverage, known = loop.system, Coverage(loop.nominal), loop.system.E.shape[1]
     inputs, outputs = _signals(system, name, inputs, outputs)
-    qp = loop.keeper.posed(0, Outlook(tables, 0)).qp
-    widths = [1, system.n, system.m, system.m, system.n, len(start.load), qp.size, 1]
+    qp = loop.safe_planner.first_qp(0, Lookahead(tables, 0))
+    widths = [1, system.n, system.m, system.m, system.n, len(start.load), qp.size, 1, known]
+
+    def holding(d: ArrayLike) -> Lookahead:
+        return Lookahead(tables.revised(0, d=d if known else None), 0)
 
     def packed(memory: Memory) -> Array:
         *carried, solution, _ = memory
         assert solution is not None
-        return np.hstack([np.asarray(part, dtype=float) for part in (*carried, solution.decisions, solution.lasting)])
+        parts = (*carried, solution.decisions, solution.lasting, solution.window.d[0])
+        return np.hstack([np.asarray(part, dtype=float) for part in parts])
 
     def unpacked(state: Array) -> Memory:
-        k, z, u, v, error, load, decisions, lasting = np.split(state, np.cumsum(widths[:-1]))
+        k, z, u, v, error, load, decisions, lasting, d = np.split(state, np.cumsum(widths[:-1]))
         if round(k[0]) == 0:
             return start
         unused = np.zeros(0)
-        solution = Solution(qp, unused, decisions, unused, unused, "affine", bool(lasting[0]))
+        solution = Solution(qp, holding(d).window(qp.layout), unused, decisions, unused, "affine", bool(lasting[0]))
         return Memory(round(k[0]), z, u, v, error, load, solution)
 
     @lru_cache(maxsize=8)  # interconnections are resolved by repeating calls until the answers are identical
     def step(state: tuple[float, ...], signals: tuple[float, ...]) -> Step:
         measured, d = signals[: len(signals) - known], signals[len(signals) - known :]
-        outlook = Outlook(tables.revised(0, d=[d] if known else None), 0)
-        return loop.step(unpacked(np.array(state)), checked_measurement(measured, system), outlook)
+        return loop.step(unpacked(np.array(state)), checked_measurement(measured, system), holding(d))
 
     def update(t: float, state: Array, signals: Array, params: Any) -> Array:
         # python-control also updates once after the last time point, so the mission ends one call later.

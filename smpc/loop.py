@@ -1,4 +1,4 @@
-"""The control law, for one run or for many with a row each: estimate, plan, guard, clip, and move z on."""
+"""The control law, for one run or for many with a row each: estimate, plan, filter, clip, and move z on."""
 
 from copy import copy
 from dataclasses import dataclass
@@ -7,19 +7,23 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpc.planners import guard_planner, planners
 from smpc.qp.nominal import Nominal
 from smpc.ranges import Ranges, clipped
 from smpc.solving.batch import solve_many
-from smpc.solving.planner import Planner, Solution
+from smpc.solving.planner import Planner, Solution, planners, safety_filter
 from smpc.starts import disturbance_at_rest, rests_unstated, starting_state
-from smpc.timetable import Outlook
+from smpc.tables import Lookahead
 from tightening import InfeasibleError
 from tightening.common.arrays import Array, Mask
 
-LOAD_GAIN = 0.1  # the share of each innovation that enters the estimate of their mean
-SAME, NEARLY_SAME = 1e-9, 1e-3  # of an input's range, between the wished and the guard's first input
-REFINEMENTS = 4
+LOAD_GAIN = 0.1  # the share of each innovation that enters the estimate of their mean: about ten steps count
+SAME, NEARLY_SAME = (
+    1e-9,
+    1e-3,
+)  # of an input's range, between a proposed input and the safety filter's: rounding, and bias
+REFINEMENTS = 4  # solves of the safety filter for one input; each leaves about a thousandth of the bias
+
+Range = tuple[Array, Array]  # the least and the greatest value
 
 
 class Memory(NamedTuple):
@@ -41,15 +45,15 @@ class Memory(NamedTuple):
 
 @dataclass(slots=True)
 class Step:
-    """What one step began from, what it saw and what it leaves. `surprise` is e, or the innovation with a sensor."""
+    """What one step began from, what it saw and what it leaves. Without a sensor, e stands for the `innovation`."""
 
     before: Memory
-    outlook: Outlook
+    ahead: Lookahead
     wanted: Array | None
     memory: Memory
     z: Array
     estimate: Array
-    surprise: Array
+    innovation: Array
     is_admissible: Any  # whether v is one that the certificates cover
     first_innovation: Array | None  # of a sensor at step 0, against the start as it was known before
 
@@ -61,33 +65,35 @@ class Loop:
         self.nominal, self.tube, self.settings = nominal, nominal.tube, nominal.settings
         self.system, self._sensor = self.tube.system, self.tube.system.sensor
         self._A, self._B, self._K = (np.array(one.T) for one in (self.system.A, self.system.B, self.system.K))
+        self._drift = nominal.drift[: self.system.n]
         self.ranges = Ranges(self.system.actuator, self.settings.borrow)
         self._remembers, self._estimates_load = nominal.extra > 0, nominal.offsets.size > 0
         self._only_measures = self._sensor is None and not self._estimates_load
         self._adds_states = self._sensor is None and self.system.extension.added > 0
-        self._guard: Planner | None = None
+        self._safety_filter: Planner | None = None
         self.set_up_planners()
 
     def set_up_planners(self) -> None:
-        """`wisher` has the cost, and `keeper` carries the guarantee."""
-        self.wisher, self.keeper = planners(self.nominal)
+        """The second carries the guarantee. Without borrowing they are the same."""
+        self.cost_planner, self.safe_planner = planners(self.nominal)
 
     def with_fresh_solvers(self) -> Self:
         """A copy whose results cannot depend on what this one has solved."""
         fresh = copy(self)
-        fresh.wisher = copy(self.wisher)
-        fresh.keeper = fresh.wisher if self.wisher is self.keeper else copy(self.keeper)
-        fresh._guard = copy(self._guard)
+        fresh.cost_planner = fresh.safe_planner = copy(self.cost_planner)
+        if self.settings.borrow:
+            fresh.safe_planner = copy(self.safe_planner)
+        fresh._safety_filter = copy(self._safety_filter)
         return fresh
 
     @property
-    def guard(self) -> Planner:
+    def safety_filter(self) -> Planner:
         """A controller that does not borrow needs one only for inputs from outside."""
-        if self.wisher is not self.keeper:
-            return self.keeper
-        if self._guard is None:
-            self._guard = guard_planner(self.keeper.tail, self.keeper.horizon)
-        return self._guard
+        if self.settings.borrow:
+            return self.safe_planner
+        if self._safety_filter is None:
+            self._safety_filter = safety_filter(self.safe_planner.terminal, self.safe_planner.horizon)
+        return self._safety_filter
 
     def start(self, x0: ArrayLike | None, u0: Array) -> Memory:
         """With a sensor, x0 is the stated start. Without one, the first measurement takes its place."""
@@ -109,24 +115,23 @@ class Loop:
         following = system.A @ last.z + system.B @ u + system.dynamics.drift
         return last._replace(z=np.where(np.array(system.extension.owners) >= 0, following, last.z), u=u, v=u)
 
-    def can_start(self, x0: Array, u0: Array, outlook: Outlook) -> bool:
+    def can_start(self, x0: Array, u0: Array, ahead: Lookahead) -> bool:
         """Whether a plan meets every limit from z = x0."""
         last = self.start(x0, u0)
-        if self.wisher is self.keeper:
-            return self.keeper.can_start(outlook, self._tracking_head(last, x0, last.error, last.load))
-        least, greatest = self.ranges.admissible(0 * u0, u0, u0)
-        centre = self._first_centre(x0, outlook)
-        return self.guard.can_start(
-            outlook, (*self._chi(last, x0), least, greatest, clipped(u0, least, greatest), centre)
-        )
+        if self.settings.borrow:
+            allowed = self.ranges.admissible(0 * u0, u0, u0)
+            given = self._filter_parameters(last, x0, allowed, clipped(u0, *allowed), ahead, None)
+        else:
+            given = self._cost_parameters(last, x0, last.error, last.load)
+        return self.safe_planner.can_start(ahead, given)
 
-    def step(self, last: Memory, measured: Array | None, outlook: Outlook, wanted: Array | None = None) -> Step:
+    def step(self, last: Memory, measured: Array | None, ahead: Lookahead, wanted: Array | None = None) -> Step:
         """`measured` is None if it was lost. `wanted` is an input from outside, in place of the controller's own."""
         if self._adds_states and measured is not None:
             measured = self._with_added_states(last, measured)
         z, first_innovation = last.z, None
         if last.k == 0 and measured is not None:
-            z, first_innovation = self._first_state(last, measured, outlook)
+            z, first_innovation = self._first_state(last, measured, ahead)
         if self._only_measures and measured is not None:
             x, innovation, load = measured, measured, last.load
         elif first_innovation is not None and self.system.first_gain is not None:  # z has taken in the reading
@@ -137,44 +142,47 @@ class Loop:
         feedback = e.dot(self._K)
         least, greatest = allowed = self.ranges.admissible(feedback, last.u, last.v)
         if wanted is None:
-            v, solution = self.planned(last, z, e, load, allowed, outlook)
+            v, solution = self.planned(last, z, e, load, allowed, ahead)
             u = self.ranges.applied(v + feedback, last.u)
         else:
-            u, v, solution = self._filtered(last, z, feedback, allowed, outlook, wanted)
-        memory = Memory(last.k + 1, solution.unforced + v.dot(self._B), u, v, e, load, solution)
+            u, v, solution = self._filtered(last, z, feedback, allowed, ahead, wanted)
+        following = z.dot(self._A) + v.dot(self._B) + self._drift
+        if self.system.E.size:
+            following += self.system.E.dot(solution.window.d[0])
+        memory = Memory(last.k + 1, following, u, v, e, load, solution)
         # v is clipped to its range, so it is admissible unless that is empty, as only a limit on its moves can make it.
         is_admissible = not self._remembers or (least <= greatest).all(axis=-1)
-        surprise = e if self._sensor is None else innovation
-        return Step(last, outlook, wanted, memory, z, x, surprise, is_admissible, first_innovation)
+        if self._sensor is None:
+            innovation = e
+        return Step(last, ahead, wanted, memory, z, x, innovation, is_admissible, first_innovation)
 
     def planned(
-        self, last: Memory, z: Array, e: Array, load: Array, allowed: tuple[Array, Array], outlook: Outlook
+        self, last: Memory, z: Array, e: Array, load: Array, allowed: Range, ahead: Lookahead
     ) -> tuple[Array, Solution]:
         """v, held to its range whatever the solvers return, and the plan behind it."""
-        solution, (least, greatest) = self.wish(last, z, e, load, outlook), allowed
-        if self.wisher is not self.keeper:
-            solution = self._guarded(last, z, allowed, clipped(solution.input, least, greatest), outlook)
-        return clipped(solution.input, least, greatest), solution
+        solution = self.least_cost(last, z, e, load, ahead)
+        if self.settings.borrow:
+            given = self._filter_parameters(last, z, allowed, clipped(solution.input, *allowed), ahead, None)
+            solution = _solve(self.safety_filter, last.k, ahead, given, last.solution)
+        return clipped(solution.input, *allowed), solution
 
-    def wish(self, last: Memory, z: Array, e: Array, load: Array, outlook: Outlook) -> Solution:
-        before = last.solution if self.wisher is self.keeper else None
-        head = self._tracking_head(last, z, e, load)
-        if z.ndim == 1:
-            return self.wisher.solve(last.k, outlook, head, before)
-        return solve_many(self.wisher, last.k, outlook, head, before)
+    def least_cost(self, last: Memory, z: Array, e: Array, load: Array, ahead: Lookahead) -> Solution:
+        """The tracking problem's plan, or with borrowing the performance problem's."""
+        before = None if self.settings.borrow else last.solution
+        return _solve(self.cost_planner, last.k, ahead, self._cost_parameters(last, z, e, load), before)
 
-    def exactly_guarded(
-        self, last: Memory, z: Array, allowed: tuple[Array, Array], wished: Array, outlook: Outlook, near: Array | None
+    def exactly_filtered(
+        self, last: Memory, z: Array, allowed: Range, proposed: Array, ahead: Lookahead, near: Array | None
     ) -> tuple[Solution, Mask]:
-        """The guard's plan, and where its first input is the wished one.
+        """The safety filter's plan, and where its first input is the proposed one.
 
         Its pull towards the decisions `near` leaves a slight bias, which solving again about the answer removes.
         """
-        sizes = self.system.scales.input_ranges
         for _ in range(REFINEMENTS):
-            solution = self._guarded(last, z, allowed, wished, outlook, near)
-            near, miss = solution.decisions, np.abs(solution.input - wished) / sizes
-            if not ((miss > SAME) & (miss < NEARLY_SAME)).any():
+            given = self._filter_parameters(last, z, allowed, proposed, ahead, near)
+            solution = _solve(self.safety_filter, last.k, ahead, given, last.solution)
+            near, miss = solution.decisions, np.abs(solution.input - proposed) / self.system.scales.input_ranges
+            if not ((miss > SAME) & (miss < NEARLY_SAME)).any() or np.all(solution.status == "fallback"):
                 break
         return solution, miss <= SAME
 
@@ -183,45 +191,42 @@ class Loop:
         return (np.abs(u - wanted) > SAME * self.system.scales.input_ranges).any(axis=-1)
 
     def _filtered(
-        self, last: Memory, z: Array, feedback: Array, allowed: tuple[Array, Array], outlook: Outlook, wanted: Array
+        self, last: Memory, z: Array, feedback: Array, allowed: Range, ahead: Lookahead, wanted: Array
     ) -> tuple[Array, Array, Solution]:
         wanted = self.ranges.applied(wanted, last.u)
-        wished = clipped(wanted - feedback, *allowed)
-        solution, is_kept = self.exactly_guarded(last, z, allowed, wished, outlook, None)
-        v = np.where(is_kept, wished, clipped(solution.input, *allowed))
+        proposed = clipped(wanted - feedback, *allowed)
+        solution, is_kept = self.exactly_filtered(last, z, allowed, proposed, ahead, None)
+        v = np.where(is_kept, proposed, clipped(solution.input, *allowed))
         return np.where(v == wanted - feedback, wanted, self.ranges.applied(v + feedback, last.u)), v, solution
 
-    def _guarded(
-        self,
-        last: Memory,
-        z: Array,
-        allowed: tuple[Array, Array],
-        wished: Array,
-        outlook: Outlook,
-        near: Array | None = None,
-    ) -> Solution:
-        """Staying near the last plan means that most steps need no solve: it serves after the new first input."""
-        before = last.solution
-        if near is None:
-            near = self._first_centre(z, outlook) if before is None else before.qp.shifted(before.decisions)
-        ends = allowed if allowed[0].shape == wished.shape else np.broadcast_arrays(*allowed, wished)[:2]
-        solve = Planner.solve if z.ndim == 1 else solve_many
-        return solve(self.guard, last.k, outlook, (*self._chi(last, z), *ends, wished, near), before)
+    def _cost_parameters(self, last: Memory, z: Array, e: Array, load: Array) -> dict[str, Array]:
+        return {"start": z, "last_input": last.v, "error": e, "last_feedback": last.u - last.v, "load": load}
 
-    def _first_centre(self, z: Array, outlook: Outlook) -> Array:
-        """The terminal feedback alone, about the steady state nearest to z."""
-        qp, m = self.guard.posed(0, outlook).qp, self.system.m
-        centre = np.zeros((*z.shape[:-1], qp.size))
-        centre[..., qp.horizon * m : qp.horizon * m + m] = self.nominal.nearest_theta(z)
-        return centre
+    def _filter_parameters(
+        self, last: Memory, z: Array, allowed: Range, proposed: Array, ahead: Lookahead, near: Array | None
+    ) -> dict[str, Array]:
+        """By default the filter stays near the last plan, which often serves after the new first input."""
+        if near is None and last.solution is not None:
+            near = last.solution.qp.shifted(last.solution.decisions)
+        elif near is None:
+            near = self.safety_filter.first_qp(0, ahead).resting_near(z)
+        least, greatest = allowed
+        return {
+            "start": z,
+            "last_input": last.v,
+            "least": least,
+            "greatest": greatest,
+            "proposed": proposed,
+            "near": near,
+        }
 
-    def _first_state(self, last: Memory, measured: Array, outlook: Outlook) -> tuple[Array, Array | None]:
+    def _first_state(self, last: Memory, measured: Array, ahead: Lookahead) -> tuple[Array, Array | None]:
         """z₀, and how far a sensor's reading is from what was known of the start."""
         system, sensor, known = self.system, self._sensor, last.z
         if sensor is None:
             return np.array(measured), None
         if last.rests:
-            known = known + disturbance_at_rest(system) @ outlook.timetable.d.window(outlook.k, 1)[0]
+            known = known + disturbance_at_rest(system) @ ahead.timetable.d.window(ahead.k, 1)[0]
         innovation = measured - known @ sensor.C.T - sensor.noise.mean
         return known if system.first_gain is None else known + innovation @ system.first_gain.T, innovation
 
@@ -246,9 +251,8 @@ class Loop:
         whole = self._prior(last, last.z)
         return np.concatenate([measured, whole[..., measured.shape[-1] :]], axis=-1)
 
-    def _chi(self, last: Memory, z: Array) -> tuple[Array, ...]:
-        return (z, last.v) if self._remembers else (z,)
 
-    def _tracking_head(self, last: Memory, z: Array, e: Array, load: Array) -> tuple[Array, ...]:
-        head = (z, last.v, e, last.u - last.v) if self._remembers else (z, e)
-        return (*head, load) if self._estimates_load else head
+def _solve(planner: Planner, k: int, ahead: Lookahead, given: dict[str, Array], last: Solution | None) -> Solution:
+    if given["start"].ndim == 1:
+        return planner.solve(k, ahead, given, last)
+    return solve_many(planner, k, ahead, given, last)

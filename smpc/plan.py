@@ -13,11 +13,38 @@ from tightening.common.arrays import Array
 
 @dataclass(frozen=True)
 class Plan:
-    """The nominal plan of one step: `z` is (horizon + 1) × n and `v` is horizon × m.
+    """The nominal plan of one step, as `Controller.plan` gives it.
 
-    `status` is "affine" (optimal, from an active set's exact solution, without OSQP), "osqp" (optimal) or "fallback"
-    (the last plan, shifted). With borrowing, this is the admissible plan nearest to the wish, and the steady state is
-    the one nearest to the setpoint that the tightened limits and the actuator allow.
+    With borrowing, it is the admissible plan nearest to that of the performance problem. All values are in the plant's
+    own units. States that were added for delays are left out, unless the plant is a transfer function.
+
+    Attributes
+    ----------
+    z : ndarray, shape (horizon + 1, n)
+        The nominal states, from that of the plan's own step on.
+    v : ndarray, shape (horizon, m)
+        The nominal inputs. The first, plus the feedback, was applied.
+    steady_state : ndarray, shape (n,)
+        The steady state at which the plan ends. With borrowing, it is the one nearest to the setpoint that the
+        tightened limits and the actuator allow.
+    steady_input : ndarray, shape (m,)
+        The nominal input that holds `steady_state`.
+    status : {"affine", "osqp", "fallback"}
+        How the plan was found. "affine" is optimal, from the exact solution for an active set. "osqp" is optimal, from
+        OSQP. "fallback" is the last plan, shifted by a step.
+
+    Examples
+    --------
+    >>> from smpc import Controller
+    >>> from tightening import Gaussian, Polytope, System, design
+    >>> system = System(0.9, 1, noise=Gaussian(0.01), states=Polytope.box(-5, 5), u_min=-1, u_max=1)
+    >>> controller = Controller(design(system, 0.05, method="split", mission=100), horizon=10, x_ref=2)
+    >>> u = controller.step([0.0])
+    >>> plan = controller.plan
+    >>> plan.z.shape, plan.v.shape, plan.status
+    ((11, 1), (10, 1), 'affine')
+    >>> print(plan.steady_state.round(1))
+    [2.]
     """
 
     z: Array
@@ -29,31 +56,38 @@ class Plan:
 
 def plan_of(loop: Loop, step: Step) -> Plan:
     assert step.memory.solution is not None
-    solution, horizon, steady = step.memory.solution, loop.settings.horizon, None
+    solution, horizon, system = step.memory.solution, loop.settings.horizon, loop.system
+    status, steady = solution.status, None
     if loop.settings.borrow and step.wanted is None:
-        tables, end = step.outlook.timetable, step.outlook.k + horizon
-        seen = end if loop.settings.preview else step.outlook.k
-        (x_ref,) = loop.nominal.targets.state_target(tables.x_ref.window(seen, 1), tables.y_ref.window(seen, 1))
-        (d,), (h,) = tables.d.window(end, 1), tables.limits(end, 1)
-        _, steady = settling(loop.nominal, x_ref, d, h, step.memory.load)
-        solution = _nearest_to_the_wish(loop, step, steady) or solution
+        steady = _best_steady_state(loop, step)
+    if steady is not None and status != "fallback":
+        solution = _nearest_to_performance_plan(loop, step, solution, steady) or solution
     qp, point = solution.qp, np.append(solution.decisions, solution.parameters)
-    z_s, v_s = (qp.steady_state @ point, qp.steady_input @ point) if steady is None else np.split(steady, [len(step.z)])
-    z, shown = qp.states[: horizon + 1] @ point, loop.system.extension.shown or loop.system.n
-    return Plan(z[:, :shown], qp.inputs[:horizon] @ point, z_s[:shown], v_s, step.memory.solution.status)
+    if steady is None:
+        steady = np.append(qp.steady_state @ point, qp.steady_input @ point)
+    shown = system.extension.shown or system.n
+    z, v = qp.states[: horizon + 1] @ point, qp.inputs[:horizon] @ point
+    return Plan(z[:, :shown], v, steady[:shown], steady[system.n :], status)
 
 
-def _nearest_to_the_wish(loop: Loop, step: Step, steady: Array | None) -> Solution | None:
-    """The guard keeps any admissible continuation, since that spares it most solves. This one is worth looking at."""
-    before, outlook, memory, guarded = step.before, step.outlook, step.memory, step.memory.solution
-    assert guarded is not None
-    if steady is None or guarded.status == "fallback":
+def _best_steady_state(loop: Loop, step: Step) -> Array | None:
+    """(z_s, v_s) for the tables at the end of the horizon."""
+    tables, end = step.ahead.timetable, step.ahead.k + loop.settings.horizon
+    seen = end if loop.settings.preview else step.ahead.k
+    (x_ref,) = loop.nominal.targets.state_target(tables.x_ref.window(seen, 1), tables.y_ref.window(seen, 1))
+    return settling(loop.nominal, x_ref, tables.d.window(end, 1)[0], tables.limits(end, 1)[0], step.memory.load).limited
+
+
+def _nearest_to_performance_plan(loop: Loop, step: Step, filtered: Solution, steady: Array) -> Solution | None:
+    """The safety filter keeps any admissible continuation, which spares it most solves. This one is worth a look."""
+    before, memory, system = step.before, step.memory, loop.system
+    performance = loop.least_cost(before, step.z, memory.error, memory.load, step.ahead)
+    inputs = performance.qp.inputs @ np.append(performance.decisions, performance.parameters)
+    ending = filtered.decisions[filtered.qp.horizon * system.m :].copy()
+    ending[: system.m] = loop.nominal.nearest_theta(steady[: system.n])
+    near = filtered.qp.decisions_for(inputs, ending, filtered.parameters)
+    allowed = loop.ranges.admissible(system.K @ memory.error, before.u, before.v)
+    found, is_kept = loop.exactly_filtered(before, step.z, allowed, memory.v, step.ahead, near)
+    if found.status == "fallback" or not is_kept.all():
         return None
-    wish = loop.wish(before, step.z, memory.error, memory.load, outlook)
-    inputs = wish.qp.inputs @ np.append(wish.decisions, wish.parameters)
-    rest = guarded.decisions[guarded.qp.horizon * loop.system.m :].copy()
-    rest[: loop.system.m] = loop.nominal.nearest_theta(steady[: len(step.z)])
-    near = guarded.qp.decisions_for(inputs, rest, guarded.parameters)
-    allowed = loop.ranges.admissible(loop.system.K @ memory.error, before.u, before.v)
-    found, is_kept = loop.exactly_guarded(before, step.z, allowed, memory.v, outlook, near)
-    return found if is_kept.all() and found.status != "fallback" else None
+    return found

@@ -3,7 +3,7 @@
 Each method takes one run, or many with a row each.
 """
 
-from operator import lt
+from math import hypot
 
 import numpy as np
 
@@ -17,8 +17,8 @@ class Ranges:
     def __init__(self, actuator: Actuator, borrow: bool) -> None:
         self._limits, self._borrow = Actuator(*np.clip(actuator, -UNLIMITED, UNLIMITED)), borrow
         self._limits_moves = actuator.limits_moves
-        limits = self._limits
-        self._modest = (np.minimum(limits.u_max - limits.v_min, limits.v_max - limits.u_min) / 2).tolist()
+        # No feedback below this can be too large to borrow under, which spares most steps that test.
+        self._modest = float(np.min([actuator.u_max - actuator.v_min, actuator.v_max - actuator.u_min])) / 2
 
     def admissible(self, feedback: Array, u_last: Array, v_last: Array) -> tuple[Array, Array]:
         """The least and the greatest v that the certificates cover, now that the feedback K e is known."""
@@ -27,7 +27,7 @@ class Ranges:
         if self._borrow:
             down, up = limits.u_min - feedback, limits.u_max - feedback
             least, greatest = np.minimum(down, least), np.maximum(up, greatest)
-            if not self._is_modest(feedback):
+            if feedback.ndim > 1 or hypot(*feedback.tolist()) >= self._modest:
                 # Under so large a feedback that these conditions fail, u − v could leave the certificates' domain.
                 least = np.where(up >= limits.v_min, least, limits.v_min)
                 greatest = np.where(down <= limits.v_max, greatest, limits.v_max)
@@ -44,11 +44,7 @@ class Ranges:
         limits = self._limits
         if self._limits_moves:
             wanted = clipped(wanted, *_one_move(u_last, limits.du_min, limits.du_max))
-        return np.minimum(np.maximum(wanted, limits.u_min), limits.u_max)
-
-    def _is_modest(self, feedback: Array) -> bool:
-        """Whether this is one run's, and far from too large to borrow under. Floats decide that quicker than NumPy."""
-        return feedback.ndim == 1 and all(map(lt, map(abs, feedback.tolist()), self._modest))
+        return clipped(wanted, limits.u_min, limits.u_max)
 
 
 def clipped(values: Array, least: Array, greatest: Array) -> Array:

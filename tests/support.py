@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from simulate import Problem
-from smpc.timetable import Outlook
+from smpc.tables import Lookahead
 from tightening import Gaussian, Polytope, System, design
 
 ROOT = Path(__file__).parent.parent
@@ -97,12 +97,12 @@ def scalar_tube():
     return design(scalar_system(), 0.2)
 
 
-def outlook_of(controller):
-    return Outlook(controller.setpoints, 0)
+def lookahead_of(controller):
+    return Lookahead(controller.setpoints, 0)
 
 
 def posed_qp(controller):
-    return controller.loop.keeper.posed(0, outlook_of(controller)).qp
+    return controller.loop.safe_planner.first_qp(0, lookahead_of(controller))
 
 
 def command(*arguments, cwd=None):

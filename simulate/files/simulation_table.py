@@ -10,8 +10,7 @@ from simulate.files.schedules import Schedules
 from simulate.files.schema import ProblemFile
 from simulate.files.signals import Signals
 from simulate.study.differences import SampledPair
-from smpc.schedule import SIGNS
-from smpc.tables import checked_rows
+from smpc.tables import SIGNS, checked_rows
 from tightening import InputError, Sensor, System
 from tightening.common.arrays import Array, matrix, numbers, signal_names, vector
 from tightening.model.linear import plant_matrices

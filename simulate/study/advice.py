@@ -10,7 +10,7 @@ from simulate.study.tally import Tally
 from smpc import Controller
 from smpc.qp.nominal import Nominal
 from smpc.qp.settling import settling
-from smpc.timetable import Timetable
+from smpc.tables import Timetable
 from tightening import InputError, Tube
 from tightening.common.arrays import Array, Indices
 from tightening.model.linear import covariance_after, deviations

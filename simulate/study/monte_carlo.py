@@ -16,7 +16,7 @@ from simulate.study.violations import UserLimits
 from smpc import Controller
 from smpc.alarms import warn_past_mission
 from smpc.starts import checked_last_input
-from smpc.timetable import Outlook
+from smpc.tables import Lookahead
 from tightening import GuaranteeWarning, InputError, Noise, System
 from tightening.common import limits
 from tightening.common.arrays import whole_number
@@ -167,8 +167,8 @@ def closed_loop(
 
 def simulated_runs(scenario: Scenario, runs: int, jobs: int) -> Result:
     loop, steps, timetable = scenario.loop, scenario.steps, scenario.timetable
-    for planner in (loop.wisher, loop.keeper if scenario.policy is None else loop.guard):
-        planner.posed(0, Outlook(timetable, 0))  # built once, not in every worker
+    for planner in (loop.cost_planner, loop.safe_planner if scenario.policy is None else loop.safety_filter):
+        planner.first_qp(0, Lookahead(timetable, 0))  # built once, not in every worker
     paths: dict[str, Any] = empty_paths(loop, runs, steps) if scenario.keep else {}
     tally, alarms = Tally.empty(loop.system, steps), dict[str, str]()
     done, mean, scatter = 0, 0.0, 0.0

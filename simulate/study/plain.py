@@ -10,24 +10,24 @@ from simulate.study.monte_carlo import CHUNK
 from simulate.study.result import Result
 from smpc import Controller
 from smpc.loop import Loop, Memory
+from smpc.qp.condensed import check_size
 from smpc.qp.cost import Means, cost_of_one_input
 from smpc.qp.prediction import Prediction
-from smpc.qp.size import check_size
-from smpc.qp.tail import Tail
-from smpc.qp.wish import WishQp
+from smpc.qp.problems import PerformanceQp
+from smpc.qp.terminal import TerminalController
 from smpc.solving.planner import Planner, Solution
-from smpc.timetable import Outlook
+from smpc.tables import Lookahead
 from tightening import Tube
 from tightening.common.arrays import Array
 from tightening.common.display import progress
 from tightening.designing.catalogue import PLAIN
 
 SOFTNESS = 1e3  # the root of what an excess of a limit's whole size costs, against the dearest use of an input
-HALVINGS = 7
+HALVINGS = 7  # of the search for the back-off, which is then known to 1 %
 
 
-class PlainQp(WishQp):
-    """The wish's cost, with the limits on the predicted state itself, and a slack at each step."""
+class PlainQp(PerformanceQp):
+    """The performance problem's cost, with the limits on the predicted state itself, and a slack at each step."""
 
     def auxiliaries(self) -> int:
         return self.horizon
@@ -41,11 +41,10 @@ class PlainQp(WishQp):
         ]
 
     def residuals(self, signals: Prediction) -> Array:
-        nominal, sizes = (
-            self.nominal,
-            np.where(self.tube.system.scales.nearness > 0, self.tube.system.scales.nearness, np.inf),
-        )
-        dearest = max(cost_of_one_input(nominal), float((np.sqrt(np.diag(nominal.P)[: len(sizes)]) / sizes).max()))
+        nearness = self.tube.system.scales.nearness
+        (limited,) = nearness.nonzero()
+        at_limits = np.sqrt(np.diag(self.nominal.P)[limited]) / nearness[limited]
+        dearest = at_limits.max(initial=cost_of_one_input(self.nominal))
         return np.vstack([super().residuals(signals), SOFTNESS * dearest * signals.auxiliaries])
 
 
@@ -56,12 +55,14 @@ class PlainLoop(Loop):
 
     def set_up_planners(self) -> None:
         check_size(self.system, self.settings)
-        self.wisher = self.keeper = Planner(Tail(self.nominal), PlainQp, self.settings.horizon)
+        self.cost_planner = self.safe_planner = Planner(
+            TerminalController(self.nominal), PlainQp, self.settings.horizon
+        )
 
     def planned(
-        self, last: Memory, z: Array, e: Array, load: Array, allowed: tuple[Array, Array], outlook: Outlook
+        self, last: Memory, z: Array, e: Array, load: Array, allowed: tuple[Array, Array], ahead: Lookahead
     ) -> tuple[Array, Solution]:
-        solution, feedback = self.wish(last, z, e, load, outlook), e @ self.system.K.T
+        solution, feedback = self.least_cost(last, z, e, load, ahead), e @ self.system.K.T
         return self.ranges.applied(solution.input + feedback, last.u) - feedback, solution
 
 

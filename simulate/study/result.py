@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from simulate.study.tally import Tally
-from smpc.timetable import Timetable
+from smpc.tables import Timetable
 from tightening import InputError, Tube
 from tightening.common.arrays import Array, Mask
 from tightening.common.display import Summarised, Summary, hiding

@@ -14,7 +14,7 @@ from simulate.study.violations import UserLimits
 from smpc.coverage import Coverage
 from smpc.loop import Loop, Step
 from smpc.starts import uncovered_rest
-from smpc.timetable import Outlook, Timetable
+from smpc.tables import Lookahead, Timetable
 from smpc.watchdog import Watchdog
 from tightening import InputError
 from tightening.common.arrays import Array, numbers
@@ -79,7 +79,7 @@ class _Runs:
         rows: dict[str, Any] = {
             key: np.tile(getattr(start, key), (runs, 1)) for key in ("z", "u", "v", "error", "load")
         }
-        self._memory, self._outlook = start._replace(**rows), Outlook(scenario.timetable, 0)
+        self._memory, self._ahead = start._replace(**rows), Lookahead(scenario.timetable, 0)
         self._watchdog = Watchdog(system) if scenario.watch and index == 0 else None
         self._paths = empty_paths(self._loop, runs, scenario.steps) if scenario.keep else {}
         self._tally, self._costs, self._alarms = Tally.empty(system, scenario.steps), np.zeros(runs), dict[str, str]()
@@ -109,10 +109,10 @@ class _Runs:
     def _step(self, k: int) -> None:
         system, timetable, plants = self._system, self._scenario.timetable, self._plants
         x, y = plants.states, plants.measurement(self._rng)
-        if not timetable.is_constant_from(self._outlook.k):
-            self._outlook = Outlook(timetable, k)
+        if not timetable.is_constant_from(self._ahead.k):
+            self._ahead = Lookahead(timetable, k)
         before, wanted = self._memory.u, self._wanted(k, y)
-        step = self._loop.step(self._memory, y, self._outlook, wanted)
+        step = self._loop.step(self._memory, y, self._ahead, wanted)
         memory = self._memory = step.memory
         u, v = memory.u, memory.v
         assert memory.solution is not None
@@ -133,7 +133,7 @@ class _Runs:
         self._tally.record_input(k, u, v, v + memory.error @ system.K.T - before, memory.solution.status)
         if wanted is not None:
             self._tally.intervened += int(self._loop.differs(u, wanted).sum())
-        if self._watchdog and (alarm := self._watchdog.observe(step.surprise[:WATCHED], u[:WATCHED], v[:WATCHED])):
+        if self._watchdog and (alarm := self._watchdog.observe(step.innovation[:WATCHED], u[:WATCHED], v[:WATCHED])):
             self._alarms["noise"] = alarm
 
     def _check_first_reading(self, step: Step) -> None:

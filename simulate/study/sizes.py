@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from smpc import Controller
-from smpc.timetable import Outlook
+from smpc.tables import Lookahead
 from tightening import Polytope, System, Tube
 from tightening.common.arrays import Array
 from tightening.common.limits import MANY_STATES
@@ -63,15 +63,15 @@ def feasible_share(controller: Controller) -> float | None:
     A large QP gets fewer of them. None if X is too thin to sample, the QP too large, or states were added.
     """
     loop, system = controller.loop, controller.tube.system
-    outlook = Outlook(controller.setpoints, 0)
-    qp = loop.keeper.posed(0, outlook).qp
+    ahead = Lookahead(controller.setpoints, 0)
+    qp = loop.safe_planner.first_qp(0, ahead)
     affordable = int(START_WORK / (len(qp.all_rows) * qp.size**2 or 1))
     if system.extension.added or system.n > MANY_STATES:  # most points of X would be no states that the plant can be in
         return None
     points = _sample(window(system), VOLUME_POINTS)[0][: np.clip(affordable, FEWEST_POINTS, START_POINTS)]
     if len(points) < FEWEST_POINTS or affordable < FEWEST_POINTS / 10:
         return None
-    return float(np.mean([loop.can_start(x, controller.u0, outlook) for x in points]))
+    return float(np.mean([loop.can_start(x, controller.u0, ahead) for x in points]))
 
 
 def _sample(polytope: Polytope, count: int) -> tuple[Array, Array]:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from smpc.qp.weights import Targets
 from smpc.settings import CheckedSettings
-from smpc.targets import Targets
-from smpc.timetable import Timetable
+from smpc.tables import Timetable
 from tightening import System
 from tightening.common.arrays import Array, is_definite, square_root
 from tightening.model.steady import SteadyStates

@@ -17,7 +17,7 @@ from smpc.export.sources import checked_prefix, rendered
 from smpc.export.tables import replayed, settable
 from smpc.loop import Loop
 from smpc.starts import starting_state
-from smpc.timetable import Timetable
+from smpc.tables import Timetable
 from tightening import InputError, VerificationError
 from tightening.common.arrays import Array
 from tightening.common.storage import Content, write_files

@@ -14,7 +14,7 @@ from smpc.qp.condensed import NO_LIMIT
 from smpc.qp.feasibility import TERMINAL_PRICE
 from smpc.solving.daqp_solver import ITERATIONS
 from smpc.starts import has_stated_start, rests_unstated
-from smpc.timetable import Timetable
+from smpc.tables import Timetable
 
 
 def define_all(

@@ -6,13 +6,12 @@ from smpc.export.constants import Constants, braced, designated
 from smpc.export.parameters import Parameters
 from smpc.export.problem import Problem, has_same_cost
 from smpc.loop import Loop
-from smpc.qp.condensed import CondensedQp, Kind
+from smpc.qp.condensed import CondensedQp
 from smpc.solving.planner import Planner
-from smpc.timetable import Outlook, Timetable
 from tightening.common.arrays import Array
 
 MATRICES = ("optimum", "to_decisions", "offsets", "gain", "feedforward", "first_input_rows", "later_input_rows")
-PROBLEM_BYTES, PLANNER_BYTES = 40, 12
+PROBLEM_BYTES, PLANNER_BYTES = 40, 12  # of those structs on a 32-bit processor, less their sparse matrices
 
 
 class Planning:
@@ -21,8 +20,8 @@ class Planning:
     def __init__(self, loop: Loop, has_limit_tables: bool) -> None:
         self._nominal = loop.nominal
         self.planners = {
-            "WISHER": _variants(loop.wisher, has_limit_tables),
-            "GUARD": _variants(loop.guard, has_limit_tables),
+            "COST_PLANNER": _variants(loop.cost_planner, has_limit_tables),
+            "SAFETY_FILTER": _variants(loop.safety_filter, has_limit_tables),
         }
         self.qps = list(dict.fromkeys(qp for variants in self.planners.values() for qp in variants if qp is not None))
         self.parameters = Parameters(self.qps)
@@ -51,27 +50,18 @@ class Planning:
 
 
 def _variants(planner: Planner, has_limit_tables: bool) -> list[CondensedQp | None]:
-    nominal = planner.tail.nominal
-    system, mission = nominal.tube.system, nominal.tube.mission
-    first = planner.posed(0, Outlook(Timetable.constant(system, nominal.settings), 0)).qp
-    built = {first.kind: first}
-
-    def of_kind(kind: Kind) -> CondensedQp:
-        if kind not in built:
-            built[kind] = type(first)(first.tail, kind, first.horizon)
-        return built[kind]
-
-    usual = of_kind("usual")
-    if first.is_optional:  # the wish has no terminal set, and the same cost whatever the tables
-        return [usual, usual if has_limit_tables else None, of_kind("ending") if nominal.must_end else None]
-    # A plan lasts, so only a start or a soft step can need to end with the mission.
-    may_end = mission is not None and (mission <= planner.horizon or nominal.settings.soft)
-    drops_terminal_set = may_end or has_limit_tables or system.E.size > 0
-    return [
-        usual,
-        of_kind("scheduled") if has_limit_tables else None,
-        of_kind("ending") if drops_terminal_set else None,
-    ]
+    nominal, usual = planner.terminal.nominal, planner.qp("usual", planner.horizon)
+    if usual.is_optional:  # the performance problem has no terminal set, and the same cost whatever the tables
+        may_end = nominal.must_end
+        scheduled = usual if has_limit_tables else None
+    else:
+        # A plan lasts, so only a start, a soft step or a change in the tables can need to drop the terminal set.
+        mission = nominal.tube.mission
+        may_end = mission is not None and (mission <= planner.horizon or nominal.settings.soft)
+        may_end = may_end or has_limit_tables or nominal.E.size > 0
+        scheduled = planner.qp("scheduled", planner.horizon) if has_limit_tables else None
+    ending = planner.qp("ending", planner.horizon) if may_end else None
+    return [usual, scheduled, ending]
 
 
 def _define_problem(constants: Constants, name: str, problem: Problem, number: int) -> None:

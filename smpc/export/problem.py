@@ -8,12 +8,11 @@ from smpc.export.parameters import Parameters
 from smpc.export.terminal import folded
 from smpc.qp.bounds import BACK_OFF
 from smpc.qp.condensed import CondensedQp
-from smpc.qp.guard import GuardQp
-from smpc.qp.wish import WishQp
+from smpc.qp.problems import PerformanceQp, SafetyFilterQp
 from tightening.common.arrays import Array
 
 NOISE = 1e-13  # of the terms of a sum, or of the length of a column
-ROLLED = ("start", "one", "forecasts")  # the blocks that reach the rows through the model, which the C code rolls
+ROLLED = ("start", "last_input", "one", "forecasts")  # they reach the rows through the model, which the C code rolls
 
 
 class Problem:
@@ -54,7 +53,7 @@ class Problem:
     def gain(self) -> Array:
         """Without the rounding that the Riccati solver leaves between parts that are not coupled."""
         states, inputs = self.qp.tube.system.scales.natural_units
-        gain = self.qp.tail.gain
+        gain = self.qp.terminal.gain
         terms = np.abs(gain) * np.append(states, inputs[: self._nominal.extra])
         return gain * (terms > NOISE * terms.max(axis=1, keepdims=True))
 
@@ -89,9 +88,9 @@ class Problem:
 
     @property
     def later_input_rows(self) -> Array:
-        """On (χ, v). The wish keeps to the actuator's limits, and the others to the nominal ranges."""
+        """On (χ, v). The performance problem keeps to the actuator's limits, and the others to the nominal ranges."""
         bounds, system, last = self.qp.bounds, self.qp.tube.system, self._nominal.last
-        if not isinstance(self.qp, WishQp):
+        if not isinstance(self.qp, PerformanceQp):
             return np.hstack([bounds.F_last @ last, bounds.F])
         level, move = np.hstack([0 * last, np.eye(self._m)]), np.hstack([-last, np.eye(self._m)])
         rows = np.vstack([level, -level, move, -move]) / np.tile(system.scales.input_ranges, 4)[:, None]
@@ -99,7 +98,7 @@ class Problem:
 
     @property
     def first_input_rows(self) -> Array:
-        if not isinstance(self.qp, GuardQp):
+        if not isinstance(self.qp, SafetyFilterQp):
             return self.later_input_rows
         level = np.hstack([0 * self._nominal.last, np.diag(1 / self.qp.tube.system.scales.input_ranges)])
         return np.vstack([level, -level])
@@ -113,14 +112,9 @@ class Problem:
         qp, parameters, count = self.qp, self._parameters, self.stage_rows
         assert not self._unrolled(qp.all_rows[count:]).any(), "a terminal row depends on a block that is not rolled"
         rooms = -self._unrolled(qp.all_rows[:count])
-        rooms[:, parameters.starts["one"]] = (np.where(qp.is_state, 0, qp.all_sides(0)) - self._back_offs())[:count]
+        sides = np.where(qp.is_state, 0, qp.all_sides(0)) - qp.back_off * (self._back_off / BACK_OFF)
+        rooms[:, parameters.starts["one"]] = sides[:count]
         return rooms
-
-    def _back_offs(self) -> Array:
-        """Against tightened limits of zero, so that a far one does not round its back-off away."""
-        qp = self.qp
-        h = qp.tube.delta_at(np.arange(qp.horizon + 1))
-        return (qp.all_sides(0, h) - qp.backed_off_sides(0, h)) * self._back_off / BACK_OFF
 
     def _unrolled(self, rows: Array) -> Array:
         found = self._parameters.spread(self.qp, rows[:, self.qp.size :])

@@ -13,7 +13,7 @@ from smpc.export.precision import Precision
 from smpc.qp.condensed import CondensedQp
 from smpc.qp.nominal import Nominal
 from smpc.qp.terminal import limit_rows
-from smpc.timetable import Timetable
+from smpc.tables import Timetable
 from tightening import InputError, System
 from tightening.common.arrays import Array
 
@@ -102,12 +102,12 @@ def _tightening(nominal: Nominal, states: Array, inputs: Array) -> Array:
 
 def _row_rounding(qp: CondensedQp, states: Array, inputs: Array) -> Array:
     """The likely rounding of each limit's rows in its own size: independent errors, rolled along the horizon."""
-    nominal, bounds, gain = qp.nominal, qp.bounds, qp.tail.gain
+    nominal, bounds, gain = qp.nominal, qp.bounds, qp.terminal.gain
     chi = np.append(states, inputs[: nominal.extra])
     on_input = ROUNDOFF * np.linalg.norm(np.column_stack([gain * chi, inputs]), axis=1)
     on_state = ROUNDOFF * np.linalg.norm(np.hstack([nominal.A * chi, nominal.B * inputs]), axis=1)
     pushes = np.hstack([np.diag(on_state), nominal.B * on_input])
-    rolled = _summed_effects(limit_rows(nominal, gain), qp.tail.loop, pushes, qp.horizon, 2)
+    rolled = _summed_effects(limit_rows(nominal, gain), qp.terminal.loop, pushes, qp.horizon, 2)
     return np.sqrt(rolled + np.append(ROUNDOFF * np.abs(bounds.H) @ states, np.abs(bounds.F) @ on_input) ** 2)
 
 

@@ -5,9 +5,7 @@ from typing import NamedTuple
 from smpc.export.constants import Constants, array_body, braced
 from smpc.export.parameters import Parameters
 from smpc.export.precision import Precision
-from smpc.schedule import SIGNS, links
-from smpc.tables import Table
-from smpc.timetable import Timetable
+from smpc.tables import SIGNS, Table, Timetable, links
 
 
 class Feed(NamedTuple):
@@ -37,7 +35,7 @@ FEEDS = {
     "y_ref": Feed("output_references", "output_reference"),
     "price": Feed("prices", "price"),
 }
-KIND_BYTES, LINK_BYTES = 24, 32
+KIND_BYTES, LINK_BYTES = 24, 32  # of a table_kind and a limit_link on a 32-bit processor
 
 
 def settable(parameters: Parameters, timetable: Timetable) -> list[Settable]:

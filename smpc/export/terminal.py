@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from smpc.qp.condensed import CondensedQp
-from smpc.qp.terminal import Terminal
 from tightening.common.arrays import Array, Indices, Mask
 
 NOISE = 1e-14  # of a row's largest term, in natural units
@@ -31,8 +30,7 @@ class FoldedSet(NamedTuple):
 
 
 def folded(qp: CondensedQp) -> FoldedSet:
-    nominal, bounds = qp.nominal, qp.bounds
-    terminal = qp.tail.terminal(qp.kind == "scheduled") if qp.has_terminal else Terminal.empty(nominal.size)
+    nominal, bounds, terminal = qp.nominal, qp.bounds, qp.terminal_set
     states, inputs = qp.tube.system.scales.natural_units
     units = np.append(states, inputs[: nominal.extra])
     # Opposite limits differ only in their sizes, so without those their rows are each other's negatives.

@@ -1,1 +1,1 @@
-"""The online problem: admissible steady states, the terminal set and the condensed QP."""
+"""The online QPs: the nominal model, its terminal set, and the three problems that are posed on them."""

@@ -9,7 +9,10 @@ from tightening.common.arrays import Array
 from tightening.model.linear import covariance_after, deviations
 
 BACK_OFF = 1e-6  # the QP keeps this far inside every limit, to absorb the solver's tolerance
-FAR = 1e4  # times what the noise or the inputs can do
+FAR = 1e4  # times what the noise or the inputs can do: a limit beyond that says nothing about typical sizes
+# A steady state keeps a margin from each limit, or the terminal set would need infinitely many rows. On a state it is a
+# share of the tightening, so that nobody notices it, within ends that keep the set small and the loss slight.
+STEADY_SHARE, STEADY_ENDS, STEADY_INPUT_MARGIN = 0.01, (1e-5, 1e-3), 3e-4
 
 
 @dataclass(frozen=True)
@@ -24,29 +27,22 @@ class Bounds:
     input_sizes: Array
     input_limits: tuple[tuple[str, int], ...]  # the key and the input of each row of F
     settled: Array  # row k is the widest δ from step k on
-    steady_margin: Array  # how far inside these limits a steady state stays, for a finite terminal set
+    steady_margin: Array  # how far inside these limits a steady state stays
 
     @classmethod
     def of(cls, tube: Tube) -> "Bounds":
         system, widest = tube.system, tube.delta.max(axis=0)
-        # A far limit must not set the size of its own tolerance: a schedule may bring it near.
-        span, response = system.v_max - system.v_min, _responses(system)
-        reach = np.where(response > 0, response * np.minimum(span, 1e100), 0).sum(axis=1)
+        response = _responses(system)
+        # A far limit must not set the size of its own tolerance: a table may bring it near.
+        reach = np.where(response > 0, response * np.minimum(system.v_max - system.v_min, 1e100), 0).sum(axis=1)
         state_sizes = np.clip(system.scales.margins, widest, FAR * np.maximum(widest, reach))
+        state_margins = np.clip(STEADY_SHARE * widest / state_sizes, *STEADY_ENDS)
+
         signs = np.vstack([np.eye(system.m), -np.eye(system.m)])
         f = np.concatenate([system.v_max, -system.v_min, system.dv_max, -system.dv_min])
-        levels, moves = np.split(f, 2)
-        # A huge range usually stands for "no limit on the other side", and must not blur this side.
-        effect = system.scales.input_effects
-        typical = np.minimum(
-            span / 2, np.maximum(100 * np.abs(system.K) @ system.scales.errors, 1 / np.maximum(effect, 1e-50))
-        )
-        sizes = np.maximum(np.minimum(np.abs(levels - signs @ system.u_op), np.tile(span, 2)), np.tile(typical, 2))
-        enough = 1 / np.maximum((response / system.scales.margins[:, None]).max(axis=0, initial=0), 1e-100)
-        sizes = np.minimum(sizes, np.tile(FAR * np.maximum(enough, typical), 2))
-        kept = np.isfinite(f)
-        input_sizes = np.append(sizes, moves)[kept]
         keys = [(key, j) for key in ("v_max", "v_min", "dv_max", "dv_min") for j in range(system.m)]
+        kept = np.isfinite(f)
+        input_sizes = np.append(_level_sizes(system, response), f[2 * system.m :])[kept]
         return cls(
             H=system.states.H / state_sizes[:, None],
             F=np.vstack([signs, signs])[kept] / input_sizes[:, None],
@@ -56,7 +52,7 @@ class Bounds:
             input_sizes=input_sizes,
             input_limits=tuple(key for key, used in zip(keys, kept, strict=True) if used),
             settled=np.maximum.accumulate(tube.delta[::-1])[::-1],
-            steady_margin=np.append(np.clip(0.01 * widest / state_sizes, 1e-5, 1e-3), np.full(kept.sum(), 3e-4)),
+            steady_margin=np.append(state_margins, np.full(kept.sum(), STEADY_INPUT_MARGIN)),
         )
 
     @property
@@ -65,12 +61,25 @@ class Bounds:
         (facets, n), (inputs, m) = self.H.shape, self.F.shape
         return np.block([[self.H, np.zeros((facets, m))], [np.zeros((inputs, n)), self.F + self.F_last]])
 
-    def final(self, h: Array, k: int = -1) -> Array:
-        """The right-hand sides of all limits from step k on, backed off more than any stage of the horizon."""
-        return np.append((h - self.settled[min(k, len(self.settled) - 1)]) / self.state_sizes, self.f) - 2 * BACK_OFF
+    def widest_from(self, k: int) -> Array:
+        return self.settled[min(k, len(self.settled) - 1)]
+
+    def final(self, h: Array) -> Array:
+        """The right-hand sides of all limits once δ has settled, backed off more than any stage of the horizon."""
+        return np.append((h - self.settled[-1]) / self.state_sizes, self.f) - 2 * BACK_OFF
 
 
 def _responses(system: System) -> Array:
     """How far a unit of each input (a column) moves each facet, within as many steps as there are states."""
     covariances = (covariance_after(system.A, np.outer(column, column), system.n) for column in system.B.T)
     return np.column_stack([deviations(system.states.H, covariance) for covariance in covariances])
+
+
+def _level_sizes(system: System, response: Array) -> Array:
+    """For v_max and then v_min. A huge range usually stands for "no limit on one side", and must not blur the other."""
+    scales, span = system.scales, system.v_max - system.v_min
+    large_feedback = 100 * np.abs(system.K) @ scales.errors
+    typical = np.minimum(span / 2, np.maximum(large_feedback, 1 / np.maximum(scales.input_effects, 1e-50)))
+    reaching_a_limit = 1 / np.maximum((response / scales.margins[:, None]).max(axis=0, initial=0), 1e-100)
+    distances = np.minimum(np.abs([system.v_max - system.u_op, system.v_min - system.u_op]), span)
+    return np.clip(distances, typical, FAR * np.maximum(reaching_a_limit, typical)).ravel()

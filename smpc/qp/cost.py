@@ -8,20 +8,28 @@ from tightening.common.arrays import Array, pseudo_inverse, square_root
 
 
 class Means:
-    """A QP's own parameters are the error that goes with χ, and the estimated load.
+    """The predicted means of the state and the input, from the present error and the estimated load.
 
     The error settles where that load holds it. `states` and `inputs` leave that lasting part out, and `references` and
     `u_ref` are moved by it instead, so that the cost is that of a plant without a load.
     """
 
+    @staticmethod
+    def parameters(nominal: Nominal) -> dict[str, int]:
+        """The widths of those that this needs. `last_feedback` is u − v of the step before."""
+        return {"error": nominal.tube.system.n, "last_feedback": nominal.extra, "load": nominal.offsets.size}
+
     def __init__(self, nominal: Nominal, signals: Prediction) -> None:
-        error, load = np.split(signals.own, [nominal.size])
+        error = np.vstack([signals.parameters["error"], signals.parameters["last_feedback"]])
+        load = signals.parameters["load"]
         lasting = nominal.offsets.error @ load
-        error = (error - lasting) * (nominal.settings.cost == "mean")
         self.offset, self.lasting_feedback = nominal.offsets.state @ load, nominal.K @ lasting
         self.references = [signals.reference(i) - self.offset for i in range(len(signals.states))]
         self.u_ref = signals.constant(nominal.u_ref) - self.lasting_feedback
-        self.states, self.inputs = [signals.start + error], list[Array]()
+
+        error = (error - lasting) * (nominal.settings.cost == "mean")
+        self.states = [signals.states[0] + error]
+        self.inputs: list[Array] = []
         for v, chi in zip(signals.inputs, signals.states[1:], strict=True):
             self.inputs.append(v + nominal.K @ error)
             error = (nominal.A + nominal.B @ nominal.K) @ error

@@ -7,12 +7,8 @@ from smpc.qp.condensed import CondensedQp
 from tightening.common.arrays import Array, Indices, Mask
 
 ROUNDING = 1e-12  # a start exactly on a limit is inside
-TERMINAL_PRICE = 1e-4  # of missing the terminal set, against missing a limit at one step
-
-
-def all_room(qp: CondensedQp, k: int, h: Array | None, parameters: Array) -> Array:
-    """The room in every row; in those that a decision can move, less the back-off."""
-    return qp.backed_off_sides(k, h) - qp.all_rows[:, qp.size :] @ parameters
+TERMINAL_PRICE = 1e-4  # of missing the terminal set, against missing a limit at one step, which comes first
+FAR = 1e9  # times the largest excess, or a limit's size: such a limit only spoils the conditioning
 
 
 def plan_within(qp: CondensedQp, room: Array, rows: Mask | bool = True) -> Array | None:
@@ -26,12 +22,12 @@ def plan_within(qp: CondensedQp, room: Array, rows: Mask | bool = True) -> Array
         return np.zeros(qp.size)
     norms = np.linalg.norm(G, axis=1)
     unit = -(room / norms).min()
-    near = room / norms < 1e9 * unit  # a far limit would only spoil the conditioning; the answer is checked on all
+    near = room / norms < FAR * unit  # the answer is checked on all rows
     columns = (np.column_stack([G, room / unit]) / norms[:, None])[near].T
     target = -np.eye(1, qp.size + 1, qp.size)[0]
     try:
         residual = columns @ nnls(columns, target)[0] - target
-        if np.linalg.norm(residual) < 1e-12:  # Farkas' lemma
+        if np.linalg.norm(residual) < ROUNDING:  # Farkas' lemma
             return None
         plan = -unit * residual[:-1] / (residual[-1] or np.nan)
         if (G @ plan - room).max() <= BACK_OFF / 10:
@@ -39,7 +35,9 @@ def plan_within(qp: CondensedQp, room: Array, rows: Mask | bool = True) -> Array
     except RuntimeError:  # out of iterations
         pass
     plan = least_excess(G, room, np.zeros(len(G), dtype=int), np.ones(1))
-    return plan if plan is not None and (G @ plan - room).max() <= BACK_OFF / 4 else None
+    if plan is None or (G @ plan - room).max() > BACK_OFF / 4:
+        return None
+    return plan
 
 
 def nearest_plan(qp: CondensedQp, room: Array) -> Array | None:
@@ -54,9 +52,10 @@ def least_excess(G: Array, room: Array, groups: Indices, prices: Array) -> Array
     from scipy import sparse
     from scipy.optimize import linprog
 
-    near = room < 1e9
+    near = room < FAR
     G, room, groups = G[near], room[near], groups[near]
-    (relaxed,), units = np.nonzero(groups >= 0), np.abs(G).max(axis=0, initial=1e-100)
+    (relaxed,) = np.nonzero(groups >= 0)
+    units = np.abs(G).max(axis=0, initial=1e-100)
     slacks = sparse.coo_array((-np.ones(len(relaxed)), (relaxed, groups[relaxed])), shape=(len(G), len(prices)))
     result = linprog(
         np.append(np.zeros(len(units)), prices),

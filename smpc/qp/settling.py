@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smpc.qp.condensed import NO_LIMIT
 from smpc.qp.nominal import Nominal
 from smpc.solving.daqp_solver import Daqp
 from tightening.common.arrays import Array
@@ -34,6 +35,5 @@ def settling(nominal: Nominal, x_ref: Array, d: Array, h: Array, load: Array) ->
     if (slack[movable] >= 0).all():
         return Settling(free, free)
     unit = np.abs(rows).max()
-    solver = Daqp(rows[movable] / unit)
-    step = solver.solve(solver.arranged(np.minimum(slack[movable], 1e20)))
+    step = Daqp(rows[movable] / unit).solve(np.minimum(slack[movable], NO_LIMIT))
     return Settling(free, None if step is None else free + whitened @ step / unit)

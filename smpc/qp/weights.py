@@ -1,16 +1,42 @@
-"""Weights that floating point can work with, whatever the units."""
+"""The weights of the cost: on the states alone, and such that floating point can work with them in any units."""
 
 import numpy as np
 
+from smpc.settings import CheckedSettings
 from tightening import System
-from tightening.common.arrays import Array, Mask, is_definite
+from tightening.common.arrays import Array, Mask, is_definite, pseudo_inverse
 
-NEGLIGIBLE = 1e-8  # a signal's cost at its limit, against the dearest signal's cost at the size of its error
-BESIDE_WEIGHTS = 1e-6  # what regularisation costs at a limit, against the dearest weight at its limit,
-BESIDE_PRICES = 3e-5  # or with no weights, against the dearest price over half of its input's range
-AGAINST_PRICES = 1e-4  # in place of the first on priced inputs, whose free optimum would else be too far to resolve
+NEGLIGIBLE = 1e-8  # a signal's cost at its limit, against the dearest at the size of its error: half of the digits
+# What a tie-breaking weight costs at its signal's limit. Less would leave the ties to rounding.
+BESIDE_WEIGHTS = 1e-6  # of the dearest weight at its limit
+AGAINST_PRICES = 1e-4  # the same on priced inputs, whose unconstrained optimum would else be too far out to resolve
+BESIDE_PRICES = 3e-5  # with no weights: of the dearest price over half of its input's range
 FARTHEST = 10  # natural units: a limit that is further away would only make a terminal feedback slow
-UNLIMITED = 1e3  # error scales: the size of a signal that has no limit
+UNLIMITED = 1e3  # error scales: the size of a signal that has no limit, which is about as far as limits usually get
+
+
+class Targets:
+    """Weights and setpoints on outputs, as those on the states that cost the same.
+
+    |x − x_ref|²_Q + |rows · x − y_ref|²_Qy is |x − `state_target`|² under `weight`, and a constant.
+    """
+
+    def __init__(self, system: System, settings: CheckedSettings) -> None:
+        self.weighs_outputs = bool(settings.Qy.size)
+        self.rows, self.is_lagged = np.zeros((0, system.n)), np.zeros(0, dtype=bool)
+        if self.weighs_outputs and system.outputs is not None:
+            self.rows, self.is_lagged = system.outputs.rows, system.outputs.is_lagged
+        self.weight = settings.Q + self.rows.T @ settings.Qy @ self.rows
+        self.from_states, self.from_outputs = np.eye(system.n), self.rows.T
+        if self.weighs_outputs or not self.weight.any():
+            inverse = pseudo_inverse(self.weight)
+            self.from_states, self.from_outputs = inverse @ settings.Q, inverse @ self.rows.T @ settings.Qy
+        centre = system.scales.centre  # for the directions that nothing weighs
+        self.rest = centre - self.from_states @ centre - self.from_outputs @ self.rows @ centre
+
+    def state_target(self, x_ref: Array, y_ref: Array) -> Array:
+        """For one pair of setpoints, or for many with a row each."""
+        return x_ref @ self.from_states.T + y_ref @ self.from_outputs.T + self.rest
 
 
 def balanced(system: System, Q: Array, R: Array, S: Array) -> tuple[Array, Array, Array, Array]:
@@ -36,7 +62,7 @@ def balanced(system: System, Q: Array, R: Array, S: Array) -> tuple[Array, Array
     return Q * states, R * inputs, S * inputs, of_parts[n:]
 
 
-def regularised(system: System, Q: Array, R: Array, S: Array, *, is_priced: bool) -> tuple[Array, Array, Array]:
+def with_tie_breakers(system: System, Q: Array, R: Array, S: Array, *, is_priced: bool) -> tuple[Array, Array, Array]:
     """Prices or an input's target may be all that a user wants. A slight weight then makes the plan unique."""
     on_states, on_inputs = by_limits(system)[0], np.diag(system.scales.input_ranges**-2)
     dearest = max((np.diag(Q) / np.diag(on_states)).max(), (np.diag(R + S) / np.diag(on_inputs)).max())

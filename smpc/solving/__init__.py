@@ -1,1 +1,1 @@
-"""Solving the QP: DAQP, OSQP, what to do when there is no plan, and the same for a batch of runs."""
+"""Solving the QPs, for one run or for many, and what to do when there is no plan."""

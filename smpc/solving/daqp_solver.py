@@ -1,68 +1,59 @@
 """DAQP, set up once and warm-started from its last active set."""
 
-from typing import Any
-
 import daqp
 import numpy as np
 
 from tightening.common.arrays import Array, Indices
 
-TOLERANCE = 1e-9
-ITERATIONS = 20  # per variable, so that a step's time is bounded
-FAR = 1e30
+TOLERANCE = 1e-9  # in a limit's size: far below the back-off's growth from one stage to the next
+ITERATIONS = 20  # per variable, so that a step's work is bounded; a solve seldom takes more than two
+INFINITY = 1e30  # as DAQP counts
 
 
 class Daqp:
-    """The shortest step with rows · step ≤ slack, where `rows` is G[order] with each row stretched to length one.
+    """The shortest step with G · step ≤ slack.
 
-    DAQP would take a short row for a zero one. In that order, the last rows mirror the first, and DAQP gets each such
-    pair as one two-sided row, which halves its work.
+    DAQP would take a short row for a zero one, so it gets each with length one. It gets rows that mirror each other as
+    one two-sided row, which halves its work.
     """
 
     def __init__(self, G: Array) -> None:
-        norms, size = np.linalg.norm(G, axis=1), G.shape[1]
-        self.order, self._count = _mirrors_last(G / norms[:, None])
-        self.stretch = 1 / norms[self.order]
-        self.rows = G[self.order] * self.stretch[:, None]
-        self._lower, self._inactive = np.full(self._count, -FAR), np.zeros(self._count, dtype=np.intc)
-        self._paired = self._lower[: len(G) - self._count]
+        self.size = G.shape[1]
+        norms = np.linalg.norm(G, axis=1)
+        self._order, count = _mirrors_last(G / norms[:, None])
+        self._factors = np.where(np.arange(len(G)) < count, 1, -1) / norms[self._order]
+        # In that order, a slack fills the upper sides, and then the lower sides of the rows that have a mirror.
+        sides = np.append(np.ones(count), np.full(count, -INFINITY))
+        self._upper, self._lower, self._given = sides[:count], sides[count:], sides[: len(G)]
+        self._inactive = np.zeros(count, dtype=np.intc)
+        rows = np.ascontiguousarray((G[self._order] * self._factors[:, None])[:count])
         self._model = daqp.Model()
-        limits = np.ones(self._count), self._lower, self._inactive.copy()
-        self._model.setup(np.eye(size), np.zeros(size), self.rows[: self._count].copy(), *limits)
-        self._model.settings = {"primal_tol": TOLERANCE, "iter_limit": 100 + ITERATIONS * size}
-        self._last: dict[str, Any] = {}
+        self._model.setup(np.eye(self.size), np.zeros(self.size), rows, self._upper, self._lower, self._inactive.copy())
+        self._model.settings = {"primal_tol": TOLERANCE, "iter_limit": 100 + ITERATIONS * self.size}
+        self._multipliers = np.zeros(count)
         self.found_infeasible = False
-
-    def arranged(self, slack: Array) -> Array:
-        """From the order and the scale of G to those of `rows`, along the last axis."""
-        return slack[..., self.order] * self.stretch
 
     def solve(self, slack: Array) -> Array | None:
         """None if DAQP reports no optimum. The caller checks the answer: a status proves nothing."""
-        np.negative(slack[self._count :], self._paired)
-        # DAQP refuses crossed limits, and would then solve the last problem again.
-        if (flag := self._model.update(None, None, None, slack[: self._count], self._lower)) >= 0:
-            step, _, flag, self._last = self._model.solve()
+        np.multiply(slack[self._order], self._factors, self._given)
+        flag = self._model.update(None, None, None, self._upper, self._lower)
+        if flag >= 0:  # DAQP refuses crossed limits, and would then solve the last problem again
+            step, _, flag, report = self._model.solve()
         self.found_infeasible = flag == -1
-        if flag == 1:
-            return step
-        self.forget()
-        return None
+        if flag != 1:
+            self.forget()
+            return None
+        self._multipliers = report["lam"]
+        return step
 
     def forget(self) -> None:
         """Start the next solve cold."""
         self._model.update(sense=self._inactive.copy())
 
     @property
-    def kept_its_active_set(self) -> bool:
-        """Whether the last solve ended on the active set that it started from."""
-        return bool(self._last["iterations"] == 1)
-
-    @property
     def active(self) -> Indices:
-        """Which of `rows` were active in the last solve."""
-        multipliers = self._last["lam"]
-        return (np.concatenate((multipliers, -multipliers)) > 0).nonzero()[0]
+        """The rows of G that were active at the last answer."""
+        return self._order[np.flatnonzero(np.concatenate((self._multipliers, -self._multipliers)) > 0)]
 
 
 def _mirrors_last(rows: Array) -> tuple[Indices, int]:

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from tightening.common.arrays import Array
 
-INFINITY = 1e30
+INFINITY = 1e30  # as OSQP counts
 
 
 class Osqp:

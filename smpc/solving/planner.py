@@ -1,26 +1,29 @@
-"""Which QP a step poses, and what it does when the quick way finds no plan."""
+"""How a step gets its plan: it tries the usual QP, else falls back on the last plan, else looks further."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from smpc.qp.bounds import BACK_OFF
-from smpc.qp.condensed import CondensedQp, Kind
-from smpc.qp.feasibility import all_room, nearest_plan, plan_within
-from smpc.qp.size import longest_horizon
-from smpc.qp.tail import Tail
-from smpc.solving.diagnosis import Posing, infeasibility
-from smpc.solving.projection import Projection, Status
-from smpc.timetable import Outlook, View
+from smpc.qp.condensed import CondensedQp, Kind, check_size, longest_horizon
+from smpc.qp.feasibility import FAR, nearest_plan, plan_within
+from smpc.qp.nominal import Nominal
+from smpc.qp.problems import PerformanceQp, SafetyFilterQp, TrackingQp
+from smpc.qp.terminal import TerminalController
+from smpc.solving.diagnosis import check_possible, infeasibility
+from smpc.solving.projection import Posed, Projection, Status
+from smpc.tables import Lookahead, Window
 from tightening.common import limits
 from tightening.common.arrays import Array
 
-REMEMBERED = 256  # nearest plans
-MOST_DECISIONS = 400  # in a QP that looks further than the horizon
+FILTER_STEPS, FILTER_DECISIONS = 20, 40  # a safety filter looks further than a shorter horizon, as far as is this cheap
+MOST_DECISIONS = 400  # in a QP that looks further than the horizon, so that it is set up in about a second
+REMEMBERED = 256  # plans that steer back: enough for the steps that many runs share
 
-Statement = Callable[[Tail, Kind, int], CondensedQp]
+Statement = Callable[[TerminalController, Kind, int], CondensedQp]
 Built = dict[tuple[Kind, int], CondensedQp]
 
 
@@ -28,17 +31,16 @@ Built = dict[tuple[Kind, int], CondensedQp]
 class Solution:
     """Of one run, or of many with a row each.
 
-    `lasting` says that the plan, and the terminal feedback after it, keep every limit for as long as `view` continues.
+    `lasting` says that the plan, and the terminal feedback after it, keep every limit while the `window` continues.
     """
 
     qp: CondensedQp
+    window: Window
     parameters: Array
     decisions: Array
     input: Array
-    unforced: Array
     status: Any
     lasting: Any
-    view: View | None = None
 
 
 class Answer(NamedTuple):
@@ -48,137 +50,175 @@ class Answer(NamedTuple):
 
 
 class Planner:
-    """It remembers only what speeds it up: a step's result depends on its arguments alone, to solver tolerance."""
+    """The variants of one QP, and their solvers. A step's result depends on its arguments alone, to their tolerance."""
 
-    def __init__(self, tail: Tail, statement: Statement, horizon: int, built: Built | None = None) -> None:
-        self.tail, self.horizon, self._statement, self._built = tail, horizon, statement, {} if built is None else built
-        self._projections: dict[tuple[Kind, int], Projection] = {}
+    def __init__(
+        self, terminal: TerminalController, statement: Statement, horizon: int, built: Built | None = None
+    ) -> None:
+        self.terminal, self.horizon, self._statement = terminal, horizon, statement
+        self._nominal = terminal.nominal
+        self._built = {} if built is None else built
+        self._projections: dict[CondensedQp, Projection] = {}
         self._nearest: dict[bytes, Array | None] = {}
-        nominal, mission = tail.nominal, tail.nominal.tube.mission
-        self._ends_from = np.inf if mission is None else mission - horizon
-        self._usual = None if nominal.must_end else self._projection("usual", horizon)
+        if not self._nominal.must_end:
+            self._projection(self.qp("usual", horizon))  # now, so that the first step is as quick as the others
 
-    def __reduce__(self) -> tuple[type["Planner"], tuple[Tail, Statement, int, Built]]:
+    def __reduce__(self) -> tuple[type["Planner"], tuple[TerminalController, Statement, int, Built]]:
         """The solvers' workspaces cannot be copied, so a copy sets up its own."""
-        return Planner, (self.tail, self._statement, self.horizon, self._built)
+        return Planner, (self.terminal, self._statement, self.horizon, self._built)
 
-    def posed(self, k: int, outlook: Outlook) -> Projection:
-        """The problem that step k tries first."""
-        if outlook.is_scheduled:
-            return self._projection("scheduled", self.horizon)
-        return self._usual or self._projection("ending" if k >= self._ends_from else "usual", self.horizon)
+    def qp(self, kind: Kind, horizon: int) -> CondensedQp:
+        if (kind, horizon) not in self._built:
+            self._built[kind, horizon] = self._statement(self.terminal, kind, horizon)
+        return self._built[kind, horizon]
 
-    def solve(self, k: int, outlook: Outlook, head: Sequence[Array], last: Solution | None) -> Solution:
-        """`head` holds χ and the QP's own parameters."""
-        posed = self.posed(k, outlook)
+    def first_qp(self, k: int, ahead: Lookahead) -> CondensedQp:
+        """The one that step k tries first."""
+        if ahead.is_scheduled:
+            return self.qp("scheduled", self.horizon)
+        if self._nominal.must_end and self._sees_mission_end(k):
+            return self.qp("ending", self.horizon)
+        return self.qp("usual", self.horizon)
+
+    def pose(self, qp: CondensedQp, k: int, ahead: Lookahead, given: Mapping[str, Array]) -> Posed:
+        """`given` has the QP's parameters by name, but for those that the tables fill."""
+        window = ahead.window(qp.layout)
+        return Posed(qp, self._projection(qp), k, window, qp.packed(given, window))
+
+    def solve(self, k: int, ahead: Lookahead, given: Mapping[str, Array], last: Solution | None) -> Solution:
+        qp = self.first_qp(k, ahead)
+        posed, last_plan = self.pose(qp, k, ahead, given), None
+        if last is not None and last.lasting and posed.window.continues(last.window):
+            last_plan = last.decisions
+        decisions, status, lasting = None, "affine", True
+        if last_plan is not None or qp.is_optional or not posed.is_blocked():
+            decisions = posed.optimal_plan()
+        if decisions is None:
+            decisions, status, lasting = self.recover(posed, ahead, last_plan)
+        first_input = qp.first_input(decisions, posed.parameters)
+        return Solution(qp, posed.window, posed.parameters, decisions, first_input, status, lasting)
+
+    def recover(self, posed: Posed, ahead: Lookahead, last_plan: Array | None) -> Answer:
+        """Where DAQP has found no plan. `last_plan` is that of the step before, if it is still admissible."""
         qp = posed.qp
-        data, _, h = view = outlook.view(qp.layout)
-        parameters = np.concatenate((*head, data))
-        vector = posed.at_optimum(parameters, k, h)
-        is_kept = last is not None and last.lasting and view.continues(last.view)
-        assured = is_kept or not posed.can_be_blocked
-        solved = posed.quick(vector) if assured or not posed.is_blocked(k, h, parameters) else None
-        status, lasting = "affine", True
-        if solved is None:
-            before = None if last is None else Answer(last.decisions, last.status, is_kept)
-            decisions, status, lasting = self.slowly(posed, k, outlook, parameters, before)
-            posed.adopt(solved := vector, decisions, parameters)
-        decisions, first_input, unforced = solved[posed.decisions], solved[posed.input], solved[posed.unforced]
-        return Solution(qp, parameters, decisions, first_input, unforced, status, lasting, view)
-
-    def can_start(self, outlook: Outlook, head: Sequence[Array]) -> bool:
-        """Whether the hard problem has a plan at step 0."""
-        posings = (self._posing(one, 0, outlook, np.concatenate(head)) for one in self._problems(0, outlook))
-        return any(one.problem.is_feasible(one.room) for one in posings)
-
-    def slowly(self, posed: Projection, k: int, outlook: Outlook, parameters: Array, last: Answer | None) -> Answer:
-        """The plan, in the decisions of `posed`."""
-        qp, (data, _, h), soft = posed.qp, outlook.view(posed.qp.layout), self.tail.nominal.settings.soft
-        optimum = qp.optimum @ parameters
         if qp.is_optional:
-            room = qp.sides(k, h) + qp.room @ parameters
-            plan, status = posed.careful(optimum, room, np.zeros(qp.size), is_feasible=False)
-            return Answer(qp.to_decisions @ (optimum if status == "fallback" else plan), status, False)
-        if last is not None and last.lasting:
-            room, safe = qp.sides(k, h) + qp.room @ parameters, qp.from_decisions @ qp.shifted(last.decisions)
-            plan, status = posed.careful(optimum, room, safe, is_feasible=self.tail.is_invariant)
-            return Answer(qp.to_decisions @ plan, status, True)
+            plan, status = posed.best_plan(np.zeros(qp.size), is_solvable=False)
+            if status == "fallback":  # it ignores the limits that it cannot meet
+                plan = qp.free_decisions @ posed.parameters
+            return Answer(plan, status, lasting=False)
+        if last_plan is not None:
+            shifted = qp.from_decisions @ qp.shifted(last_plan)
+            plan, status = posed.best_plan(shifted, is_solvable=self.terminal.is_invariant)
+            return Answer(plan, status, lasting=True)
+        return self._look_further(posed, ahead)
 
-        head, tried = parameters[: -len(data)], []
-        for problem in self._problems(k, outlook):
-            tried.append(one := self._posing(problem, k, outlook, head))
-            if (found := problem.attempt(one.parameters, one.room)) is not None:
-                return Answer(_as_decisions(found, one, qp, parameters), "affine", lasting=problem is posed)
-            if not problem.is_refuted:
+    def can_start(self, ahead: Lookahead, given: Mapping[str, Array]) -> bool:
+        """Whether a plan meets every limit at step 0."""
+        first = self.pose(self.first_qp(0, ahead), 0, ahead, given)
+        return any(posed.has_plan() for posed in self._candidates(first, ahead))
+
+    def _look_further(self, first: Posed, ahead: Lookahead) -> Answer:
+        """At the start, or after a change in the tables: there is no plan to fall back on."""
+        for posed in self._candidates(first, ahead):
+            if posed.is_blocked():
+                continue
+            plan = posed.optimal_plan()
+            if plan is not None:
+                return Answer(_shortened(plan, posed, first), "affine", lasting=posed is first)
+            if not posed.projection.is_refuted:
                 break
-        for problem in self._problems(k, outlook):  # DAQP's word is not enough to give up on
-            tried.append(one := self._posing(problem, k, outlook, head))
-            safe = plan_within(problem.qp, one.room, problem.qp.movable if soft else True)
-            if safe is not None:
-                plan, status = problem.careful(problem.qp.optimum @ one.parameters, one.room[problem.qp.movable], safe)
-                return Answer(_as_decisions(plan, one, qp, parameters), status, lasting=problem is posed)
-        if not soft:
-            longer = (self._projection(qp.kind, horizon) for horizon in self._longer_horizons(limits.HORIZON))
-            raise infeasibility(tried[-1], (self._posing(one, k, outlook, head) for one in longer), k, outlook)
 
-        one = next(one for one in reversed(tried) if one.problem.qp.horizon == qp.horizon)
-        nearest = self._nearest_plan(one.problem.qp, one.room)
-        if nearest is None:  # the linear program failed; any input in range will do
-            return Answer(qp.to_decisions @ optimum if last is None else qp.shifted(last.decisions), "fallback", False)
-        room = np.maximum(one.room[one.problem.qp.movable], one.problem.G @ nearest) + BACK_OFF / 4
-        plan, status = one.problem.careful(one.problem.qp.optimum @ one.parameters, room, nearest)
-        return Answer(_as_decisions(plan, one, qp, parameters), status, lasting=False)
+        tried = []
+        for posed in self._candidates(first, ahead):  # DAQP's word is not enough to give up on
+            tried.append(posed)
+            known = None if posed.is_blocked() else plan_within(posed.qp, posed.all_room(), posed.qp.movable)
+            if known is not None:
+                plan, status = posed.best_plan(known, is_solvable=True)
+                return Answer(_shortened(plan, posed, first), status, lasting=posed is first)
 
-    def _problems(self, k: int, outlook: Outlook) -> Iterator[Projection]:
-        """The usual problem, and then what may serve if that has no plan.
+        if self._nominal.settings.soft:
+            return self._steer_back([posed for posed in tried if posed.qp.horizon == self.horizon][-1])
+        longer = (self._again(first, ahead, first.qp.kind, horizon) for horizon in self._horizons(limits.HORIZON))
+        raise infeasibility(tried[-1], longer, ahead)
+
+    def _candidates(self, first: Posed, ahead: Lookahead) -> Iterator[Posed]:
+        """The first problem, and then what may serve if that has no plan.
 
         Its terminal set takes the horizon's last row to last for ever, so where the tables go on, they are followed
         further. What lies beyond the mission is kept if it can be, so that a controller that runs on is still safe.
         """
-        yield (posed := self.posed(k, outlook))
-        if posed.qp.kind == "ending":
+        yield first
+        if first.qp.kind == "ending":
             return
-        furthest = self.horizon
-        for furthest in self._longer_horizons(outlook.known_steps):
-            yield self._projection(posed.qp.kind, furthest)
-        if k >= self._ends_from:
-            yield self._projection("ending", self.horizon)
-        elif furthest < outlook.known_steps:
-            yield self._projection("ending", furthest)
+        changing, furthest = ahead.steps_to_last_change(), self.horizon
+        for furthest in self._horizons(changing):
+            yield self._again(first, ahead, first.qp.kind, furthest)
+        if self._sees_mission_end(first.k):
+            yield self._again(first, ahead, "ending", self.horizon)
+        elif furthest < changing:
+            yield self._again(first, ahead, "ending", furthest)
 
-    def _longer_horizons(self, needed: int) -> Iterator[int]:
-        system, settings, horizon = self.tail.nominal.tube.system, self.tail.nominal.settings, self.horizon
-        longest = min(MOST_DECISIONS // system.m, longest_horizon(system, settings) // 4)
-        while horizon < min(needed, longest):
-            yield (horizon := min(2 * horizon, longest))
-
-    def _posing(self, problem: Projection, k: int, outlook: Outlook, head: Array) -> Posing:
-        data, _, h = outlook.view(problem.qp.layout)
-        parameters = np.append(head, data)
-        return Posing(problem, parameters, h, all_room(problem.qp, k, h, parameters))
-
-    def _nearest_plan(self, qp: CondensedQp, room: Array) -> Array | None:
-        """Runs that steer back at full effort all have the same z, and share one linear program."""
-        key = np.round(np.minimum(room, 1e9), 8).tobytes()
+    def _steer_back(self, posed: Posed) -> Answer:
+        """The best of the plans that come nearest to the limits."""
+        qp, room = posed.qp, posed.all_room()
+        # Runs that steer back at full effort all have the same z, and share one linear program.
+        key = np.round(np.minimum(room, FAR), 8).tobytes()
         if key not in self._nearest:
             if len(self._nearest) >= REMEMBERED:
                 self._nearest.clear()
             self._nearest[key] = nearest_plan(qp, room)
-        return self._nearest[key]
+        nearest = self._nearest[key]
+        if nearest is None:  # the linear program failed; the loop clips any input to its range
+            return Answer(qp.free_decisions @ posed.parameters, "fallback", lasting=False)
+        widened = np.maximum(room[qp.movable], qp.G @ nearest) + BACK_OFF / 4
+        plan, status = posed.best_plan(nearest, is_solvable=True, room=widened)
+        return Answer(plan, status, lasting=False)
 
-    def _projection(self, kind: Kind, horizon: int) -> Projection:
-        if (kind, horizon) not in self._projections:
-            if (kind, horizon) not in self._built:
-                self._built[kind, horizon] = self._statement(self.tail, kind, horizon)
-            self._projections[kind, horizon] = Projection(self._built[kind, horizon])
-        return self._projections[kind, horizon]
+    def _again(self, posed: Posed, ahead: Lookahead, kind: Kind, horizon: int) -> Posed:
+        return self.pose(self.qp(kind, horizon), posed.k, ahead, posed.qp.unpacked(posed.parameters))
+
+    def _horizons(self, needed: int) -> Iterator[int]:
+        """Each is twice the last, until one is as long as needed or as can be afforded."""
+        system, horizon = self._nominal.tube.system, self.horizon
+        if horizon >= needed:
+            return
+        longest = min(MOST_DECISIONS // system.m, longest_horizon(system, self._nominal.settings) // 4)
+        while horizon < min(needed, longest):
+            horizon = min(2 * horizon, longest)
+            yield horizon
+
+    def _sees_mission_end(self, k: int) -> bool:
+        mission = self._nominal.tube.mission
+        return mission is not None and k + self.horizon >= mission
+
+    def _projection(self, qp: CondensedQp) -> Projection:
+        if qp not in self._projections:
+            self._projections[qp] = Projection(qp.G, uses_daqp=self._nominal.shortcut)
+        return self._projections[qp]
 
 
-def _as_decisions(plan: Array, solved: Posing, into: CondensedQp, parameters: Array) -> Array:
-    """From ξ of one QP to the decisions of another, whose horizon may be shorter."""
-    qp = solved.problem.qp
-    decisions = qp.to_decisions @ plan
-    if qp.horizon == into.horizon:
+def planners(nominal: Nominal) -> tuple[Planner, Planner]:
+    """The planner that has the cost, and the one that carries the guarantee. Without borrowing they are the same."""
+    system, settings = nominal.tube.system, nominal.settings
+    check_size(system, settings)
+    check_possible(nominal)
+    terminal = TerminalController.with_terminal_set(nominal, for_filter=settings.borrow)
+    if not settings.borrow:
+        tracking = Planner(terminal, TrackingQp, settings.horizon)
+        return tracking, tracking
+    horizon = settings.horizon
+    if not nominal.must_end:
+        horizon = max(horizon, min(FILTER_STEPS, FILTER_DECISIONS // system.m))
+    return Planner(TerminalController(nominal), PerformanceQp, settings.horizon), safety_filter(terminal, horizon)
+
+
+def safety_filter(terminal: TerminalController, horizon: int) -> Planner:
+    return Planner(terminal, partial(SafetyFilterQp, usual_horizon=horizon), horizon)
+
+
+def _shortened(decisions: Array, solved: Posed, into: Posed) -> Array:
+    """From the decisions of one QP to those of another, whose horizon may be shorter."""
+    if solved.qp.horizon == into.qp.horizon:
         return decisions
-    inputs = qp.inputs @ np.append(decisions, solved.parameters)
-    return into.decisions_for(inputs, decisions[inputs.size :], parameters)
+    inputs = solved.qp.inputs @ np.append(decisions, solved.parameters)
+    return into.qp.decisions_for(inputs, decisions[inputs.size :], into.parameters)

@@ -23,7 +23,7 @@ from support import CASES, PROBLEMS, gentle_system, gentle_tube, problem, scalar
 
 from simulate import Problem
 from smpc import Controller
-from smpc.qp import tail
+from smpc.qp import terminal
 from smpc.starts import starting_state
 from tightening import Gaussian, NoTubeError, Polytope, Sensor, System, Uncertainty, design
 
@@ -121,9 +121,9 @@ def test_single_precision_stays_near_and_is_covered(name, borrow, tmp_path):
 
 @both_ways
 def test_the_box_terminal_set(borrow, tmp_path, monkeypatch):
-    monkeypatch.setattr(tail, "MANY_STATES", 0)
+    monkeypatch.setattr(terminal, "MANY_STATES", 0)
     python = Controller(gentle_tube(), borrow=borrow, **PRESSING)
-    assert not python.loop.keeper.tail.is_invariant
+    assert not python.loop.safe_planner.terminal.is_invariant
     compiled = Compiled(python, tmp_path)
     side_by_side(python, compiled, [0, 0], within=1e-5)
     side_by_side(python, compiled, [0, 0], wanted=lambda k: (-1.0) ** (k // 30), within=1e-5)

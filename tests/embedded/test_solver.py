@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from embedded.building import SANITIZERS, WARNINGS, succeed
 from scipy.optimize import linprog, nnls
-from support import ROOT, outlook_of
+from support import ROOT, lookahead_of
 
 from smpc import Controller
 from smpc.export.precision import Precision
@@ -39,7 +39,7 @@ def solve(tmp_path_factory):
 
 
 def random_qps(rng):
-    """The state limits of a random plant, and its tracking QP and its guard."""
+    """The state limits of a random plant, and its tracking QP and its safety filter."""
     n, m = rng.integers(1, 4), rng.integers(1, 3)
     A, limits = rng.normal(size=(n, n)), rng.uniform(1, 4, n)
     A *= rng.uniform(0.5, 1.04) / np.abs(np.linalg.eigvals(A)).max()
@@ -52,8 +52,8 @@ def random_qps(rng):
     except NoTubeError:
         return random_qps(rng)
     controller = Controller(tube, int(rng.integers(2, 12)), R=10 ** rng.uniform(-2, 1))
-    planners = (controller.loop.keeper, controller.loop.guard)
-    return limits, [planner.posed(0, outlook_of(controller)).qp for planner in planners]
+    planners = (controller.loop.safe_planner, controller.loop.safety_filter)
+    return limits, [planner.first_qp(0, lookahead_of(controller)) for planner in planners]
 
 
 def random_problems(rng, qp, limits, count):
@@ -63,7 +63,7 @@ def random_problems(rng, qp, limits, count):
     parameters += 0.05 * rng.normal(size=parameters.shape)
     parameters[:, :n] *= 1.3 * limits
     parameters[:, n : qp.nominal.size] *= 0.5
-    if qp.layout.x_refs:
+    if qp.layout.references:
         parameters[:, -n:] *= 2 * limits
         parameters[:, -n - 1] = 1
     else:
@@ -92,7 +92,7 @@ def least_worst_excess(G, room):
 
 def judged(G, target, room, verdict, point, daqp):
     """Where the two solvers differ, the answer that can be checked wins, and otherwise a linear program decides."""
-    step = daqp.solve(daqp.arranged(room - G @ target))
+    step = daqp.solve(room - G @ target)
     if step is not None and (G @ (target + step) - room).max() > 1e-8:
         step = None
     if verdict == FOUND:

@@ -6,11 +6,11 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from scipy import linalg, optimize
-from support import A, B, K, first_few, outlook_of, paper_system, posed_qp, problem, scalar_system, tube
+from support import A, B, K, first_few, lookahead_of, paper_system, posed_qp, problem, scalar_system, tube
 
 from simulate import closed_loop
 from smpc import Controller
-from smpc.qp.terminal import terminal_set
+from smpc.qp.terminal import invariant_set
 from smpc.solving.daqp_solver import Daqp
 from smpc.solving.osqp_solver import Osqp
 from tightening import Gaussian, GuaranteeWarning, InfeasibleError, InputError, Polytope, System, Uniform, design
@@ -123,7 +123,7 @@ def test_a_failing_solver_falls_back_on_a_safe_plan(name, first_failure, claims_
 def test_osqp_takes_over_when_daqp_fails_or_answers_wrongly(answer, monkeypatch):
     controller = Controller(tube(), x_ref=PRESSED)
     expected = closed_loop(controller, 0, 30, 2)
-    monkeypatch.setattr(Daqp, "solve", lambda self, slack: answer and np.full(self.rows.shape[1], answer))
+    monkeypatch.setattr(Daqp, "solve", lambda self, slack: answer and np.full(self.size, answer))
     taken_over = closed_loop(controller, 0, 30, 2)
     assert (expected.osqp_solves, taken_over.osqp_solves, taken_over.fallbacks) == (0, 60, 0)
     np.testing.assert_allclose(taken_over.u, expected.u, atol=2e-5)
@@ -133,7 +133,7 @@ def test_osqp_takes_over_when_daqp_fails_or_answers_wrongly(answer, monkeypatch)
 
 def test_the_terminal_set_is_invariant_and_admissible():
     nominal = posed_qp(Controller(tube("reserve"))).nominal
-    found, steady, bounds = terminal_set(nominal, nominal.gain, any_limits=False), nominal.steady, nominal.bounds
+    found, steady, bounds = invariant_set(nominal, nominal.gain, any_limits=False), nominal.steady, nominal.bounds
     on_steady = np.pad(bounds.on_steady, ((0, 1), (0, 0)))[found.limit]
     rows = np.hstack([found.on_deviation, on_steady @ steady.directions])
     sides = np.append(bounds.final(np.full(4, 10)), 1)[found.limit] - found.margin - on_steady @ steady.point
@@ -226,7 +226,7 @@ def test_feasible_starts_agree_with_a_linear_program(name, horizon, reach):
         verdicts.append(
             optimize.linprog(np.zeros(qp.size), qp.all_rows[:, : qp.size], room, bounds=(None, None)).success
         )
-        assert controller.loop.can_start(x, np.zeros(1), outlook_of(controller)) == verdicts[-1]
+        assert controller.loop.can_start(x, np.zeros(1), lookahead_of(controller)) == verdicts[-1]
         controller.reset()
         if verdicts[-1]:
             drive(controller, x, 1)

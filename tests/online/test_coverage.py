@@ -11,7 +11,7 @@ from accounts import PLANTS, Account, events, small_tube
 from support import CASES, gentle_system, gentle_tube, scalar_system
 
 from simulate import Problem, closed_loop
-from smpc import Controller, schedule
+from smpc import Controller, tables
 from tightening import (
     Gaussian,
     GuaranteeWarning,
@@ -115,8 +115,8 @@ def test_a_table_leaves_a_limit_of_another_key_in_force():
 
 def test_the_simulation_would_expose_a_table_that_took_over_another_limit(monkeypatch):
     study, tube = output_limit_case()
-    links = schedule.links
-    monkeypatch.setattr(schedule, "links", lambda *given: [one._replace(replaces=True) for one in links(*given)])
+    links = tables.links
+    monkeypatch.setattr(tables, "links", lambda *given: [one._replace(replaces=True) for one in links(*given)])
     assert study.simulate(study.controller(tube), trajectories=False).max_violation == 1
 
 

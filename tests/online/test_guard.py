@@ -11,7 +11,7 @@ from support import A, B, gentle_system, gentle_tube, scalar_system
 
 from simulate import closed_loop
 from smpc import Controller
-from smpc.qp import tail
+from smpc.qp import terminal
 from tightening import Gaussian, InputError, NoTubeError, Polytope, Sensor, System, design
 
 RATE = {"du_min": -0.6, "du_max": 0.6, "dv_min": -0.3, "dv_max": 0.3}
@@ -153,10 +153,10 @@ def test_a_policy_can_be_simulated():
 @pytest.mark.slow
 def test_the_box_serves_where_the_invariant_set_is_too_large(borrow, monkeypatch):
     expected = closed_loop(Controller(gentle_tube(), x_ref=[9, 9.9], borrow=borrow), 0, 150, 20)
-    monkeypatch.setattr(tail, "MANY_STATES", 0)
+    monkeypatch.setattr(terminal, "MANY_STATES", 0)
     controller = Controller(gentle_tube(), x_ref=[9, 9.9], borrow=borrow)
     result = closed_loop(controller, 0, 150, 20)
-    assert not controller.loop.keeper.tail.is_invariant
+    assert not controller.loop.safe_planner.terminal.is_invariant
     assert_premises(result)
     np.testing.assert_allclose(result.z[:, -1].mean(axis=0), expected.z[:, -1].mean(axis=0), rtol=0.02)
     assert_premises(closed_loop(controller, 0, 100, 20, policy=lambda k, x: (-1.0) ** (k // 30)))

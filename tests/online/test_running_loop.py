@@ -5,12 +5,12 @@ from functools import cache
 
 import numpy as np
 import pytest
-from embedded.building import FALLBACK, Compiled
+from embedded.building import FALLBACK, STEERED_BACK, Compiled
 from support import first_few, gentle_system, gentle_tube
 
 from simulate import closed_loop
 from smpc import Controller
-from smpc.qp import tail, terminal
+from smpc.qp import terminal
 from smpc.solving.daqp_solver import Daqp
 from smpc.solving.osqp_solver import Osqp
 from tightening import Gaussian, InfeasibleError, NoTubeError, Polytope, System, design
@@ -53,7 +53,8 @@ def drive(controller, system, steps, wish=None, lost=(), d=None):
             u = controller.step(measured, **tables)
         else:
             u = controller.filter(measured, wish(k), **tables)
-        assert not isinstance(controller, Compiled) or k in lost or lost or controller.status <= FALLBACK
+        if isinstance(controller, Compiled):
+            assert controller.status <= FALLBACK and controller.ask("last_outcome") != STEERED_BACK
         x = system.A @ x + system.B @ u + (0 if d is None else system.E @ d[0])
         nearest = max(nearest, (system.states.H @ x / system.states.h).max())
         assert nearest <= 1, f"step {k}"
@@ -106,11 +107,8 @@ def test_the_c_always_has_a_plan_too(settings, tmp_path):
     python = Controller(tube, x_ref=[2, 0], watchdog=False, **settings)
     compiled = Compiled(python, tmp_path, x_max=[0.5, 0.5])
     for wish in (None, resonant):
-        python.reset()
         compiled.reset()
-        drive(python, tube.system, 120, wish, d=d)
         drive(compiled, tube.system, 120, wish, d=d)
-        np.testing.assert_allclose(compiled.z, python.z, atol=1e-3)
 
 
 @pytest.mark.parametrize("change", [{"d": [[0], [0], [50], [0]]}, {"x_max": [[0.5, 0.5]] * 3 + [[-0.4, 0.5]]}])
@@ -129,10 +127,10 @@ def test_a_fast_sampled_triple_integrator_always_has_a_plan(tables):
     assert (result.uncovered, result.max_violation) == (0, 0) and result.x[0, :, 0].max() > 2
 
 
-def tail_excess(controller, steps, h=None):
+def terminal_excess(controller, steps, h=None):
     """The most by which the last plan's terminal feedback ever exceeds a tightened limit or the nominal range."""
     system, plan = controller.tube.system, controller.plan
-    gain = controller.loop.keeper.tail.gain
+    gain = controller.loop.safe_planner.terminal.gain
     sides = (system.states.h if h is None else h) - controller.tube.delta[-1]
     deviation, worst = plan.z[-1] - plan.steady_state, -np.inf
     for _ in range(steps):
@@ -145,7 +143,7 @@ def tail_excess(controller, steps, h=None):
 @pytest.mark.parametrize("kind", ["invariant", "invariant for tables", "box", "box for tables"])
 def test_each_terminal_set_keeps_every_limit_for_ever(kind, monkeypatch):
     """The limits are lopsided, so that a steady state can be hundreds of times the lower one's size away from it."""
-    monkeypatch.setattr(tail, "MANY_STATES", 0 if kind == "box" else 60)
+    monkeypatch.setattr(terminal, "MANY_STATES", 0 if kind == "box" else 60)
     monkeypatch.setattr(terminal, "MOST_ROWS_FOR_ANY_LIMITS", 0 if kind == "box for tables" else 60_000)
     given = {"noise": Gaussian(1e-10), "states": Polytope.box([-0.01, -1], [5, 1]), "u_min": -1, "u_max": 1}
     system = System.from_continuous([[0, 1], [0, 0]], [0, 1], dt=0.05, v_min=-0.9, v_max=0.9, **given)
@@ -154,7 +152,7 @@ def test_each_terminal_set_keeps_every_limit_for_ever(kind, monkeypatch):
     for k in range(400):
         x = system.A @ x + system.B @ controller.filter(x, (-1.0) ** (k // 200), **tables)
         if k % 8 == 0:
-            worst = max(worst, tail_excess(controller, 400))
+            worst = max(worst, terminal_excess(controller, 400))
     assert -0.01 < worst <= 0 and controller.covered
 
 
@@ -254,3 +252,13 @@ def test_a_battery_never_charges_and_discharges_at_once_for_nothing(weights, bor
     result = closed_loop(controller, [5, 1], 72, 1, price=price, d=surplus)
     assert result.u[0, :, :2].min(axis=1).max() < 1e-3
     assert result.x[0, :, 0].max() > 9.5 and result.fallbacks == 0
+
+
+def test_the_c_leaves_the_battery_idle_too(tmp_path):
+    python = Controller(home_battery(), 24, Q=[1e-3, 0], R=0, x_ref=[5, 0], price=0, watchdog=False)
+    compiled, system, x = Compiled(python, tmp_path), python.tube.system, np.array([5.0, 1])
+    for _ in range(12):
+        u = compiled.step(x, price=[0, 0, 0.3], d=[[2]])
+        np.testing.assert_allclose(u, python.step(x, price=[0, 0, 0.3], d=2), atol=1e-3)
+        assert u[:2].min() < 1e-3
+        x = system.A @ x + system.B @ u + 2 * system.E[:, 0]

@@ -48,7 +48,7 @@ def test_limits_hold_over_unit_ratios_up_to_1e15(seed, weighted):
 
 
 def test_a_miss_of_the_tightened_limits_is_never_silent(monkeypatch):
-    monkeypatch.setattr(Projection, "quick", lambda self, vector: vector)
+    monkeypatch.setattr(Projection, "step_by_daqp", lambda self, slack, **_: np.zeros(self.G.shape[1]))
     monkeypatch.setattr(batch, "TOLERANCE", np.inf)
     controller = Controller(gentle_tube(), x_ref=[20, 22])
     with pytest.warns(GuaranteeWarning, match="outside Z_k.*x2 <= 10"):

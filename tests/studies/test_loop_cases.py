@@ -101,8 +101,8 @@ def test_rows_that_underflow_reach_no_solver():
 
 def test_limits_that_daqp_refuses_do_not_return_the_last_answer():
     solver = Daqp(np.array([[1.0], [-1.0]]))
-    assert solver.solve(solver.arranged(np.array([-1.0, 2.0]))) == pytest.approx(-1)
-    assert solver.solve(solver.arranged(np.array([-1.0, 0.5]))) is None and solver.found_infeasible
+    assert solver.solve(np.array([-1.0, 2.0])) == pytest.approx(-1)
+    assert solver.solve(np.array([-1.0, 0.5])) is None and solver.found_infeasible
 
 
 @pytest.mark.slow
@@ -142,7 +142,7 @@ def test_an_undamped_chain_runs_with_a_cheaper_terminal_set():
     study = sample("public/springs")
     controller = study.controller(study.design())
     result = study.simulate(controller)
-    assert controller.tube.verified and not controller.loop.keeper.tail.is_invariant
+    assert controller.tube.verified and not controller.loop.safe_planner.terminal.is_invariant
     assert result.uncovered == 0 and result.max_violation_interval[0] <= study.risk
 
 

@@ -1,4 +1,4 @@
-/* The control law: estimate, plan, guard, clip, and move z on. The other parts are included below, so that this is the
+/* The control law: estimate, plan, filter, clip, and move z on. The other parts are included below, so that this is the
  * only file to compile, and only the names of smpc.h reach the linker. */
 #include "smpc.h"
 
@@ -18,14 +18,15 @@ typedef char constants_keep_their_precision[sizeof(0.1) >= sizeof(real) ? 1 : -1
 
 #include "smpc_vectors.h"
 #include "smpc_sparse.h"
-#include "smpc_factor.h"
-#include "smpc_solver.h"
+#include "smpc_excesses.h"
 #include "smpc_types.h"
 
 #include "smpc_data.h"
 
 #include "smpc_tables.h"
 #include "smpc_rows.h"
+#include "smpc_factor.h"
+#include "smpc_solver.h"
 #include "smpc_soft.h"
 #include "smpc_planner.h"
 #include "smpc_ranges.h"
@@ -92,7 +93,7 @@ static void estimate_error(const real *measurement) {
         error[i] = measurement ? measurement[i] - z[i] : error[i] + now.innovation[i];
 }
 
-/* Fills in the rest of the parameters, but for the wished input. Returns whether a plan can be made from them. */
+/* Fills in the rest of the parameters, but for the proposed input. Returns whether a plan can be made from them. */
 static int prepare(void) {
     parameters[AT_ONE] = 1;
     for (int j = 0; j < NU; j++) {
@@ -124,40 +125,40 @@ static void add_feedback(void) {
 
 /* Each of these two sets `now.u`, `now.v` and the outcome, and returns whether it made a new plan. */
 static int control(void) {
-    int wish_gave_up = 0;
+    int has_given_up = 0;
     if (BORROWS) {
-        wish_gave_up = wish(memory.k, parameters + AT_WISHED) == GAVE_UP;
-        hold_to_range(parameters + AT_WISHED);
+        has_given_up = plan_performance(memory.k, parameters + AT_PROPOSED) == GAVE_UP;
+        hold_to_range(parameters + AT_PROPOSED);
     }
-    const smpc_outcome outcome = keep_limits(BORROWS ? &GUARD : &WISHER, memory.k, now.v);
-    report.outcome = wish_gave_up && outcome == SMPC_PLANNED ? SMPC_GAVE_UP : outcome;
+    const smpc_outcome outcome = keep_limits(BORROWS ? &SAFETY_FILTER : &COST_PLANNER, memory.k, now.v);
+    report.outcome = has_given_up && outcome == SMPC_PLANNED ? SMPC_GAVE_UP : outcome;
     add_feedback();
     return is_plan(outcome);
 }
 
 static real miss_of(int j, real value, real wanted) { return magnitude(value - wanted) / INPUT_RANGES[j]; }
 
-static int nearly_meets(const real *wished) {
+static int nearly_meets(const real *proposed) {
     for (int j = 0; j < NU; j++) {
-        const real miss = miss_of(j, now.v[j], wished[j]);
+        const real miss = miss_of(j, now.v[j], proposed[j]);
         if (miss > SAME && miss < NEARLY_SAME) return 1;
     }
     return 0;
 }
 
 static int control_near(const real *wanted) {
-    real *const wished = parameters + AT_WISHED, reachable[NU], unclipped[NU];
+    real *const proposed = parameters + AT_PROPOSED, reachable[NU], unclipped[NU];
     for (int j = 0; j < NU; j++) {
         reachable[j] = applied(j, wanted[j], memory.u[j]);
-        wished[j] = unclipped[j] = reachable[j] - now.feedback[j];
+        proposed[j] = unclipped[j] = reachable[j] - now.feedback[j];
     }
-    hold_to_range(wished);
-    report.outcome = keep_limits(&GUARD, memory.k, now.v);
-    /* The guard's pull towards the last plan leaves a slight bias, which solving again about the answer removes. */
-    for (int again = 1; again < REFINEMENTS && is_plan(report.outcome) && nearly_meets(wished); again++)
-        keep_limits(&GUARD, memory.k, now.v);
+    hold_to_range(proposed);
+    report.outcome = keep_limits(&SAFETY_FILTER, memory.k, now.v);
+    /* The filter's pull towards the last plan leaves a slight bias, which solving again about the answer removes. */
+    for (int again = 1; again < REFINEMENTS && is_plan(report.outcome) && nearly_meets(proposed); again++)
+        keep_limits(&SAFETY_FILTER, memory.k, now.v);
     for (int j = 0; j < NU; j++)
-        if (miss_of(j, now.v[j], wished[j]) <= SAME) now.v[j] = wished[j];
+        if (miss_of(j, now.v[j], proposed[j]) <= SAME) now.v[j] = proposed[j];
     add_feedback();
     for (int j = 0; j < NU; j++)
         if (now.v[j] == unclipped[j]) now.u[j] = reachable[j];

@@ -1,7 +1,7 @@
 /* The factor Q R of the active rows' unit normals, updated as rows enter and leave.
  *
- * Q is kept, although R alone would do in exact arithmetic: the guard's active rows are nearly dependent, and their
- * normal equations would lose twice as many digits. */
+ * Q is kept, although R alone would do in exact arithmetic: the safety filter's active rows are nearly dependent, and
+ * their normal equations would lose twice as many digits. */
 
 static struct {
     int size, count; /* of the variables, and of the active rows */

@@ -3,7 +3,7 @@
 static real point[MOST_VARIABLES];
 static int plan_lasts; /* whether the plan keeps every limit for ever, under the tables as they were last read */
 
-/* The last plan found. It is a block of the parameters, since the guard stays near it. */
+/* The last plan found. It is a block of the parameters, since the safety filter stays near it. */
 static real *const plan = parameters + AT_NEAR;
 
 static void reset_plans(void) {
@@ -14,7 +14,7 @@ static void reset_plans(void) {
 /* The same plan one step later, ending on the terminal feedback. At step 0 it is that feedback alone, about the steady
  * state nearest to z. */
 static void shift_plan(long long k) {
-    const problem *qp = GUARD.usual;
+    const problem *qp = SAFETY_FILTER.usual;
     real *ending = plan + qp->horizon * NU;
     plan_lasts &= tables_continue;
     if (k == 0) {
@@ -66,9 +66,9 @@ static verdict steer_back(const problem *qp, long long k) {
 
 /* The first input of `plan` as it stands. */
 static void follow_plan(long long k, real *v) {
-    pose(GUARD.usual, k, MOVABLE_ROWS);
+    pose(SAFETY_FILTER.usual, k, MOVABLE_ROWS);
     copy(decisions, plan, NU);
-    first_input(GUARD.usual, v);
+    first_input(SAFETY_FILTER.usual, v);
 }
 
 /* The first input of the plan that carries the guarantee. If none is found, `plan` stays as it was. */
@@ -92,9 +92,10 @@ static smpc_outcome keep_limits(const planner *by, long long k, real *v) {
     return found == FOUND ? success : found == NO_PLAN ? SMPC_NO_PLAN : SMPC_GAVE_UP;
 }
 
-/* The wished first input, which ignores the limits if no plan meets them. It leaves the guard half the iterations. */
-static verdict wish(long long k, real *v) {
-    const problem *qp = posed(&WISHER, k);
+/* The first input of the performance problem, which ignores the limits if no plan meets them. It leaves half of the
+ * iterations to the safety filter. */
+static verdict plan_performance(long long k, real *v) {
+    const problem *qp = posed(&COST_PLANNER, k);
     pose(qp, k, MOVABLE_ROWS);
     multiply(&qp->optimum, parameters, point);
     solver.most_iterations = SMPC_MAX_ITERATIONS / 2;

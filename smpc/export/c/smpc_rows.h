@@ -65,7 +65,7 @@ static void first_input(const problem *qp, real *v) {
 /* Where state rows are priced, the terminal rows share one slack. It is the last variable, and has the last row. */
 static int slack_row(const problem *qp) { return qp->stage_rows + 2 * qp->terminal.lines.rows; }
 
-static int has_slack(const problem *qp) { return SOFT && solver.task.priced && solver.task.size > qp->size; }
+static int has_slack(void) { return SOFT && excesses.priced; }
 
 static void survey_terminal_set(const problem *qp, real *chi, real slack) {
     const terminal_set *set = &qp->terminal;
@@ -84,7 +84,7 @@ static void survey_terminal_set(const problem *qp, real *chi, real slack) {
 
 static void survey(const void *rows, const real *point) {
     const problem *qp = rows;
-    const real slack = has_slack(qp) ? point[qp->size] : 0;
+    const real slack = has_slack() ? point[qp->size] : 0;
     real signals[SIGNALS], later_base[NU];
     int state_row = 0, input_row = qp->stages * FACETS;
     multiply(&qp->to_decisions, point, decisions);
@@ -101,7 +101,7 @@ static void survey(const void *rows, const real *point) {
         roll_forward(i, signals);
     }
     if (qp->terminal.lines.rows) survey_terminal_set(qp, signals, slack);
-    if (has_slack(qp)) note(slack_row(qp), -slack);
+    if (has_slack()) note(slack_row(qp), -slack);
 }
 
 /* Adds how the row depends on the signals of its own stage and on the ending. Returns that stage. */
@@ -131,7 +131,7 @@ static void gradient(const void *rows, int row, real *normal) {
     real on_signals[SIGNALS] = {0}, on_next[CHI], on_later_base[NU] = {0};
     real *on_ending = decisions + qp->horizon * NU;
     clear(normal, qp->size);
-    if (has_slack(qp)) {
+    if (has_slack()) {
         normal[qp->size] = row < qp->stage_rows ? 0 : -1;
         if (row == slack_row(qp)) return;
     }

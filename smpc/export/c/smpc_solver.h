@@ -1,25 +1,16 @@
 /* The point nearest to a target at which no row has a positive excess, by the dual active-set method of Goldfarb and
  * Idnani. It starts at the target, and takes in the row with the largest excess until none is left.
  *
- * The rows are affine, and are not stored. The file that includes this one defines the two functions declared below. */
-
-/* Calls `note` with the excess of every row at this point. */
-static void survey(const void *rows, const real *point);
-
-/* The gradient of one row's excess. It must not change from one solve to the next. */
-static void gradient(const void *rows, int row, real *normal);
+ * The rows are affine, and are not stored. Two functions that are defined before this file stand for them. `survey`
+ * calls `note` with the excess of every row at a point. `gradient` gives that of one row, and must not change from one
+ * solve to the next. They are called directly, so that tools can bound the stack. */
 
 typedef enum { FOUND, NO_PLAN, GAVE_UP } verdict;
 
 typedef struct {
-    int count;
-    entry rows[MOST_VARIABLES];
-} active_set;
-
-typedef struct {
     const void *rows;
     int size;
-    int priced;         /* this many of the first rows may keep an excess, at a cost of PRICE for each unit */
+    int priced;         /* as in `excesses` */
     active_set *active; /* the guess to start from, which becomes the answer's active set */
 } projection;
 
@@ -29,37 +20,24 @@ static struct {
     projection task;
     long iterations, most_iterations; /* a solve gives up when one reaches the other */
     const active_set *factored;       /* whose factor is in the workspace that all problems share */
-    int factor_age, worst_row;
-    real worst_excess;
+    int factor_age;
     real lengths[MOST_VARIABLES], multipliers[MOST_VARIABLES]; /* of the active rows */
     real normal[MOST_VARIABLES], inside[MOST_VARIABLES];
-    real pulls[MOST_VARIABLES]; /* a survey leaves the active rows' excesses here */
-    slot slots[MOST_ROWS];      /* one more than each row's place in the active set, or zero */
-    unsigned char is_flipped[PRICED_ROWS + 1];
 } solver;
 
-static inline int is_priced(int row) { return PRICED_ROWS && row < solver.task.priced; }
-
-static inline void note(int row, real excess) {
-    if (is_priced(row) && solver.is_flipped[row]) excess = -excess;
-    if (solver.slots[row]) solver.pulls[solver.slots[row] - 1] = excess;
-    if (!(excess <= solver.worst_excess)) {
-        solver.worst_excess = isnan(excess) ? (real)INFINITY : excess;
-        solver.worst_row = row;
-    }
-}
+static real *const pulls = excesses.of_active;
 
 static real worst_excess(const void *rows, const real *point) {
-    solver.worst_excess = 0;
+    excesses.worst = 0;
     survey(rows, point);
-    return solver.worst_excess;
+    return excesses.worst;
 }
 
 /* Puts the row's unit normal in `solver.normal`, and returns the length that it had. */
 static real fetch_normal(int row) {
     gradient(solver.task.rows, row, solver.normal);
     const real found = length_of(solver.normal, solver.task.size), length = found > 0 ? found : 1;
-    scale(solver.normal, (is_priced(row) && solver.is_flipped[row] ? -1 : 1) / length, solver.task.size);
+    scale(solver.normal, (is_priced(row) && excesses.is_flipped[row] ? -1 : 1) / length, solver.task.size);
     return length;
 }
 
@@ -68,28 +46,28 @@ static void activate(int row, real length, real rest, real multiplier) {
     append_column(solver.normal, solver.inside, rest);
     solver.task.active->rows[place] = (entry)row;
     solver.task.active->count = factor.count;
-    solver.slots[row] = (slot)factor.count;
+    excesses.slots[row] = (slot)factor.count;
     solver.lengths[place] = length;
     solver.multipliers[place] = multiplier;
 }
 
 static void deactivate(int place) {
     active_set *active = solver.task.active;
-    solver.slots[active->rows[place]] = 0;
+    excesses.slots[active->rows[place]] = 0;
     remove_column(place, solver.inside);
     active->count = factor.count;
     for (int j = place; j < factor.count; j++) {
         active->rows[j] = active->rows[j + 1];
-        solver.slots[active->rows[j]] = (slot)(j + 1);
+        excesses.slots[active->rows[j]] = (slot)(j + 1);
         solver.lengths[j] = solver.lengths[j + 1];
         solver.multipliers[j] = solver.multipliers[j + 1];
-        solver.pulls[j] = solver.pulls[j + 1];
+        pulls[j] = pulls[j + 1];
     }
     solver.factor_age++;
 }
 
 static void unmark_active_rows(void) {
-    for (int j = 0; j < solver.task.active->count; j++) solver.slots[solver.task.active->rows[j]] = 0;
+    for (int j = 0; j < solver.task.active->count; j++) excesses.slots[solver.task.active->rows[j]] = 0;
 }
 
 /* Builds the factor of the guess, less any row that depends on those before it. */
@@ -103,14 +81,14 @@ static void factorise(void) {
     for (int j = 0; j < guessed; j++) {
         const int row = (int)active->rows[j];
         const real length = fetch_normal(row), rest = split(solver.normal, solver.inside);
-        solver.pulls[factor.count] = solver.pulls[j];
+        pulls[factor.count] = pulls[j];
         if (rest > DEPENDENT) activate(row, length, rest, 0);
     }
 }
 
 /* After a survey: the shortest move that takes the excess off every active row is minus Q `solver.inside`. */
 static void find_move_to_active_rows(void) {
-    for (int j = 0; j < factor.count; j++) solver.inside[j] = solver.pulls[j] / solver.lengths[j];
+    for (int j = 0; j < factor.count; j++) solver.inside[j] = pulls[j] / solver.lengths[j];
     solve_transposed_triangle(solver.inside);
 }
 
@@ -149,7 +127,7 @@ static real longest_step(real least_pull, int *leaving) {
     real longest = (real)INFINITY;
     *leaving = NONE;
     for (int j = 0; j < factor.count; j++) {
-        const real pull = solver.pulls[j];
+        const real pull = pulls[j];
         real room;
         if (pull > least_pull)
             room = solver.multipliers[j];
@@ -175,8 +153,8 @@ static verdict enter(int row, real excess, real *point) {
         int leaving;
         real noise = DEPENDENT;
         solver.iterations++;
-        solve_triangle(solver.inside, solver.pulls);
-        for (int j = 0; j < factor.count; j++) noise += DEPENDENT * magnitude(solver.pulls[j]);
+        solve_triangle(solver.inside, pulls);
+        for (int j = 0; j < factor.count; j++) noise += DEPENDENT * magnitude(pulls[j]);
         const int can_move = factor.count < factor.size && rest > noise;
 
         const real to_meet = can_move ? distance / (rest * rest) : (real)INFINITY;
@@ -187,7 +165,7 @@ static verdict enter(int row, real excess, real *point) {
             add_multiple(point, -step, solver.normal, factor.size);
             distance -= step * rest * rest;
         }
-        add_multiple(solver.multipliers, -step, solver.pulls, factor.count);
+        add_multiple(solver.multipliers, -step, pulls, factor.count);
         multiplier += step;
 
         if (step == to_meet) {
@@ -195,11 +173,11 @@ static verdict enter(int row, real excess, real *point) {
             return FOUND;
         }
         if (is_priced(row) && step == to_pay) {
-            solver.is_flipped[row] ^= 1;
+            excesses.is_flipped[row] ^= 1;
             return FOUND;
         }
         if (leaving == NONE) break; /* the step is not a number */
-        if (PRICED_ROWS && solver.pulls[leaving] < 0) solver.is_flipped[solver.task.active->rows[leaving]] ^= 1;
+        if (PRICED_ROWS && pulls[leaving] < 0) excesses.is_flipped[solver.task.active->rows[leaving]] ^= 1;
         deactivate(leaving);
         add_multiple(solver.normal, solver.inside[factor.count], basis_column(factor.count), factor.size);
         rest = length_of(solver.normal, factor.size);
@@ -225,11 +203,11 @@ static verdict search(real *point) {
     }
     for (long pass = 1; excess > tolerance; pass++) {
         if (isinf(excess) || solver.iterations >= solver.most_iterations) return GAVE_UP;
-        const int is_active = solver.slots[solver.worst_row] != 0;
+        const int is_active = excesses.slots[excesses.worst_row] != 0;
         if (is_active) {
             refine(point);
         } else {
-            const verdict found = enter(solver.worst_row, excess, point);
+            const verdict found = enter(excesses.worst_row, excess, point);
             if (found == NO_PLAN && excess <= ACCEPTED)
                 tolerance = ACCEPTED;
             else if (found != FOUND)
@@ -249,11 +227,12 @@ static void forget(active_set *active) {
 /* `point` comes in as the target. If this returns FOUND, the last survey was at the answer, and accepted it. */
 static verdict project(const projection *task, real *point) {
     solver.task = *task;
-    if (PRICED_ROWS && task->priced) memset(solver.is_flipped, 0, sizeof solver.is_flipped);
-    for (int j = 0; j < task->active->count; j++) solver.slots[task->active->rows[j]] = (slot)(j + 1);
+    excesses.priced = task->priced;
+    if (PRICED_ROWS && task->priced) memset(excesses.is_flipped, 0, sizeof excesses.is_flipped);
+    for (int j = 0; j < task->active->count; j++) excesses.slots[task->active->rows[j]] = (slot)(j + 1);
     const verdict found = search(point);
     unmark_active_rows();
-    solver.task.priced = 0;
+    excesses.priced = 0;
     if (found != FOUND) forget(task->active);
     return found;
 }

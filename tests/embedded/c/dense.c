@@ -9,17 +9,19 @@ typedef unsigned short entry;
 typedef unsigned char slot;
 
 #include "smpc_vectors.h"
-#include "smpc_factor.h"
-#include "smpc_solver.h"
+#include "smpc_excesses.h"
 
 static int size, count;
-static real matrix[MOST_ROWS * MOST_VARIABLES], room[MOST_ROWS];
+static real matrix[MOST_ROWS * MOST_VARIABLES], rooms[MOST_ROWS];
 
 static void survey(const void *rows, const real *point) {
-    for (int r = 0; r < count; r++) note(r, dot((const real *)rows + r * size, point, size) - room[r]);
+    for (int r = 0; r < count; r++) note(r, dot((const real *)rows + r * size, point, size) - rooms[r]);
 }
 
 static void gradient(const void *rows, int row, real *normal) { copy(normal, (const real *)rows + row * size, size); }
+
+#include "smpc_factor.h"
+#include "smpc_solver.h"
 
 static int has_read(real *values, int wanted) {
     return fread(values, sizeof(real), (size_t)wanted, stdin) == (size_t)wanted;
@@ -34,7 +36,7 @@ int main(void) {
         forget(&active);
         if (!has_read(matrix, size * count)) return 1;
         for (int i = 0; i < sizes[3]; i++) {
-            if (!has_read(point, size) || !has_read(room, count)) return 1;
+            if (!has_read(point, size) || !has_read(rooms, count)) return 1;
             if (task.priced) forget(&active);
             solver.iterations = 0;
             solver.most_iterations = 100 + 20 * size + 4 * task.priced;

@@ -1,0 +1,101 @@
+"""The three QPs. A controller poses the tracking problem, or if it borrows, the other two in turn."""
+
+import numpy as np
+
+from smpc.qp.bounds import BACK_OFF
+from smpc.qp.condensed import CondensedQp, InputRows, Kind
+from smpc.qp.cost import Means, cost_of_one_input, cost_residuals
+from smpc.qp.prediction import Prediction
+from smpc.qp.terminal import TerminalController
+from smpc.tables import Layout
+from tightening.common.arrays import Array
+
+TIMED_PULL = 0.03  # of the setpoint's weight: where every step has its own target, the last must not outweigh them
+SLIGHT = 1e-3  # the root of a weight that only makes the solution unique, against that of an input
+
+
+class TrackingQp(CondensedQp):
+    """The least cost within the tightened limits and the nominal ranges, ending in the terminal set."""
+
+    def own_parameters(self) -> dict[str, int]:
+        return Means.parameters(self.nominal)
+
+    def residuals(self, signals: Prediction) -> Array:
+        nominal, means = self.nominal, Means(self.nominal, signals)
+        if self.kind == "usual" and nominal.is_steady:
+            tracking = cost_residuals(nominal, signals, means, pull=1, own_targets=False)
+        else:
+            tracking = cost_residuals(nominal, signals, means, pull=TIMED_PULL, own_targets=True)
+        return np.vstack([tracking, SLIGHT * cost_of_one_input(nominal) * signals.auxiliaries])
+
+
+class PerformanceQp(CondensedQp):
+    """The least cost with the actuator's whole range at every step. The guarantee does not depend on it."""
+
+    is_optional = True
+    state_back_off = 2 * BACK_OFF  # more than the safety filter's, so that an input that rides a limit passes it
+
+    def own_parameters(self) -> dict[str, int]:
+        return Means.parameters(self.nominal)
+
+    def needs_terminal_set(self) -> bool:
+        return False
+
+    def auxiliaries(self) -> int:
+        return 0
+
+    def residuals(self, signals: Prediction) -> Array:
+        return cost_residuals(self.nominal, signals, Means(self.nominal, signals), pull=1, own_targets=True)
+
+    def input_rows(self, signals: Prediction) -> InputRows:
+        """The predicted input, feedback included, and its moves within the actuator's limits."""
+        means, system = Means(self.nominal, signals), self.tube.system
+        sizes = np.tile(system.scales.input_ranges, 4)
+        sides = system.actuator.sides[0].ravel() / sizes
+        limited = np.isfinite(sides)
+        rows = []
+        for u, chi in zip(means.inputs, means.states, strict=False):
+            level, move = u + means.lasting_feedback, u - self.nominal.last @ chi
+            rows.append((np.vstack([level, -level, move, -move]) / sizes[:, None])[limited])
+        stages = np.repeat(np.arange(self.horizon), limited.sum())
+        return InputRows(np.vstack(rows), np.tile(sides[limited], self.horizon), stages, np.zeros(len(stages)))
+
+
+class SafetyFilterQp(CondensedQp):
+    """The admissible plan whose first input lies between `least` and `greatest`, and is nearest to `proposed`.
+
+    Its other decisions are drawn slightly to `near`. Those are for `usual_horizon`, also where this QP looks further.
+    """
+
+    def __init__(self, terminal: TerminalController, kind: Kind, horizon: int, usual_horizon: int) -> None:
+        self._usual_horizon = usual_horizon
+        super().__init__(terminal, kind, horizon)
+
+    def own_parameters(self) -> dict[str, int]:
+        m = self.tube.system.m
+        return {"least": m, "greatest": m, "proposed": m, "near": (self._usual_horizon + 1) * m + self.auxiliaries()}
+
+    def table_layout(self) -> Layout:
+        return Layout(self.horizon)
+
+    def residuals(self, signals: Prediction) -> Array:
+        m, sizes = self.tube.system.m, self.tube.system.scales.input_ranges[:, None]
+        near, near_ending = np.split(signals.parameters["near"], [self._usual_horizon * m])
+        near = np.pad(near, ((0, (self.horizon - self._usual_horizon) * m), (0, 0)))
+        first = (signals.inputs[0] - signals.parameters["proposed"]) / sizes
+        later = (np.vstack(signals.corrections) - near) / np.tile(sizes, (self.horizon, 1))
+        ending = np.vstack([signals.theta, signals.auxiliaries]) - near_ending
+        return np.vstack([first, SLIGHT * later[m:], SLIGHT * ending])
+
+    def input_rows(self, signals: Prediction) -> InputRows:
+        """The later inputs keep to the nominal ranges. The first needs no back-off, since the loop clips it."""
+        v, sizes = signals.inputs[0], self.tube.system.scales.input_ranges[:, None]
+        first = np.vstack([(v - signals.parameters["greatest"]) / sizes, (signals.parameters["least"] - v) / sizes])
+        nominal = super().input_rows(signals)
+        is_later, in_front = nominal.stages > 0, (len(first), 0)
+        return InputRows(
+            rows=np.vstack([first, nominal.rows[is_later]]),
+            sides=np.pad(nominal.sides[is_later], in_front),
+            stages=np.pad(nominal.stages[is_later], in_front),
+            back_off=np.pad(nominal.back_off[is_later], in_front),
+        )
