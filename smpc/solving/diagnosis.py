@@ -147,7 +147,7 @@ def _missed_limit(posed: Posed) -> str | None:
     facet = int(qp.facets[row])
     limit = system.facets.describe(facet, None if posed.window.h is None else posed.window.h[stage, facet])
     amount, tightening = excess[row] * qp.bounds.state_sizes[facet], qp.tube.delta_at(step)[facet]
-    if step == 0 and not tightening:
+    if step == 0 and not tightening and system.extension.shown:
         return f"it breaks {limit} by {amount:.4g}. Start inside the state limits."
     missed = f"at step {step}, {limit} (tightened by {tightening:.4g}) is missed by at least {amount:.4g}."
     remedy = "Start further inside"
@@ -155,6 +155,12 @@ def _missed_limit(posed: Posed) -> str | None:
         remedy = "Give notice of changes earlier, with a horizon that sees them"
     elif not system.extension.shown:
         remedy = "Give a u0 under which the plant rests further inside"
+    is_early = step == 0 or tightening > qp.tube.delta[-1, facet]
+    if posed.k == 0 and is_early and system.start_columns.size and system.first_gain is None:
+        return (
+            f"{missed} A plant at rest may have felt its load and its gain error, which widens the first tightenings. "
+            f'{remedy}, or design the tube with sensor.start = "reading", so that the first reading tells where it is.'
+        )
     if qp.movable[row]:
         return f"{missed} {remedy}, widen the nominal input range, or raise the risk."
     if posed.k == 0 and system.extension.shown and (start := _nearest_start(posed)) is not None:

@@ -13,7 +13,7 @@ from smpc import Controller
 from smpc.qp import terminal
 from smpc.solving.daqp_solver import Daqp
 from smpc.solving.osqp_solver import Osqp
-from tightening import Gaussian, InfeasibleError, NoTubeError, Polytope, System, design
+from tightening import Gaussian, InfeasibleError, NoTubeError, Polytope, Sensor, System, Uncertainty, design
 
 pytestmark = pytest.mark.filterwarnings("error::tightening.GuaranteeWarning")
 
@@ -217,6 +217,20 @@ def test_a_stock_that_no_delivery_reaches_in_time_is_told_the_least_start():
     assert least == pytest.approx(2 * 4 + tube.delta_at(3)[1], rel=0.01)
     assert closed_loop(Controller(tube), least, 20, 1, d=demand).uncovered == 0
     assert closed_loop(Controller(tube, soft=True), 0, 20, 1, d=demand).uncovered_by_step[-1] == 0
+
+
+def test_a_plant_at_rest_near_its_limit_is_told_to_start_from_its_reading():
+    def controller(start):
+        given = {"noise": Gaussian(1e-8), "y_max": 0.9, "u_min": 0, "u_max": 1, "v_min": 0.1, "v_max": 0.9}
+        sensor, uncertainty = Sensor(noise=Gaussian(1e-8), start=start), Uncertainty(load=0.1)
+        system = System.from_transfer_function(([1], [10, 1]), dt=1, sensor=sensor, uncertainty=uncertainty, **given)
+        return Controller(design(system, 0.05, method="split", mission=50), u0=0.82)
+
+    with pytest.raises(InfeasibleError, match=r'^The start is infeasible.*felt its load.*u0.*start = "reading"'):
+        controller("stated").step([0.75])
+    started = controller("reading")
+    started.step([0.75])
+    assert started.covered
 
 
 @pytest.mark.parametrize("row", [0, 7, 20, 45])
