@@ -12,9 +12,8 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpc.alarms import checked_measurement, warn_past_mission
-from smpc.coverage import Coverage
-from smpc.loop import Loop, Memory, Step
+from smpc.coverage import Coverage, warn_past_mission
+from smpc.loop import Loop, Memory, Step, checked_measurement
 from smpc.plan import Plan, plan_of
 from smpc.qp.nominal import Nominal
 from smpc.settings import Settings, checked_settings, with_settings_in_signature
@@ -27,16 +26,71 @@ from tightening.model.omissions import omission_text
 
 
 class Controller:
-    """Stochastic MPC with indirect feedback: u = sat(v + K e), where v keeps the nominal z inside the tightened sets.
+    """Stochastic MPC on a tube: it applies u = sat(v + K e), and plans v to keep the nominal state inside Z_k.
 
-    Q, R and S weight the state, the input and its moves; a number or a vector stands for a diagonal matrix. `x_ref` is
-    the setpoint (default: the operating point). `cost` is "mean" to weigh the predicted mean of the state, which uses
-    the measurement, or "nominal" to weigh z alone. `preview` looks ahead along a reference. `soft` steers back where
-    no plan meets the limits. `borrow` lets v use the reserve that the feedback does not need; by default it does if
-    `auto` chose that reserve. `offset_free` estimates a steady load and cancels it; by default it does if the system
-    has an uncertainty. `y_ref` and `Qy` are a setpoint and a weight for the outputs, `u_ref` is a target for the input,
-    and `price` adds price · u to the cost of each step. `x0` and `u0` are as in `reset`. `shortcut=False` sends every
-    step to OSQP.
+    Signals are in the plant's own units. There are n states, m inputs and p outputs, where n does not count the states
+    that were added for delays. A number stands for that value on every component, and for a weight, a number or a
+    vector stands for a diagonal matrix. Each weight is in cost per square of its signal's unit.
+
+    Parameters
+    ----------
+    tube : Tube
+        From `design` or `Tube.load`. It holds the plant, the feedback K and the tightenings.
+    horizon : int, default 20
+        The number of steps in a plan.
+    Q : array_like, shape (n, n), default 1
+        The weight of the states. It is zero by default if `y_ref` or `Qy` is given, and for a transfer function.
+    R : array_like, shape (m, m), default 1
+        The weight of the inputs.
+    shortcut : bool, default True
+        With False, every QP goes to OSQP, which is the slower reference solver.
+    watchdog : bool, default True
+        Whether to test that the real noise fits the model.
+    x0 : array_like, shape (n,), optional
+        The stated start of a plant with a sensor, as in `reset`. The default is the operating point.
+    u0 : array_like, shape (m,), optional
+        The input before step 0. The default is the operating point.
+    S : array_like, shape (m, m), default 0
+        The weight of the inputs' moves from one step to the next.
+    x_ref : array_like, shape (n,), optional
+        The setpoint of the states. The default is the operating point.
+    cost : {"mean", "nominal"}, default "mean"
+        "mean" weighs the predicted mean of the state, which uses the measurement. "nominal" weighs z alone.
+    preview : bool, default False
+        Whether to look ahead along a table of setpoints.
+    soft : bool, default False
+        Whether to steer back, rather than raise an error, where no plan meets the limits.
+    borrow : bool, optional
+        Whether v may use the reserve that the feedback does not need. By default it does if `auto` chose the reserve.
+    offset_free : bool, optional
+        Whether to estimate a steady load and cancel it. By default it does if the system has an uncertainty.
+    y_ref : array_like, shape (p,), optional
+        The setpoint of the outputs. The default is the operating point.
+    Qy : array_like, shape (p, p), optional
+        The weight of the outputs. It is 1 by default if `y_ref` is given, and for a transfer function.
+    u_ref : array_like, shape (m,), optional
+        A target to which R draws the inputs. By default they are drawn to the input that holds the setpoint.
+    price : array_like, shape (m,), optional
+        The cost of a unit of each input for one step. Give one, such as 0, to pass tables of prices later.
+
+    Raises
+    ------
+    InputError
+        If a setting is wrong, or the horizon is too long for the memory.
+    InfeasibleError
+        If no steady state lies within the tightened limits, or no nominal move leads from `u0` into the nominal range.
+
+    Examples
+    --------
+    >>> from smpc import Controller
+    >>> from tightening import Gaussian, Polytope, System, design
+    >>> system = System(0.9, 1, noise=Gaussian(0.01), states=Polytope.box(-5, 5), u_min=-1, u_max=1)
+    >>> controller = Controller(design(system, 0.05, method="auto"), x_ref=2)
+    >>> x = [0.0]
+    >>> for _ in range(20):
+    ...     x = system.A @ x + system.B @ controller.step(x)
+    >>> print(x.round(2), controller.covered)
+    [2.] True
     """
 
     law: ClassVar[type[Loop]] = Loop
@@ -78,10 +132,22 @@ class Controller:
     def reset(self, *, x0: ArrayLike | None = None, u0: ArrayLike | None = None) -> None:
         """Begin a new run, from which the guarantee counts. Tables are forgotten, but for the present setpoints.
 
-        z₀ is the next measurement, or with a sensor the stated start `x0`. A sensor with `start="reading"` needs no
-        `x0`, and corrects one by its next reading. `u0` is the input before step 0. Both default to those of the last
-        run, and at first to the operating point.
-        Never use this to pull z back to x within a run; that voids the guarantee.
+        Never use this to pull z back to x within a run, since that voids the guarantee.
+
+        Parameters
+        ----------
+        x0 : array_like, shape (n,), optional
+            The stated start of a plant with a sensor. Without a sensor, the next measurement is the start. A sensor
+            with `start="reading"` needs no `x0`, and corrects one by its next reading. The default is the last run's.
+        u0 : array_like, shape (m,), optional
+            The input before step 0. The default is the last run's.
+
+        Raises
+        ------
+        InputError
+            If a shape is wrong, or a rate limit or a delay needs a `u0` within the actuator's limits.
+        InfeasibleError
+            If no nominal move leads from `u0` into the nominal range.
         """
         self._begin(self.setpoints, x0, u0)
 
@@ -96,25 +162,92 @@ class Controller:
         h: ArrayLike | None = None,
         **tables: ArrayLike | None,
     ) -> Array:
-        """The input for the measured state `x`, or the sensor's y. If this raises, the controller is as it was.
+        """The input for one sample.
 
-        The others are tables with a row per step from this one on: the reference, the known disturbance and the
-        limits; and likewise `y_ref`, `y_min`, `y_max` and `price`. Each stays in force, holding its last row, until it
-        is given again.
+        All arguments but `x` are tables, with a row for each step from this one on. One row is a constant. A table
+        holds its last row, and stays in force until it is given again. All are in the plant's own units.
+
+        Parameters
+        ----------
+        x : array_like, shape (n,)
+            The measured state, or with a sensor its reading.
+        x_ref : array_like, shape (steps, n), optional
+            The setpoints of the states. Later rows are looked ahead along only with `preview`.
+        d : array_like, shape (steps, columns of E), optional
+            The known disturbance and its forecast. It is zero until it is given.
+        x_min, x_max : array_like, shape (steps, n), optional
+            The limits of the states. They can move only limits that the tube has.
+        h : array_like, shape (steps, facets), optional
+            The right-hand side of every facet. It ends the other tables of limits.
+        **tables : array_like, optional
+            Likewise `y_ref`, `y_min` and `y_max`, of shape (steps, p), and `price`, of shape (steps, m).
+
+        Returns
+        -------
+        ndarray, shape (m,)
+            The input to apply. It is always within the actuator's limits.
+
+        Raises
+        ------
+        InputError
+            If the measurement or a table is not usable. After any error, the controller is as it was.
+        InfeasibleError
+            If the start, or a change in the tables, leaves no plan, and the controller is not `soft`.
+
+        Warns
+        -----
+        GuaranteeWarning
+            If the mission has ended, z leaves Z_k, or a reading does not fit the stated start or the noise.
         """
         if not (x_ref is None and d is None and x_min is None and x_max is None and h is None):
             tables |= {"x_ref": x_ref, "d": d, "x_min": x_min, "x_max": x_max, "h": h}
         return self._advance(self._measurement(x), tables, None)
 
     def filter(self, x: ArrayLike, u: ArrayLike, **tables: ArrayLike | None) -> Array:
-        """A step that returns the admissible input nearest to `u`: `u` itself, unless `intervened` says otherwise."""
+        """A step that applies the admissible input nearest to one of your own.
+
+        Parameters
+        ----------
+        x : array_like, shape (n,)
+            The measured state, or with a sensor its reading.
+        u : array_like, shape (m,)
+            The proposed input, in the plant's own units.
+        **tables : array_like, optional
+            As in `step`.
+
+        Returns
+        -------
+        ndarray, shape (m,)
+            The input to apply. It is `u` itself, unless `intervened` says otherwise.
+
+        Raises
+        ------
+        InputError, InfeasibleError
+            As in `step`.
+        """
         return self._advance(self._measurement(x), tables, vector("u", u, self._tube.system.m))
 
     def skip(self, u: ArrayLike | None = None, **tables: ArrayLike | None) -> Array:
-        """The input for a step whose measurement was lost. With `u`, that input is filtered as by `filter`.
+        """A step whose measurement was lost. The plan, the estimate and the tables move on.
 
-        The plan, the filter and the tables move on. Unless K = 0 and there is no sensor, no step is `covered` from
-        here until the next `reset`.
+        Unless K = 0 and there is no sensor, no step is `covered` from here until the next `reset`.
+
+        Parameters
+        ----------
+        u : array_like, shape (m,), optional
+            A proposed input, which is treated as in `filter`. By default the controller chooses its own.
+        **tables : array_like, optional
+            As in `step`.
+
+        Returns
+        -------
+        ndarray, shape (m,)
+            The input to apply. Until there is a start to plan from, it is `u0` within the actuator's limits.
+
+        Raises
+        ------
+        InputError, InfeasibleError
+            As in `step`.
         """
         wanted = None if u is None else vector("u", u, self._tube.system.m)
         if self._has_begun:
@@ -128,7 +261,7 @@ class Controller:
 
     @property
     def x_ref(self) -> Array:
-        """The setpoint for the next step. It may be changed between any two steps."""
+        """The setpoint of the states for the next step, of shape (n,). It may be assigned between any two steps."""
         return vector("x_ref", self._shown(self._timetable.x_ref.window(self.k, 1)[0]))
 
     @x_ref.setter
@@ -138,7 +271,7 @@ class Controller:
 
     @property
     def y_ref(self) -> Array:
-        """The same for the outputs, if the cost weighs them."""
+        """The setpoint of the outputs, of shape (p,). It may be assigned too, and is empty if none is weighed."""
         return self._timetable.y_ref.window(self.k, 1)[0]
 
     @y_ref.setter
@@ -151,11 +284,12 @@ class Controller:
 
     @property
     def load(self) -> Array | None:
-        """With `offset_free`, the steady load that would explain the measurements: an entry for each column of G."""
+        """The steady load that would explain the measurements, for each column of G. None without `offset_free`."""
         return self.loop.nominal.offsets.load @ self._memory.load if self.loop.settings.offset_free else None
 
     @property
     def tube(self) -> Tube:
+        """The tube that this controller was built on."""
         return self._tube
 
     @property
@@ -165,12 +299,12 @@ class Controller:
 
     @property
     def z(self) -> Array | None:
-        """The nominal state for the next step; None before the first, unless a sensor's start is stated."""
+        """The nominal state for the next step, of shape (n,). None before the first, unless the start is stated."""
         return self._shown(self._memory.z) if self._has_begun else None
 
     @property
     def estimate(self) -> Array | None:
-        """The filter's estimate of the state at the last step; None before the first, and without a sensor."""
+        """The Kalman filter's state at the last step, of shape (n,). None before the first, or without a sensor."""
         return None if self._last is None or self._tube.system.sensor is None else self._shown(self._last.estimate)
 
     @property
@@ -189,7 +323,7 @@ class Controller:
 
     @property
     def fallbacks(self) -> int:
-        """How many steps since the last reset used the shifted plan because the solvers failed."""
+        """How many steps since the last reset followed the last plan, shifted, because no new one was found."""
         return self._fallbacks
 
     @property
@@ -200,9 +334,26 @@ class Controller:
     def to_iosystem(
         self, name: str = "smpc", *, inputs: Sequence[str] | None = None, outputs: Sequence[str] | None = None
     ) -> Any:
-        """A python-control I/O system from the measurements to the inputs, with the present setpoint.
+        """This controller as a python-control I/O system, with the present setpoints and without the watchdog.
 
-        Its signals carry the plant's names unless `inputs` and `outputs` give others. Its initial state is zero.
+        Parameters
+        ----------
+        name : str, default "smpc"
+            The name of the block.
+        inputs : sequence of str, optional
+            The names of the measurements, and then of the known disturbances. The default is the plant's names.
+        outputs : sequence of str, optional
+            The names of the plant's m inputs. The default is the plant's names.
+
+        Returns
+        -------
+        control.NonlinearIOSystem
+            A discrete-time block. Start it from a zero state.
+
+        Raises
+        ------
+        InputError
+            If python-control is not installed, or cannot connect signals of these names.
         """
         from smpc.iosystem import iosystem
 
@@ -219,11 +370,34 @@ class Controller:
         single: bool = False,
         **tables: ArrayLike | None,
     ) -> Path:
-        """Write this controller as self-contained C99, with a Makefile, and return the path of its header.
+        """Write this controller as self-contained C99, with a Makefile and a replay program.
 
-        The tables are those of `step`, from step 0, for the replay program. With a table of limits, given or in force,
-        any program can set such tables. `unverified` allows a tube with no proof. `prefix` replaces smpc in the names
-        of the files and the symbols. `single` computes in single precision.
+        Parameters
+        ----------
+        folder : str or path
+            Where to write the files.
+        x_ref, d : array_like, optional
+            Tables as in `step`, from step 0 on, for the replay program.
+        unverified : bool, default False
+            Whether to allow a tube that has no proof.
+        prefix : str, optional
+            Replaces smpc in the names of the files and the symbols.
+        single : bool, default False
+            Whether to compute in single precision.
+        **tables : array_like, optional
+            The other tables of `step`. With a table of limits, given or in force, any program can set such tables.
+
+        Returns
+        -------
+        pathlib.Path
+            The path of the header.
+
+        Raises
+        ------
+        VerificationError
+            If the tube is not verified, and `unverified` is not set.
+        InputError
+            If the prefix or a table is not usable, or single precision is too coarse for this controller.
         """
         from smpc.export import export
 
@@ -277,35 +451,36 @@ class Controller:
             return x  # type: ignore[return-value]
         return checked_measurement(x, self._tube.system)
 
-    def _advance(self, measured: Array | None, tables: dict[str, Any] | None, wanted: Array | None) -> Array:
-        last, timetable, ahead, coverage = self._memory, self._timetable, self._ahead, self._coverage
-        if tables:
-            timetable, ahead = timetable.revised(self.k, **tables), None
-        seen = ahead or Lookahead(timetable, self.k)
-        step = self.loop.step(last, measured, seen, wanted)
-        memory = step.memory
-        k, z, u, v, solution = memory.k, memory.z, memory.u, memory.v, memory.solution
-        assert solution is not None
+    def _advance(self, measured: Array | None, tables: dict[str, Any], wanted: Array | None) -> Array:
+        """Nothing is changed until the step has been computed, so that an error leaves the controller as it was."""
+        ahead = self._ahead
+        if tables or ahead is None:
+            ahead = Lookahead(self._timetable.revised(self.k, **tables), self.k)
+        step = self.loop.step(self._memory, measured, ahead, wanted)
+        self._judge(step, is_measured=measured is not None)
+        if ahead is not self._ahead:
+            self._timetable = ahead.timetable
+            self._ahead = ahead if ahead.timetable.is_constant_from(ahead.k) else None
+        self._memory, self._last = step.memory, step
+        assert step.memory.solution is not None
+        self._fallbacks += step.memory.solution.status == "fallback"
+        return step.memory.u.copy()
 
-        if last.k == self._tube.mission:
-            warn_past_mission(last.k, stacklevel=4)
-        h = seen.limits(1) if seen.is_scheduled else None
-        is_inside = coverage.is_one_inside(z, k, h)
-        if self._is_inside and not is_inside and not self.loop.settings.soft and coverage.is_in_mission(k):
-            warnings.warn(coverage.outside_message(z, k, h), GuaranteeWarning, stacklevel=3)
-        is_plausible = step.first_innovation is None or coverage.first_reading.is_plausible(step.first_innovation)
-        if not is_plausible:
-            assert step.first_innovation is not None
-            warnings.warn(coverage.first_reading.message(step.first_innovation), GuaranteeWarning, stacklevel=3)
-        if self.watchdog and (alarm := self.watchdog.observe(step.innovation, u, v, measured is not None)):
-            warnings.warn(alarm, GuaranteeWarning, stacklevel=3)
+    def _judge(self, step: Step, *, is_measured: bool) -> None:
+        """Warn of what ends the guarantee, and note which of its premises still hold."""
+        coverage, memory, h = self._coverage, step.memory, step.ahead.limits(1)
+        if step.before.k == self._tube.mission:
+            warn_past_mission(step.before.k, stacklevel=5)
+        is_inside = coverage.is_one_inside(memory.z, memory.k, h)
+        if self._is_inside and not is_inside and not self.loop.settings.soft and coverage.is_in_mission(memory.k):
+            warnings.warn(coverage.outside_message(memory.z, memory.k, h), GuaranteeWarning, stacklevel=4)
+        if wrong_start := coverage.start_warning(step.first_innovation):
+            warnings.warn(wrong_start, GuaranteeWarning, stacklevel=4)
+        if self.watchdog and (alarm := self.watchdog.observe(step.innovation, memory.u, memory.v, is_measured)):
+            warnings.warn(alarm, GuaranteeWarning, stacklevel=4)
 
-        if ahead is None:
-            self._timetable, self._ahead = timetable, seen if timetable.is_constant_from(seen.k) else None
-        if not (step.is_admissible and is_plausible) or (measured is None and not coverage.survives_lost_samples):
+        self._is_inside = is_inside
+        if wrong_start or not step.is_admissible or not (is_measured or coverage.survives_lost_samples):
             self._is_intact = False
         if coverage.has_corner_premise and not coverage.keeps_corner_premise(step.z):
             self._is_intact = False
-        self._memory, self._last, self._is_inside = memory, step, is_inside
-        self._fallbacks += solution.status == "fallback"
-        return u.copy()

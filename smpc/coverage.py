@@ -1,5 +1,6 @@
 """What "covered" means, in Python and in the exported C."""
 
+import warnings
 from functools import cached_property
 from operator import le
 
@@ -8,6 +9,7 @@ import numpy as np
 from smpc.qp.feasibility import ROUNDING
 from smpc.qp.nominal import Nominal
 from smpc.starts import FirstReading
+from tightening import GuaranteeWarning
 from tightening.common.arrays import Array, Mask
 
 DEFINITION = (
@@ -24,7 +26,7 @@ class Coverage:
     def __init__(self, nominal: Nominal) -> None:
         self._tube, system = nominal.tube, nominal.tube.system
         self._H, self._sizes = np.array(system.states.H.T), nominal.bounds.state_sizes
-        self._sides, self._settled = list(system.states.h - self._tube.delta), len(self._tube.delta)
+        self._sides = list(system.states.h - self._tube.delta)
         touched = np.zeros(0, dtype=int) if system.uncertainty is None else system.uncertainty.touched_states
         self.corner_facets = (np.count_nonzero(system.states.H, axis=1) == 1) & system.states.H[:, touched].any(axis=1)
         self.has_corner_premise = bool(self.corner_facets.any())
@@ -34,6 +36,14 @@ class Coverage:
     @cached_property
     def first_reading(self) -> FirstReading:
         return FirstReading(self._tube.system)
+
+    def start_warning(self, first_innovation: Array | None) -> str:
+        """For the first run whose first reading contradicts the stated start, and otherwise ""."""
+        if first_innovation is None:
+            return ""
+        innovations = np.atleast_2d(first_innovation)
+        implausible = innovations[~self.first_reading.is_plausible(innovations)]
+        return self.first_reading.message(implausible[0]) if len(implausible) else ""
 
     def covers(self, z: Array, k: int, h: Array | None, *, is_intact: bool) -> bool:
         """`is_intact` stands for the premises that, once broken, stay so until the next reset."""
@@ -69,4 +79,14 @@ class Coverage:
         )
 
     def _sides_at(self, k: int, h: Array | None) -> Array:
-        return self._sides[k if k < self._settled else -1] if h is None else h - self._tube.delta_at(k)
+        if h is None:
+            return self._sides[min(k, len(self._sides) - 1)]
+        return h - self._tube.delta_at(k)
+
+
+def warn_past_mission(mission: int, stacklevel: int = 3) -> None:
+    message = (
+        f"The tube is certified for steps 0 to {mission}, and the controller is being stepped past that: later "
+        "states carry no guarantee. Design the tube with a longer mission."
+    )
+    warnings.warn(message, GuaranteeWarning, stacklevel=stacklevel)

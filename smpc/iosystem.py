@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smpc.alarms import checked_measurement, warn_past_mission
-from smpc.coverage import Coverage
-from smpc.loop import Loop, Memory, Step
+from smpc.coverage import Coverage, warn_past_mission
+from smpc.loop import Loop, Memory, Step, checked_measurement
 from smpc.solving.planner import Solution
 from smpc.tables import Lookahead, Timetable
 from tightening import GuaranteeWarning, InfeasibleError, InputError, System
@@ -59,8 +58,8 @@ def iosystem(
             warn_past_mission(round(state[0]) - 1)
         taken = step(tuple(state), tuple(signals))
         k, z, *_ = memory = taken.memory
-        if taken.first_innovation is not None and not coverage.first_reading.is_plausible(taken.first_innovation):
-            warnings.warn(coverage.first_reading.message(taken.first_innovation), GuaranteeWarning, stacklevel=2)
+        if warning := coverage.start_warning(taken.first_innovation):
+            warnings.warn(warning, GuaranteeWarning, stacklevel=2)
         if not (loop.settings.soft or coverage.is_inside(z, k, None)) and coverage.is_in_mission(k):
             warnings.warn(coverage.outside_message(z, k, None), GuaranteeWarning, stacklevel=2)
         return packed(memory)

@@ -13,8 +13,8 @@ from smpc.solving.batch import solve_many
 from smpc.solving.planner import Planner, Solution, planners, safety_filter
 from smpc.starts import disturbance_at_rest, rests_unstated, starting_state
 from smpc.tables import Lookahead
-from tightening import InfeasibleError
-from tightening.common.arrays import Array, Mask
+from tightening import InfeasibleError, InputError, System
+from tightening.common.arrays import Array, Mask, vector
 
 LOAD_GAIN = 0.1  # the share of each innovation that enters the estimate of their mean: about ten steps count
 SAME, NEARLY_SAME = (
@@ -22,6 +22,7 @@ SAME, NEARLY_SAME = (
     1e-3,
 )  # of an input's range, between a proposed input and the safety filter's: rounding, and bias
 REFINEMENTS = 4  # solves of the safety filter for one input; each leaves about a thousandth of the bias
+LOST = "The controller is unchanged. If the sample is lost, call controller.skip() for this step's input."
 
 Range = tuple[Array, Array]  # the least and the greatest value
 
@@ -228,19 +229,23 @@ class Loop:
         if last.rests:
             known = known + disturbance_at_rest(system) @ ahead.timetable.d.window(ahead.k, 1)[0]
         innovation = measured - known @ sensor.C.T - sensor.noise.mean
-        return known if system.first_gain is None else known + innovation @ system.first_gain.T, innovation
+        if system.first_gain is None:
+            return known, innovation
+        return known + innovation @ system.first_gain.T, innovation
 
     def _estimated(self, last: Memory, z: Array, measured: Array | None) -> tuple[Array, Array, Array]:
         """The state's estimate, the innovation, and the new mean of those. A lost sample is taken to be as expected."""
-        sensor = self._sensor
-        prior = self._prior(last, z)
+        sensor, prior, load = self._sensor, self._prior(last, z), last.load
+        expected = prior
+        if sensor is not None:
+            expected = prior.dot(sensor.C.T) + sensor.noise.mean
         if measured is None:
-            innovation = last.load if self._estimates_load else np.zeros(len(z) if sensor is None else len(sensor.C))
-        else:
-            innovation = measured - (prior if sensor is None else prior.dot(sensor.C.T) + sensor.noise.mean)
-        load = last.load + LOAD_GAIN * (innovation - last.load) if self._estimates_load else last.load
+            measured = expected + load if self._estimates_load else expected
+        innovation = measured - expected
+        if self._estimates_load:
+            load = load + LOAD_GAIN * (innovation - load)
         if sensor is None:
-            return prior + innovation if measured is None else measured, innovation, load
+            return measured, innovation, load
         return prior + innovation.dot(sensor.L.T), innovation, load
 
     def _prior(self, last: Memory, z: Array) -> Array:
@@ -250,6 +255,25 @@ class Loop:
         """No noise reaches them, so they follow from the inputs that were applied and the states that were seen."""
         whole = self._prior(last, last.z)
         return np.concatenate([measured, whole[..., measured.shape[-1] :]], axis=-1)
+
+
+def checked_measurement(value: ArrayLike, system: System) -> Array:
+    name, count, owner = "x", system.extension.shown, "plant has {} states"
+    if system.sensor is not None:
+        name, count, owner = "y", len(system.sensor.C), "sensor has {} output(s)"
+    try:
+        values = vector(f"The measurement {name}", value, infinite=True)
+    except InputError as error:
+        if "NaN" in str(error):
+            raise InputError(f"The measurement {name} contains NaN. {LOST}") from None
+        raise
+    if len(values) != count:
+        raise InputError(
+            f"The measurement {name} has {len(values)} entries, but the {owner.format(count)}. Pass {count}."
+        )
+    if np.isinf(values).any():
+        raise InputError(f"The measurement {name} is not finite. {LOST}")
+    return values
 
 
 def _solve(planner: Planner, k: int, ahead: Lookahead, given: dict[str, Array], last: Solution | None) -> Solution:

@@ -38,7 +38,7 @@ class Plan:
     >>> from smpc import Controller
     >>> from tightening import Gaussian, Polytope, System, design
     >>> system = System(0.9, 1, noise=Gaussian(0.01), states=Polytope.box(-5, 5), u_min=-1, u_max=1)
-    >>> controller = Controller(design(system, 0.05, method="split", mission=100), horizon=10, x_ref=2)
+    >>> controller = Controller(design(system, 0.05, method="auto"), horizon=10, x_ref=2)
     >>> u = controller.step([0.0])
     >>> plan = controller.plan
     >>> plan.z.shape, plan.v.shape, plan.status

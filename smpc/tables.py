@@ -81,6 +81,8 @@ class Timetable:
         """With these tables from step k on. What is not given carries on as it was."""
         for key in tables.keys() - TABLES:
             raise TypeError(f"There is no table {key}. The tables are {', '.join(TABLES)}.")
+        if not tables:
+            return self
         given = {key: Table(self._checked(key, value), k) for key, value in tables.items() if value is not None}
         limits = {key: given.pop(key) for key in (*SIGNS, "h") if key in given}
         found = replace(self, **given)  # type: ignore[arg-type]

@@ -14,7 +14,7 @@ from simulate.study.tally import Tally
 from simulate.study.true_plant import TruePlant
 from simulate.study.violations import UserLimits
 from smpc import Controller
-from smpc.alarms import warn_past_mission
+from smpc.coverage import warn_past_mission
 from smpc.starts import checked_last_input
 from smpc.tables import Lookahead
 from tightening import GuaranteeWarning, InputError, Noise, System

@@ -139,10 +139,9 @@ class _Runs:
     def _check_first_reading(self, step: Step) -> None:
         if step.first_innovation is None or not self._loop.promises:
             return
-        is_plausible = self._coverage.first_reading.is_plausible(step.first_innovation)
-        self._is_intact &= is_plausible
-        if not is_plausible.all():
-            self._alarms["start"] = self._coverage.first_reading.message(step.first_innovation[is_plausible.argmin()])
+        self._is_intact &= self._coverage.first_reading.is_plausible(step.first_innovation)
+        if warning := self._coverage.start_warning(step.first_innovation):
+            self._alarms["start"] = warning
 
     def _count(self, k: int, z: Array) -> None:
         coverage, tally, limits = self._coverage, self._tally, self._scenario.limits

@@ -1,4 +1,4 @@
-"""Borrowing the reserve: the wish, the guard, and the guard around an input from outside."""
+"""Borrowing the reserve: the performance problem, the safety filter, and that filter around an input from outside."""
 
 import copy
 
@@ -79,7 +79,7 @@ def test_a_setpoint_that_needs_the_reserve_is_reached():
     assert np.abs(plan.v[1:]).max() <= 0.3 and plan.z.shape == (21, 1)
 
 
-def test_where_nothing_presses_the_plan_is_the_wish():
+def test_where_nothing_presses_the_plan_is_the_performance_plan():
     controller, gain = Controller(gentle_tube(), borrow=True), -control.dlqr(A, B, np.eye(2), 1)[0]
     controller.step([0.3, 0.2])
     by_lqr = [np.linalg.matrix_power(A + B @ gain, i) @ [0.3, 0.2] for i in range(21)]
