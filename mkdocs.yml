@@ -31,6 +31,8 @@ plugins:
           paths: [.]
           options:
             docstring_style: numpy
+            docstring_options:
+              warn_unknown_params: false  # Controller takes its settings as **settings; the tests compare the two
             docstring_section_style: list
             inherited_members: true
             members_order: source
