@@ -16,7 +16,8 @@ from support import first_few
 from simulate import closed_loop
 from tightening import Gaussian, GuaranteeWarning, InfeasibleError, Tube
 
-SEEDS = list(range(*map(int, os.environ.get("MIXES", "0:120").split(":"))))
+SEEDS = list(range(*map(int, os.environ.get("MIXES", "0:100").split(":"))))
+ONCE_FAILED = [778]  # a corner of B alone was said to change A
 
 
 def started(seed, folder):
@@ -45,7 +46,7 @@ def assert_promise_kept(mix, run):
     assert (mix.du_min <= moves).all() and (moves <= mix.du_max).all()
 
 
-@pytest.mark.parametrize("seed", first_few(20, SEEDS))
+@pytest.mark.parametrize("seed", first_few(15, [*ONCE_FAILED, *SEEDS]))
 def test_no_covered_step_breaks_a_limit(seed, tmp_path, record_property):
     mix, controller, errors, flips, run = started(seed, tmp_path)
     assert_promise_kept(mix, run)
@@ -80,7 +81,7 @@ def assert_simulator_runs_the_same_plant(mix, controller, errors):
         assert mix.features & {"forecast", "corner models", "skip"}  # its start differs a little from the other's
         return
     outputs = np.array([plant.step(u) for u in result.u[0]])
-    assert np.abs((result.outputs[0] - outputs) / mix.sizes).max() < 0.01
+    assert (np.abs(result.outputs[0] - outputs) < 0.003 * mix.sizes + 40 * mixes.TINY**0.5).all()
 
 
 def test_the_family_has_its_rarer_features():

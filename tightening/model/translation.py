@@ -44,7 +44,10 @@ def from_state_space(arguments: Arguments, *, continuous: bool) -> Arguments:
     at_rest = np.equal.outer(plant.owners, np.arange(m)) * 1.0
     extension = Extension(n, plant.owners, frozen(at_rest), frozen(np.eye(len(plant.A), n)))
     u_op, x_op = vector("u_op", given.get("u_op", 0.0), m), vector("x_op", given.get("x_op", 0.0), n)
-    if isinstance(stated, Uncertainty) and extension.added:
+    # Corners are sampled as the plant is here, or rounding would part them from it.
+    if isinstance(stated, Uncertainty) and (
+        extension.added or (stated.models and not isinstance(stated, FittedUncertainty))
+    ):
         corners = [extended(*corner, given, continuous=continuous)[0] for corner in corner_models(stated.models, A, B)]
         G = given["uncertainty"].G
         if G is None:
