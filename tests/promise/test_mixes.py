@@ -52,7 +52,7 @@ def test_no_covered_step_breaks_a_limit(seed, tmp_path, record_property):
     assert_promise_kept(mix, run)
     assert run.covered.all() or mix.features & {"skip", "soft"}
     record_property("features", sorted(mix.features))
-    record_property("nearest", run.excess[run.covered].max(initial=-1))
+    record_property("nearest", float(run.excess[run.covered].max(initial=-1)))
 
     controller.reset()
     in_c = Compiled(controller, tmp_path / "c", **mix.tables)
