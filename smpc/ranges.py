@@ -47,7 +47,7 @@ class Ranges:
         return clipped(wanted, limits.u_min, limits.u_max)
 
 
-def clipped(values: Array, least: Array, greatest: Array) -> Array:
+def clipped(values: Array, least: Array | float, greatest: Array | float) -> Array:
     """Several times quicker than `np.clip` on a few numbers."""
     return np.minimum(np.maximum(values, least), greatest)
 

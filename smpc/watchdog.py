@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from smpc.expectations import BLOCK, CLIP, PARTS, WINDOWS, expectations
+from smpc.ranges import clipped
 from tightening import System
 from tightening.common.arrays import Array
 
@@ -85,8 +86,7 @@ class Watchdog:
     def _window_sums(self, noise: Array) -> Array:
         """With one more block, for each window, statistic, run and signal."""
         # Less what the allowance can explain, each of these is at most what the noise alone gives.
-        above = (noise - self._expected.allowance).clip(-CLIP, CLIP)
-        below = (-noise - self._expected.allowance).clip(-CLIP, CLIP)
+        above, below = clipped(np.array([noise, -noise]) - self._expected.allowance, -CLIP, CLIP)
         squares = np.maximum(np.maximum(above, below), 0) ** 2
         sums = np.array([above, below, squares]).sum(axis=1)
         if self._totals is None:
