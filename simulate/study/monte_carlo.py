@@ -210,7 +210,7 @@ def simulated_runs(scenario: Scenario, runs: int, jobs: int) -> Result:
         h=timetable.limits(0, steps + 1),
         diverged=tally.diverged / runs,
         intervened=None if scenario.policy is None else tally.intervened / (runs * steps),
-        peak_between_samples=tally.peaks[1] if scenario.plant.between else None,
+        peak_between_samples=tally.peaks.max(axis=0) if scenario.plant.between else None,
         tally=tally,
         alarms=tuple(alarms.values()),
         soft=loop.settings.soft,
