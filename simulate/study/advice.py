@@ -48,10 +48,11 @@ def _held_back(problem: Problem, nominal: Nominal, result: Result) -> str | None
     is_drawn = system.uncertainty is not None and all(getattr(problem, f"true_{key}") is None for key in TRUTHS[1:])
     places = []
     for i in short:
-        place = f"at {end[i]:.4g}"
+        form = f".{max(4, 2 + int(np.log10(abs(setpoints[i]) / gaps[i] + 1)))}g"  # enough digits to show the gap
+        place = f"at {end[i]:{form}}"
         if is_drawn and highest[i] - lowest[i] > DIFFERENT * gaps[i]:
-            place = f"between {lowest[i]:.4g} and {highest[i]:.4g}, depending on the run"
-        places.append((names[i], f"{place}, not at its setpoint {setpoints[i]:.4g}"))
+            place = f"between {lowest[i]:{form}} and {highest[i]:{form}}, depending on the run"
+        places.append((names[i], f"{place}, not at its setpoint {setpoints[i]:{form}}"))
     where, ending = ("; ".join(f"{name} {one} {place}" for name, place in places) for one in (verb, "ends"))
     if causes := _causes(nominal, tally, result.runs, result.h[-1]):
         return f"{where}: it is held back by {' and '.join(causes)}."
