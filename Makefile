@@ -7,7 +7,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --dist worksteal
 .PHONY: demo test test-slow lint docs bench clean
 
 demo: .venv/.base
-	$(BIN)/smpc compare examples/demo.toml --method auto,cascade,ellipsoid --out out
+	$(BIN)/smpc compare examples/demo.toml --method auto,cascade,ellipsoid --tune --out out
 
 test: .venv/.dev
 	$(PYTEST) -m "not slow"

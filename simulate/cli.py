@@ -34,6 +34,7 @@ Folder = Annotated[Path, typer.Option("--out", "-o", help="The folder for the re
 TubeIn = Annotated[Path | None, typer.Option("--tube", help="Reuse this saved tube instead of designing one.")]
 TubeOut = Annotated[Path | None, typer.Option("--out", "-o", help="Save the tube to this file.")]
 Method = Annotated[str | None, typer.Option(help=f"One of {', '.join(NAMES)}; overrides the file.")]
+Tune = Annotated[bool | None, typer.Option("--tune", help="Let auto choose what the file leaves out, for any method.")]
 Degree = Annotated[int | None, typer.Option(help="The polynomial degree; overrides the file.")]
 Solver = Annotated[str | None, typer.Option(help="A CVXPY solver, such as MOSEK or SCS, in place of the default.")]
 Jobs = Annotated[int, typer.Option(help="The number of workers, or -1 for every core.")]
@@ -60,6 +61,7 @@ def run(
     out: Folder = Path("out"),
     tube: TubeIn = None,
     method: Method = None,
+    tune: Tune = None,
     degree: Degree = None,
     solver: Solver = None,
     jobs: Jobs = 1,
@@ -68,9 +70,9 @@ def run(
 ) -> None:
     """Design a tube, simulate the closed loop and write a report."""
     with reporting(as_json):
-        problem = _problem(file, out / "report.html", method=method, degree=degree, solver=solver)
+        problem = _problem(file, out / "report.html", method=method, tune=tune, degree=degree, solver=solver)
         problem.check_simulation(not stats_only)
-        designed = _outcome(problem, tube, jobs, method, degree, solver)
+        designed = _outcome(problem, tube, jobs, method, tune, degree, solver)
         with _kept(designed.tube if tube is None else None, out):
             outcome = comparison.simulated(problem, designed, not stats_only, checked_jobs(jobs))
             from simulate.report.folder import write_run
@@ -86,6 +88,7 @@ def design(
     file: File,
     out: TubeOut = None,
     method: Method = None,
+    tune: Tune = None,
     degree: Degree = None,
     solver: Solver = None,
     jobs: Jobs = 1,
@@ -93,7 +96,7 @@ def design(
 ) -> None:
     """Design a tube and prove it."""
     with reporting(as_json):
-        problem = _problem(file, out, method=method, degree=degree, solver=solver)
+        problem = _problem(file, out, method=method, tune=tune, degree=degree, solver=solver)
         tube = _designed(problem, jobs).tube
         assert tube is not None
         where = _save(tube, out)
@@ -139,6 +142,7 @@ def compare(
     method: Annotated[
         list[str] | None, typer.Option(help="A method, method:degree, or plain for plain MPC. Repeat it or use commas.")
     ] = None,
+    tune: Tune = None,
     degree: Degree = None,
     solver: Solver = None,
     jobs: Jobs = 1,
@@ -147,7 +151,7 @@ def compare(
 ) -> None:
     """Compare methods with the same controller and noise draws."""
     with reporting(as_json):
-        problem = _problem(file, out / "report.html", degree=degree, solver=solver)
+        problem = _problem(file, out / "report.html", tune=tune, degree=degree, solver=solver)
         methods = method and [name for group in method for name in group.split(",")]
         compared = comparison.compare(problem, methods or None, trajectories=not stats_only, jobs=jobs)
         compared.save(out)
@@ -163,6 +167,7 @@ def export(
     out: Folder = Path("out"),
     tube: TubeIn = None,
     method: Method = None,
+    tune: Tune = None,
     degree: Degree = None,
     solver: Solver = None,
     unverified: Annotated[bool, typer.Option("--unverified", help="Allow a tube that has no proof.")] = False,
@@ -174,9 +179,10 @@ def export(
     with reporting(as_json):
         from smpc.export import checked_prefix
 
-        problem = _problem(file, out / f"{checked_prefix(prefix)}.c", method=method, degree=degree, solver=solver)
+        source = out / f"{checked_prefix(prefix)}.c"
+        problem = _problem(file, source, method=method, tune=tune, degree=degree, solver=solver)
         check_size(problem.system, problem.checked_settings())
-        found = _outcome(problem, tube, 1, method, degree, solver).tube
+        found = _outcome(problem, tube, 1, method, tune, degree, solver).tube
         assert found is not None
         progress("writing the C sources")
         header = problem.controller(found).export(
@@ -233,7 +239,9 @@ def _outcome(problem: Problem, saved: Path | None, jobs: int, *overrides: object
         assert designed.tube is not None
         return replace(designed, method=designed.tube.method)
     if any(override is not None for override in overrides):
-        raise InputError("--tube reuses a design, so --method, --degree and --solver cannot apply. Drop one side.")
+        raise InputError(
+            "--tube reuses a design, so --method, --tune, --degree and --solver cannot apply. Drop one side."
+        )
     progress("checking the proof of the saved tube")
     check_tube(problem, tube := Tube.load(saved))
     return Outcome(tube.method, tube)
@@ -252,8 +260,9 @@ def _kept(tube: Tube | None, out: Path) -> Iterator[None]:
     try:
         yield
     except SmpcError as error:
-        may_help = isinstance(error, InfeasibleError) and not tube.choices
-        remedy = " --method auto picks a tube for the start." if may_help else ""
+        remedy = ""
+        if isinstance(error, InfeasibleError):
+            remedy = f" {tube.choices.reasons[-1]}" if tube.choices else " --method auto picks a tube for the start."
         raise type(error)(f"{error}{remedy} {kept}") from None
     except KeyboardInterrupt:
         notice(kept)

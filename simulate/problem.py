@@ -24,13 +24,13 @@ from smpc.tables import Lookahead, Timetable, checked_rows
 from tightening import Noise, System, Tube
 from tightening.common.arrays import Array, signal_names
 from tightening.common.display import hiding
-from tightening.designing.catalogue import AUTO
 from tightening.designing.design import warned
 from tightening.designing.options import Options, checked_options
 from tightening.model.polytope import UNKNOWN
 
 TRIAL_RUNS, TRIAL_STEPS = 36, 500  # of the simulations by which `auto` picks a reserve
-TRIAL_WORK = 500_000  # runs × steps × horizon, past which a trial has fewer runs
+TRIAL_WORK = 6e6  # runs × steps × the square of a plan's decisions, past which a trial has fewer runs
+FEWEST_RUNS = 8
 TRUTHS = ("noise", "plant", "load", "gain", "sensor_bias")  # how the simulated plant may differ from the stated one
 
 
@@ -54,7 +54,7 @@ class Problem(Settings):
         The allowed chance that any limit is broken at one step. Give this or `facet_risks`.
     method : str, default "cascade"
         As in `design`.
-    facet_risks, degree, stages, mission, rates, shape, solver : optional
+    facet_risks, degree, stages, mission, rates, shape, solver, tune : optional
         As in `design`, with the same defaults.
     horizon, Q, R, S, x_ref, y_ref, Qy, u_ref, price, cost, preview, soft, borrow, offset_free : optional
         As in `Controller`, with the same defaults.
@@ -107,6 +107,7 @@ class Problem(Settings):
     rates: ArrayLike | None = None
     shape: ArrayLike | None = None
     solver: str | None = None
+    tune: bool = False
     x0: ArrayLike | None = None
     u0: ArrayLike | None = None
     reference: ArrayLike | None = None
@@ -204,11 +205,12 @@ class Problem(Settings):
         from tightening.designing.one_method import proved_tube
 
         system, options = self.system, self.design_options(jobs)
-        if options.method == AUTO:
+        if options.chooses:
             check_size(system, self.checked_settings())
             as_stated: dict[str, Any] = {f"true_{name}": None for name in TRUTHS}
             steps = min(self.step_count, TRIAL_STEPS)
-            runs = np.clip(TRIAL_WORK // (steps * self.checked_settings().horizon), TRIAL_RUNS // 3, TRIAL_RUNS)
+            decisions = self.checked_settings().horizon * system.m
+            runs = np.clip(TRIAL_WORK // (steps * decisions**2), FEWEST_RUNS, TRIAL_RUNS)
             short = replace(self, steps=steps, runs=int(runs), seed=0, **as_stated)
             inputs = holding_inputs(system, self.checked_settings(), self.timetable(), short.step_count)
             return warned(
@@ -291,7 +293,7 @@ class Problem(Settings):
         return self.simulate(controller, trajectories=False)
 
     def design_options(self, jobs: int = 1) -> Options:
-        names = ("risk", "facet_risks", "method", "degree", "stages", "mission", "rates", "solver", "shape")
+        names = ("risk", "facet_risks", "method", "degree", "stages", "mission", "rates", "solver", "shape", "tune")
         return checked_options(self.system, jobs=jobs, **{name: getattr(self, name) for name in names})
 
     def checked_settings(self) -> CheckedSettings:

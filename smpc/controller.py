@@ -38,21 +38,21 @@ class Controller:
         From `design` or `Tube.load`. It holds the plant, the feedback K and the tightenings.
     horizon : int, default 20
         The number of steps in a plan.
-    Q : array_like, shape (n, n), default 1
+    Q : array_like of shape (n, n), default 1
         The weight of the states. It is zero by default if `y_ref` or `Qy` is given, and for a transfer function.
-    R : array_like, shape (m, m), default 1
+    R : array_like of shape (m, m), default 1
         The weight of the inputs.
     shortcut : bool, default True
         With False, every QP goes to OSQP, which is the slower reference solver.
     watchdog : bool, default True
         Whether to test that the real noise fits the model.
-    x0 : array_like, shape (n,), optional
+    x0 : array_like of shape (n,), optional
         The stated start of a plant with a sensor, as in `reset`. The default is the operating point.
-    u0 : array_like, shape (m,), optional
+    u0 : array_like of shape (m,), optional
         The input before step 0. The default is the operating point.
-    S : array_like, shape (m, m), default 0
+    S : array_like of shape (m, m), default 0
         The weight of the inputs' moves from one step to the next.
-    x_ref : array_like, shape (n,), optional
+    x_ref : array_like of shape (n,), optional
         The setpoint of the states. The default is the operating point.
     cost : {"mean", "nominal"}, default "mean"
         "mean" weighs the predicted mean of the state, which uses the measurement. "nominal" weighs z alone.
@@ -64,13 +64,13 @@ class Controller:
         Whether v may use the reserve that the feedback does not need. By default it does if `auto` chose the reserve.
     offset_free : bool, optional
         Whether to estimate a steady load and cancel it. By default it does if the system has an uncertainty.
-    y_ref : array_like, shape (p,), optional
+    y_ref : array_like of shape (p,), optional
         The setpoint of the outputs. The default is the operating point.
-    Qy : array_like, shape (p, p), optional
+    Qy : array_like of shape (p, p), optional
         The weight of the outputs. It is 1 by default if `y_ref` is given, and for a transfer function.
-    u_ref : array_like, shape (m,), optional
+    u_ref : array_like of shape (m,), optional
         A target to which R draws the inputs. By default they are drawn to the input that holds the setpoint.
-    price : array_like, shape (m,), optional
+    price : array_like of shape (m,), optional
         The cost of a unit of each input for one step. Give one, such as 0, to pass tables of prices later.
 
     Raises
@@ -136,10 +136,10 @@ class Controller:
 
         Parameters
         ----------
-        x0 : array_like, shape (n,), optional
+        x0 : array_like of shape (n,), optional
             The stated start of a plant with a sensor. Without a sensor, the next measurement is the start. A sensor
             with `start="reading"` needs no `x0`, and corrects one by its next reading. The default is the last run's.
-        u0 : array_like, shape (m,), optional
+        u0 : array_like of shape (m,), optional
             The input before step 0. The default is the last run's.
 
         Raises
@@ -169,22 +169,22 @@ class Controller:
 
         Parameters
         ----------
-        x : array_like, shape (n,)
+        x : array_like of shape (n,)
             The measured state, or with a sensor its reading.
-        x_ref : array_like, shape (steps, n), optional
+        x_ref : array_like of shape (steps, n), optional
             The setpoints of the states. Later rows are looked ahead along only with `preview`.
-        d : array_like, shape (steps, columns of E), optional
+        d : array_like of shape (steps, columns of E), optional
             The known disturbance and its forecast. It is zero until it is given.
-        x_min, x_max : array_like, shape (steps, n), optional
+        x_min, x_max : array_like of shape (steps, n), optional
             The limits of the states. They can move only limits that the tube has.
-        h : array_like, shape (steps, facets), optional
+        h : array_like of shape (steps, facets), optional
             The right-hand side of every facet. It ends the other tables of limits.
         **tables : array_like, optional
             Likewise `y_ref`, `y_min` and `y_max`, of shape (steps, p), and `price`, of shape (steps, m).
 
         Returns
         -------
-        ndarray, shape (m,)
+        ndarray of shape (m,)
             The input to apply. It is always within the actuator's limits.
 
         Raises
@@ -208,16 +208,16 @@ class Controller:
 
         Parameters
         ----------
-        x : array_like, shape (n,)
+        x : array_like of shape (n,)
             The measured state, or with a sensor its reading.
-        u : array_like, shape (m,)
+        u : array_like of shape (m,)
             The proposed input, in the plant's own units.
         **tables : array_like, optional
             As in `step`.
 
         Returns
         -------
-        ndarray, shape (m,)
+        ndarray of shape (m,)
             The input to apply. It is `u` itself, unless `intervened` says otherwise.
 
         Raises
@@ -234,14 +234,14 @@ class Controller:
 
         Parameters
         ----------
-        u : array_like, shape (m,), optional
+        u : array_like of shape (m,), optional
             A proposed input, which is treated as in `filter`. By default the controller chooses its own.
         **tables : array_like, optional
             As in `step`.
 
         Returns
         -------
-        ndarray, shape (m,)
+        ndarray of shape (m,)
             The input to apply. Until there is a start to plan from, it is `u0` within the actuator's limits.
 
         Raises
@@ -299,8 +299,8 @@ class Controller:
 
     @property
     def z(self) -> Array | None:
-        """The nominal state for the next step, of shape (n,). None before the first, unless the start is stated."""
-        return self._shown(self._memory.z) if self._has_begun else None
+        """The nominal state for the next step, of shape (n,). None before the first, unless there is a sensor."""
+        return self._shown(self._memory.z) if self._memory.k or self._tube.system.sensor else None
 
     @property
     def estimate(self) -> Array | None:

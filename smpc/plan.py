@@ -20,14 +20,14 @@ class Plan:
 
     Attributes
     ----------
-    z : ndarray, shape (horizon + 1, n)
+    z : ndarray of shape (horizon + 1, n)
         The nominal states, from that of the plan's own step on.
-    v : ndarray, shape (horizon, m)
+    v : ndarray of shape (horizon, m)
         The nominal inputs. The first, plus the feedback, was applied.
-    steady_state : ndarray, shape (n,)
+    steady_state : ndarray of shape (n,)
         The steady state at which the plan ends. With borrowing, it is the one nearest to the setpoint that the
         tightened limits and the actuator allow.
-    steady_input : ndarray, shape (m,)
+    steady_input : ndarray of shape (m,)
         The nominal input that holds `steady_state`.
     status : {"affine", "osqp", "fallback"}
         How the plan was found. "affine" is optimal, from the exact solution for an active set. "osqp" is optimal, from

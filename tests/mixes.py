@@ -263,7 +263,8 @@ def designed(mix):
             (own | {"R": weight}, {"method": method, "degree": 2})
             for weight in 10 ** rng.uniform(0, 1) * np.array([1, 20])
         ]
-    for changes, options in attempts or [({}, {"method": "auto"})]:
+    chosen = {"method": "split", "tune": True} if mix.seed % 3 == 0 else {"method": "auto"}
+    for changes, options in attempts or [({}, chosen)]:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")

@@ -123,6 +123,7 @@ class TubeOptions(_Table):
     mission: Whole | None = None
     rates: Matrix = None
     shape: Matrix = None
+    tune: bool | None = None
 
 
 def _key_of(setting: Field[Any]) -> tuple[Any, None]:

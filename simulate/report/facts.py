@@ -16,7 +16,7 @@ def choices(tube: Tube, borrow: bool | None) -> dict[str, Any]:
     above, below = system.actuator.reserves[:2]
 
     def by(*keys: str) -> str:
-        return " (chosen by auto)" if set(keys) & set(left) else ""
+        return f" (chosen by {'auto' if 'method' in left else 'tune'})" if set(keys) & set(left) else ""
 
     facts: dict[str, Any] = {
         f"nominal range{by('v_min', 'v_max')}": _ranges(system, system.v_min, system.v_max),
@@ -30,8 +30,8 @@ def choices(tube: Tube, borrow: bool | None) -> dict[str, Any]:
         facts[f"gain K{by('K')}"] = _tidy(system.K, system.scales.errors)
         if system.sensor is not None:
             facts[f"filter gain L{by('L')}"] = system.sensor.L
-    if "shape" in left:
-        facts["risk"] = "given mostly to the limits that the trial runs pressed on"
+    if tube.choices and tube.choices.reasons:
+        facts["why"] = " ".join(tube.choices.reasons)
     return facts
 
 

@@ -26,7 +26,7 @@ def write_comparison(folder: Path, problem: Problem, outcomes: Sequence[Outcome]
     files: dict[str, Content] = {"comparison.csv": table.as_csv(outcomes).encode()}
     for outcome in outcomes:
         if outcome.tube is not None and outcome.method != PLAIN:
-            files[f"tube-{outcome.label.split()[0].replace(':', '-')}.json"] = encode(outcome.tube)
+            files[f"tube-{outcome.label.split()[0].rstrip(',').replace(':', '-')}.json"] = encode(outcome.tube)
     _write(folder, problem, outcomes, files)
 
 

@@ -37,7 +37,7 @@ METHODS = {
 def page(problem: Problem, outcomes: Sequence[Outcome], shown: dict[str, Picture]) -> str:
     tubes = [outcome.tube for outcome in outcomes if outcome.tube]
     used = {outcome.method for outcome in outcomes} | {tube.method for tube in tubes}
-    used |= {"auto" for tube in tubes if tube.choices}
+    used |= {"auto" for tube in tubes if tube.choices and "method" in tube.choices.keys}
     return rendered(
         "report/report.html",
         {"symbols": _with_symbols},

@@ -72,8 +72,9 @@ def pictures(outcomes: Sequence[Outcome]) -> dict[str, Picture]:
     trials = next((tube.choices.trials for tube in tubes if tube.choices), ())
     if len({trial.rho for trial in trials}) > 1:
         caption = (
-            "A larger reserve gives a smaller tube, but leaves less input to the later steps of a plan. The costs "
-            "are from short trials, and those within 1 % count as equal."
+            "A larger reserve gives a smaller tube, but leaves less input to the later steps of a plan. Each dot is "
+            "a candidate, and candidates also differ in their mission and in how they share the risk. The costs are "
+            "from short trials."
         )
         found["reserve"] = _picture("The search for a reserve", caption, _reserves(trials))
     return found
@@ -144,7 +145,7 @@ def _reserves(trials: Sequence[Trial]) -> Figure:
     shares, chosen = np.array([100 * trial.share for trial in trials]), [trial.chosen for trial in trials]
     for ax, label, field in zip(axes[0], ("ρ", "cost per step"), ("rho", "cost"), strict=True):
         values = np.array([getattr(trial, field) for trial in trials], dtype=float)
-        ax.plot(shares, values, "o-")
+        ax.plot(shares, values, "o")
         ax.plot(shares[chosen], values[chosen], "o", color="C3", markersize=11, fillstyle="none", label="chosen")
         ax.update_datalim([(shares[0], (1 + side * LEAST_SPAN) * one) for one in values[chosen] for side in (-1, 1)])
         ax.autoscale_view()

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from simulate.study.result import Result
 from tightening import SmpcError, System, Tube
-from tightening.auto import Score, Task, automatic_tube, promise
+from tightening.auto import Score, Task, estimated_rho, tuned_tube
 from tightening.common.display import is_watched, notice, progress
 from tightening.designing.one_method import request_for
 from tightening.designing.options import Options
@@ -28,9 +28,10 @@ def tube_for_task(system: System, options: Options, task: Task, trial: Callable[
         if result is None or result.tally is None:
             return None
         pressed = result.tally.pressed / (result.runs * (result.steps + 1))
-        return Score(result.uncovered, result.mean_cost + (result.money or 0), pressed)
+        settled = result.tally.costs[-result.steps // 3 :].mean() / result.runs
+        return Score(result.uncovered, result.mean_cost + (result.money or 0), pressed, settled, -result.tally.approach)
 
-    return automatic_tube(system, options, replace(task, score=score))
+    return tuned_tube(system, options, replace(task, score=score))
 
 
 def suggest_auto(system: System, options: Options) -> None:
@@ -41,5 +42,5 @@ def suggest_auto(system: System, options: Options) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the design itself is about to give them
         likely = likely_size(request_for(system, options))
-    if MUCH_BETTER * (possible := promise(system, options)) < likely:
+    if MUCH_BETTER * (possible := estimated_rho(system, options)) < likely:
         notice(f"Note: --method auto should give a much smaller tube (rho about {possible:.2g}, not {likely:.2g}).")

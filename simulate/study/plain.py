@@ -7,7 +7,7 @@ import numpy as np
 
 from simulate.problem import Problem
 from simulate.study.monte_carlo import CHUNK
-from simulate.study.result import Result
+from simulate.study.result import Result, percent
 from smpc import Controller
 from smpc.loop import Loop, Memory
 from smpc.qp.condensed import check_size
@@ -17,12 +17,14 @@ from smpc.qp.problems import PerformanceQp
 from smpc.qp.terminal import TerminalController
 from smpc.solving.planner import Planner, Solution
 from smpc.tables import Lookahead
-from tightening import Tube
+from tightening import NoTubeError, Tube
 from tightening.common.arrays import Array
 from tightening.common.display import progress
 from tightening.designing.catalogue import PLAIN
 
 SOFTNESS = 1e3  # the root of what an excess of a limit's whole size costs, against the dearest use of an input
+WORK, FEWEST_RUNS = 1_500_000, 100  # runs × steps × horizon of a trial, which keeps the tuning within a minute
+HOPELESS = 9  # error scales: if a back-off of this much is no better than a third of it, the noise is not the cause
 HALVINGS = 7  # of the search for the back-off, which is then known to 1 %
 
 
@@ -81,18 +83,27 @@ def plain_controller(problem: Problem, back_off: float) -> Controller:
 
 
 def tuned(problem: Problem) -> Controller:
-    """With the least back-off at which the problem's own runs meet its risk; or the largest that leaves any room."""
-    system, trial = problem.system, replace(problem, runs=min(problem.runs, CHUNK))
+    """With the least back-off at which the problem's own runs meet its risk. Raises NoTubeError if there is none."""
+    runs = np.clip(WORK // (problem.step_count * problem.checked_settings().horizon), FEWEST_RUNS, CHUNK)
+    system, trial = problem.system, replace(problem, runs=min(problem.runs, int(runs)))
     spreads = np.linalg.norm(system.states.H * system.scales.errors, axis=1)
-    widest = 0.9 * (system.scales.central_margins / spreads).min(initial=1e3)
+    widest, risk = 0.9 * (system.scales.central_margins / spreads).min(initial=1e3), problem.design_options().risk
+    worst: dict[float, float] = {}
 
     def meets_risk(back_off: float) -> bool:
-        progress("tuning the back-off of plain MPC")
+        progress("tuning the back-off of plain MPC (trial %d)", len(worst) + 1)
         result: Result = trial.simulate(plain_controller(problem, back_off), trajectories=False)
-        return bool(result.violation[1:].max() <= result.tube.risk)
+        worst[back_off] = float(result.violation[1:].max())
+        return worst[back_off] <= risk
 
     low, high = 0.0, 0.0
-    while high < widest and not meets_risk(high):
+    while not meets_risk(high):
+        if high >= widest or (low >= HOPELESS and worst[high] >= worst[low]):
+            least = percent(min(worst.values()))
+            raise NoTubeError(
+                f"Plain MPC cannot meet the risk of {percent(risk)}: with the best back-off, {least} of the runs are "
+                "outside at its worst step. Compare without it."
+            )
         low, high = high, min(max(3 * high, 1), widest)
     for _ in range(HALVINGS if high else 0):
         middle = (low + high) / 2

@@ -35,7 +35,7 @@ def certified_for(problem: Problem, delta: ArrayLike, saved: Path | None) -> tup
     if saved is not None:
         check_tube(problem, tube := Tube.load(saved), risk=False)
         return certified(tube.system, tube.mission, f"from {saved}")
-    if problem.method != AUTO:
+    if not problem.design_options().chooses:
         try:
             return certified(problem.system, problem.mission, "from the file or its defaults")
         except (NoTubeError, TooLargeError) as error:

@@ -154,7 +154,8 @@ class _Runs:
         tally.uncovered[k] = self._runs - np.count_nonzero(inside & self._is_intact)
         if k and not inside.all() and not self._loop.settings.soft and coverage.is_in_mission(k):
             self._alarms.setdefault("outside", coverage.outside_message(z[inside.argmin()], k, h))
-        tally.record_state(k, self._plants.states, y, limits.values(x, y), coverage.room(z, k, h) < self._near)
+        room = coverage.room(z, k, h)
+        tally.record_state(k, self._plants.states, y, limits.values(x, y), room, room < self._near)
         self._keep(k, x=self._plants.states, z=z)
 
     def _limited(self, x: Array) -> Array:
@@ -171,10 +172,11 @@ class _Runs:
         ]
         if settings.Qy.size:
             terms.append((outputs - timetable.y_ref.window(k, 1), settings.Qy))
-        for offset, weight in terms:
-            self._costs += np.einsum("ij,ij->i", offset @ weight, offset) if weight.any() else 0
-        if settings.price is not None:
-            self._tally.money += float((u @ timetable.price.window(k, 1)[0]).sum())
+        costs = sum(np.einsum("ij,ij->i", offset @ weight, offset) for offset, weight in terms if weight.any())
+        money = 0.0 if settings.price is None else float((u @ timetable.price.window(k, 1)[0]).sum())
+        self._costs += costs
+        self._tally.money += money
+        self._tally.costs[k] = np.sum(costs) + money
 
     def _keep(self, k: int, **signals: Array) -> None:
         """Without the added states."""

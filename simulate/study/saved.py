@@ -18,9 +18,9 @@ def check_tube(problem: Problem, tube: Tube, *, risk: bool = True) -> None:
 
     system, chosen = problem.system, set(tube.choices.keys if tube.choices else ())
     free = chosen & system.left_out
-    if "L" in free and tube.system.sensor is not None:
+    if (sensor := tube.system.sensor) is not None and (keys_of_sensor := free & {"L", "start"}):
         with suppress(InputError):  # if it does not even fit, the comparison names what differs
-            system = system.with_filter_gain(tube.system.sensor.L)
+            system = system.with_sensor(**{key: getattr(sensor, key) for key in keys_of_sensor})
     ours, theirs = (_flat(problem_data(one)) for one in (system, tube.system))
     if (
         tube.method == "linear"

@@ -18,19 +18,23 @@ NEAR_A_LIMIT = 1e-3  # of an input's range; well above the plan's back-off
 
 @dataclass
 class Tally:
-    """Most members are sums over runs. `violations` and `uncovered` are by step, and `pressed` by facet.
+    """Most members are sums over runs. `violations`, `uncovered` and `costs` are by step, and `pressed` by facet.
+
+    The costs include the money.
 
     The signals are the states and then the outputs. `late_signals` sums them over the last steps, and over as many
     before those. `late_facets` sums the facets' left sides over the last steps, `late_pressed` counts the facets in
     them, and `late_inputs` the inputs at u_max, u_min, v_max and v_min.
 
-    Two members are maxima. `late_extremes` is that of each run's late mean of the signals, and of its negative.
-    `peaks` is that of the facets' left sides, at the samples and between them.
+    Three members are maxima. `late_extremes` is that of each run's late mean of the signals, and of its negative.
+    `peaks` is that of the facets' left sides, at the samples and between them. `approach` is that of how far the
+    runs' mean z is beyond each tightened limit, which is negative.
     """
 
     system: System
     violations: Array
     uncovered: Array
+    costs: Array
     pressed: Array
     late_signals: Array
     late_facets: Array
@@ -38,6 +42,7 @@ class Tally:
     late_inputs: Array
     late_extremes: Array
     peaks: Array
+    approach: Array
     saturated: int = 0
     fallbacks: int = 0
     osqp_solves: int = 0
@@ -55,12 +60,14 @@ class Tally:
             system,
             violations=np.zeros(steps + 1),
             uncovered=np.zeros(steps + 1),
+            costs=np.zeros(steps),
             pressed=np.zeros(facets),
             late_signals=np.zeros((2, signals)),
             late_facets=np.zeros(facets),
             late_pressed=np.zeros(facets),
             late_inputs=np.zeros((4, system.m)),
             late_extremes=np.full((2, signals), -np.inf),
+            approach=np.full(facets, -np.inf),
             peaks=np.full((2, facets), -np.inf),
         )
 
@@ -70,13 +77,14 @@ class Tally:
 
     def add(self, other: Tally) -> None:
         for name in (one.name for one in fields(self) if one.name != "system"):
-            combined = np.maximum if name in ("late_extremes", "peaks") else add
+            combined = np.maximum if name in ("late_extremes", "peaks", "approach") else add
             setattr(self, name, combined(getattr(self, name), getattr(other, name)))
 
-    def record_state(self, k: int, x: Array, y: Array, facets: Array, presses: Mask) -> None:
+    def record_state(self, k: int, x: Array, y: Array, facets: Array, room: Array, presses: Mask) -> None:
         """For all runs of one chunk. `x` holds the user's states, and `facets` the left side of each facet."""
         counts, window = np.count_nonzero(presses, axis=0), (len(self.violations) - 1 - k) // self.late_steps
         self.pressed += counts
+        self.approach = np.maximum(self.approach, -room.mean(axis=0))
         self.peaks[0] = np.maximum(self.peaks[0], facets.max(axis=0))
         if window >= 2:
             return

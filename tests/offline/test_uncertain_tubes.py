@@ -22,11 +22,11 @@ from tightening import (
     certify,
     design,
 )
-from tightening.auto import Score, Task, automatic_tube
+from tightening.auto import Score, Task, tuned_tube
 from tightening.designing.one_method import request_for
 from tightening.designing.options import checked_options
 from tightening.methods.cascade import _exact_start
-from tightening.model.pushes import worst_with_feedback
+from tightening.model.pushes import worst_effects
 from tightening.proof.verifier import verify
 from tightening.tube.causes import tightening_by_cause
 
@@ -74,11 +74,11 @@ def random_plant(seed):
         )
 
     model = build(1, 1).error_model
-    pushed, feedback = (
-        one.sum(axis=0) for one in worst_with_feedback(model.loop, model.H, model.K, model.floats.pushes)
-    )
+    loop, H, guards = model.unsaturated(model.m)
+    pushes = [push.padded(model.m) for push in model.floats.pushes]
+    pushed, *feedback = (worst_effects(loop, rows, pushes).sum(axis=0) for rows in (H, *guards))
     taken, powers = rng.uniform(0.2, 0.6), [np.linalg.matrix_power(model.loop, t) for t in range(100)]
-    wrong = min(taken / feedback[: 2 + 2 * has_rate].max(), 3 / pushed.max(), 2)
+    wrong = min(taken / np.max(feedback[: 2 + 2 * has_rate]), 3 / pushed.max(), 2)
     covariance = sum(power @ model.W @ power.T for power in powers) + model.W0
     fed, felt = (np.sqrt(np.diag(rows @ covariance @ rows.T)) for rows in (model.K, model.H))
     loud = min((1 - taken) / (4.5 + 4.5 * has_rate) / fed.max(), 1 / felt.max())
@@ -272,10 +272,14 @@ def lab_tube():
     """For a task that presses on T1, and that cannot be done with more than 35 % of the heater in reserve."""
 
     def score(tube):
-        return Score(0, tube.delta[-1, 0], np.array([0.8, 0])) if tube.system.v_min[0] <= 35 else None
+        return (
+            Score(0, tube.delta[-1, 0], np.array([0.8, 0]), slack=np.array([0, 8]))
+            if tube.system.v_min[0] <= 35
+            else None
+        )
 
     system = lab()
-    return automatic_tube(system, checked_options(system, 0.05, method="auto"), Task(150, system.u_op[None], score))
+    return tuned_tube(system, checked_options(system, 0.05, method="auto"), Task(150, system.u_op[None], score))
 
 
 @pytest.mark.slow
@@ -289,8 +293,7 @@ def test_auto_tightens_the_lab_by_little_and_its_lines_give_the_same_tube():
     pasted = design(lab(**lines["plant"], **lines["sensor"], **lines["constraints"]), 0.05, **lines["tube"])
     np.testing.assert_array_equal(pasted.delta, tube.delta)
     assert (
-        lab().with_filter_gain(tube.system.sensor.L).sensor.initial_covariance
-        == pasted.system.sensor.initial_covariance
+        lab().with_sensor(L=tube.system.sensor.L).sensor.initial_covariance == pasted.system.sensor.initial_covariance
     ).all()
 
 
@@ -316,8 +319,10 @@ def test_auto_gives_the_risk_to_the_facet_that_an_uncertain_plant_presses_on():
     def build(L=None, **changes):
         return scalar_system(sensor=Sensor(1, Gaussian(0.01), L), uncertainty=Uncertainty(load=0.05), **changes)
 
-    task = Task(50, np.zeros((1, 1)), lambda tube: Score(0, tube.delta[-1, 0], np.array([0.8, 0])))
-    tube = automatic_tube(build(), checked_options(build(), RISK, method="auto", mission=50), task)
+    task = Task(
+        50, np.zeros((1, 1)), lambda tube: Score(0, tube.delta[-1, 0], np.array([0.8, 0]), slack=np.array([0, 8]))
+    )
+    tube = tuned_tube(build(), checked_options(build(), RISK, method="auto", mission=50), task)
     lines = tomllib.loads(tube.summary().code)
     assert tube.delta[-1, 0] < tube.delta[-1, 1]
     pasted = build(**lines["plant"], **lines["sensor"], **lines["constraints"])

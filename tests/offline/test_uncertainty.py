@@ -85,10 +85,10 @@ def test_a_copy_with_other_limits_has_other_bounds():
 def test_a_filter_gain_that_was_left_out_can_be_filled_in():
     system, L = paper_system(sensor=SENSOR), [[0.9], [0.5]]
     assert {"L", "initial_covariance"} <= system.revised(v_max=0.5).left_out
-    filled, direct = system.with_filter_gain(L), paper_system(sensor=replace(SENSOR, L=L))
+    filled, direct = system.with_sensor(L=L), paper_system(sensor=replace(SENSOR, L=L))
     assert filled.left_out == direct.left_out
     np.testing.assert_array_equal(filled.sensor.initial_covariance, direct.sensor.initial_covariance)
-    given = paper_system(sensor=replace(SENSOR, initial_covariance=3)).with_filter_gain(L)
+    given = paper_system(sensor=replace(SENSOR, initial_covariance=3)).with_sensor(L=L)
     np.testing.assert_array_equal(given.sensor.initial_covariance, 3 * np.eye(2))
 
 

@@ -183,7 +183,6 @@ def test_a_start_from_the_reading_spares_the_first_margin():
     )
     assert stated.delta[0, 0] > 0.1 and read.delta[0, 0] < 0.001
     controller = Controller(read, y_ref=0.5, u0=0.5)
-    assert controller.z is None
     controller.step([0.55])
     assert controller.covered and read.system.C @ controller.estimate == pytest.approx(0.55, abs=1e-4)
     controller.reset()

@@ -1,6 +1,6 @@
-"""`auto`: choose what the user left out of K, the nominal ranges, the mission, the method and the degree."""
+"""`auto` and `tune`: choose what the user left out of K, L, the reserves, the mission, the method and the degree."""
 
-from tightening.auto.choosing import automatic_tube, promise
-from tightening.auto.task import Score, Task
+from tightening.auto.candidates import Score, Task
+from tightening.auto.choosing import estimated_rho, tuned_tube
 
-__all__ = ["Score", "Task", "automatic_tube", "promise"]
+__all__ = ["Score", "Task", "estimated_rho", "tuned_tube"]

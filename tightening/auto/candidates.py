@@ -1,145 +1,95 @@
-"""Stage 2. For one mission, make a tube for each reserve and try it on the task. Rank them by how well they did."""
+"""Finished tubes, each tried on the user's task, and which of them is the best."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from tightening.auto import cascades
-from tightening.auto.missions import Mission
-from tightening.auto.search import Search
-from tightening.auto.task import Score
-from tightening.auto.tuning import Setting
-from tightening.common.display import progress
-from tightening.methods.polynomial import size
-from tightening.model.steady import can_settle
+from tightening.auto.settings import Setting, Settings
+from tightening.common.arrays import Array
 from tightening.tube.tube import Tube
 
-HALF = 0.5
-CASCADE_SHARES = {
-    False: (0.0, 0.2, 0.5, 0.7),
-    True: (0.5, 0.2, 0.0, 0.7),
-}  # without and with borrowing; each takes seconds
-RESERVE_PRICE = 0.25  # in ρ, for all of the room
-UNCERTAIN_PRICE = 0.1  # where it can be borrowed, and the feedback must reject a wrong model
-TIE = 1.01  # costs this close are equal
-CLEARLY_WORSE = 1.1
-SAME_COVER = 1e-3
+PRESSED = 0.02  # the share of steps on a facet below which it counts as idle
+MARGIN_PRICE = 0.2  # a tightening that is 1 % narrower at a pressed limit is worth this many % of the cost
+SETTLED_WEIGHT = 0.2  # of the last third's cost beside the whole run's, which holds that third already
+SETTLED_FLOOR = 0.02  # of the whole run's cost: a last third that costs less than this hardly matters
+DECADE_PRICE = 0.015  # the share of the cost that a mission ten times as long is worth
+FOR_EVER = 10**7  # steps that a tube for all time counts as
+SIZE_PRICE, SHARE_PRICE = 0.03, 0.004  # only to settle ties: for a ρ of one, and for all of the room
+UNCOVERED_PRICE = 100  # so that a thousandth more of uncovered steps outweighs a tenth of the cost
+BARE_SHARE_PRICE, BARE_FLOOR, BARE_WEIGHT = 0.5, 0.01, 0.05  # see `bare_score`
+
+
+class Score(NamedTuple):
+    """Of a simulation: the share of steps that are not covered, and the cost per step.
+
+    `settled` is the cost per step in the last third. For each facet, `pressed` is the share of steps that z spent on
+    it, and `slack` is how far the runs' mean z stayed from it.
+    """
+
+    uncovered: float = 0
+    cost: float = 0
+    pressed: Array = np.zeros(0)
+    settled: float = 0
+    slack: Array = np.zeros(0)
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """It lasts `steps`, and holds its setpoints with `inputs` (a row each). `score` gives None if a tube cannot do it.
+
+    `borrow` is the controller's setting, if the user gave it.
+    """
+
+    steps: int
+    inputs: Array
+    score: Callable[[Tube], Score | None] | None = None
+    borrow: bool | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """`score` is None if the task cannot be done with this tube."""
+    """It was made by `settings`. `score` is None if the task cannot be done with its tube."""
 
+    settings: Settings
     setting: Setting
     tube: Tube
     score: Score | None
 
-
-def candidates(search: Search, mission: Mission) -> list[Candidate]:
-    """The best first."""
-    found = _around_half(search, mission) if search.borrows and search.task.score else _from_none(search, mission)
-    least = min((one.setting.share for one in found if one.score), default=np.inf)
-    # A given K may saturate too often for the split at any modest reserve.
-    if mission in (None, search.shortest_mission) and ("K" not in search.system.left_out or np.isinf(least)):
-        found += _by_cascade(search, mission, least)
-    return ranked(found)
+    @property
+    def share(self) -> float:
+        """The largest share of its room that a reserve takes."""
+        room = self.settings.room
+        return float((self.tube.system.actuator.reserves[room > 0] / room[room > 0]).max(initial=0))
 
 
-def does_as_well(one: Candidate, other: Candidate, factor: float = TIE) -> bool:
-    """Whether it is as often covered, and costs at most `factor` times as much."""
-    if one.score is None or other.score is None:
-        return False
-    margin = (factor - 1) * abs(other.score.cost)  # prices can make a cost negative
-    return one.score.uncovered <= other.score.uncovered + SAME_COVER and one.score.cost <= other.score.cost + margin
+def bare_score(size: float, share: float) -> Score:
+    """With no task to try, the cost is the tube's size, with a price for its reserve. A tiny size gains nothing more.
+
+    A size is a far more sensitive figure than a run's cost, so a small power of it stands for that.
+    """
+    return Score(cost=((size + BARE_FLOOR) * (1 + BARE_SHARE_PRICE * share)) ** BARE_WEIGHT)
 
 
-def ranked(found: list[Candidate]) -> list[Candidate]:
-    """First the fewest uncovered steps, then the least cost, then the price of ρ and the reserve."""
+def ranked(found: Sequence[Candidate]) -> list[Candidate]:
+    """The best first. Costs count as shares of the least one, since prices can make them negative."""
     scores = [one.score for one in found if one.score]
-    fewest = min((score.uncovered for score in scores), default=0) + SAME_COVER
-    cheapest = min((score.cost for score in scores if score.uncovered <= fewest), default=0)
-    cheapest += (TIE - 1) * abs(cheapest)
+    whole, settled = (min((getattr(one, key) for one in scores), default=0) for key in ("cost", "settled"))
+    pressed = np.mean([one.pressed for one in scores], axis=0) if scores else np.zeros(0)
+    (limiting,) = np.nonzero(pressed > PRESSED)
+    unit = abs(whole) or max((abs(one.cost) for one in scores), default=0) or 1
 
-    def rank(one: Candidate) -> tuple[float, float, float]:
-        is_uncertain = one.tube.system.uncertainty is not None and one.tube.borrow
-        price = one.tube.rho + (UNCERTAIN_PRICE if is_uncertain else RESERVE_PRICE) * one.setting.share
+    def price(one: Candidate) -> tuple[bool, float]:
         if one.score is None:
-            return np.inf, one.setting.share, price
-        return max(one.score.uncovered, fewest) + (one.tube.rho >= 1), max(one.score.cost, cheapest), price
+            return True, one.share + one.tube.rho
+        cost = (one.score.cost - whole) / unit + UNCOVERED_PRICE * one.score.uncovered
+        cost += SETTLED_WEIGHT * (one.score.settled - settled) / (abs(settled) + SETTLED_FLOOR * unit)
+        if len(limiting):
+            cost += MARGIN_PRICE * np.average(np.log(one.tube.delta[-1, limiting]), weights=pressed[limiting])
+        cost -= DECADE_PRICE * np.log10(one.tube.mission or FOR_EVER)
+        if not one.tube.delta.size:  # with no limits, the reserve is all that there is to gain
+            return False, cost - SIZE_PRICE * one.share
+        return False, cost + SIZE_PRICE * one.tube.rho + SHARE_PRICE * one.share
 
-    return sorted(found, key=rank)
-
-
-def _from_none(search: Search, mission: Mission) -> list[Candidate]:
-    """Ever larger reserves, for as long as they buy something."""
-    found: list[Candidate] = []
-    for share in search.shares:
-        if not found or search.tuner.rho(share, mission) < 0.98 * found[-1].setting.rho - 1e-4:
-            found += by_split(search, share, mission)
-        if _is_past_the_best(found):
-            break
-    return found
-
-
-def _around_half(search: Search, mission: Mission) -> list[Candidate]:
-    """A reserve that can be borrowed is nearly free, so start at half, and go up or else down while that is better."""
-    found: list[Candidate] = []
-    upwards = [share for share in search.shares if share >= HALF]
-    for shares in (upwards, [share for share in reversed(search.shares) if share < HALF]):
-        for share in shares:
-            found += (new := _reused(search, found, share) or by_split(search, share, mission))
-            best = ranked(found)[0] if found else None
-            if best and (best.score or shares is upwards) and (best not in new or not best.score):
-                break
-            if not new and share < HALF and "K" not in search.system.left_out:  # with less, its tube only grows
-                break
-        if best and best.score and best.setting.share > HALF:
-            break
-    return found
-
-
-def _reused(search: Search, found: list[Candidate], share: float) -> list[Candidate]:
-    """If a larger share was trimmed to less than this one, tuning again would only find the same."""
-    for one in (one for one in found if one.setting.share > share):
-        if (one.setting.model.actuator.reserves <= share * search.room)[search.room > 0].all():
-            return [replace(one, setting=replace(one.setting, share=share))]
-    return []
-
-
-def by_split(search: Search, share: float, mission: Mission) -> list[Candidate]:
-    progress("trying a reserve of %.0f %%", 100 * share)
-    setting = search.tuner.best(share, mission)
-    if setting.tightenings is None or not search.fits(setting.tightenings):
-        return []
-    setting = search.tuner.trimmed(setting)
-    return tried(search, setting, search.unproved_split(setting))
-
-
-def _by_cascade(search: Search, mission: Mission, below: float) -> list[Candidate]:
-    """For reserves `below` the least that served the split. With borrowing, the largest that serves is enough."""
-    found: list[Candidate] = []
-    affordable = cascades.TOLERABLE if below < np.inf else size.AUTOMATIC_ENTRIES
-    for share in (share for share in CASCADE_SHARES[search.borrows] if share in search.shares and share < below):
-        setting, degree = search.tuner.best(share, mission), cascades.degrees(search)[0]
-        found += tried(
-            search, setting, cascades.cascade_tube(search, setting, degree, size.QUICK_ENTRIES if found else affordable)
-        )
-        if _is_past_the_best(found) or (search.borrows and (below < np.inf or (found and found[-1].score))):
-            break
-    return found
-
-
-def tried(search: Search, setting: Setting, tube: Tube | None) -> list[Candidate]:
-    """The candidate, if the tube fits in X."""
-    if tube is None or not search.fits(tube.delta[-1]):
-        return []
-    if search.task.score is not None:
-        return [Candidate(setting, tube, search.score(tube))]
-    settles = tube.system.E.size or can_settle(tube.system, tube.delta[-1])
-    return [Candidate(setting, tube, Score() if settles else None)]
-
-
-def _is_past_the_best(found: list[Candidate]) -> bool:
-    """Whether the last reserve tried is clearly too large, so that larger ones need no trial."""
-    costs = [one.score.cost if one.score else np.inf for one in found]
-    return len(costs) > 1 and costs[-1] - min(costs) > (CLEARLY_WORSE - 1) * abs(min(costs))
+    return sorted(found, key=price)

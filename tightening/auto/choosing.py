@@ -1,115 +1,207 @@
-"""The stages of `auto`, in order. The docs' page on `auto` states their rules."""
+"""From the search's candidates to a proved tube, by the method that was named or by the best one."""
 
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from tightening.auto.candidates import Candidate, candidates
-from tightening.auto.finishing import proved
-from tightening.auto.lengthening import lengthened
-from tightening.auto.missions import Mission, worthwhile_missions
-from tightening.auto.reserves import room_for_reserve
-from tightening.auto.search import Search
-from tightening.auto.sharing import with_shared_risk
-from tightening.auto.task import Task
-from tightening.auto.unlimited import tube_without_limits
-from tightening.common.display import progress
+from tightening.auto import cascades, reasons
+from tightening.auto.candidates import Candidate, Task, ranked
+from tightening.auto.gains import is_filter_open
+from tightening.auto.search import LARGEST_SHARE, Search
+from tightening.auto.settings import room_for_reserve
+from tightening.common.arrays import Array
 from tightening.common.parallel import one_blas_thread
+from tightening.designing.catalogue import AUTO, METHODS
 from tightening.designing.excess_uncertainty import explain_excess
-from tightening.designing.one_method import UNPROVED
+from tightening.designing.one_method import UNPROVED, USE_AUTO, check_features, unproved_split
 from tightening.designing.options import Options
 from tightening.errors import NoTubeError
 from tightening.model.actuator import NOMINAL_KEYS
 from tightening.model.linear import VERY_SLOW, is_schur, spectral_radius
+from tightening.model.polytope import leaves_room
+from tightening.model.steady import central_steady_input
 from tightening.model.system import System
-from tightening.tube.choices import Trial
+from tightening.tube.choices import Choices, Trial
 from tightening.tube.tube import Tube
 
-BARE_STEPS = 100
-RATING_SHARES = (0.3, 0.7, 0.9)  # missions are compared at the first of these reserves that gives a tube
+BARE_STEPS = 100  # the shortest mission, where there is no task
+RIVAL_SHARES = (0.6, 0.3, 0.0)  # for a method that takes seconds for each tube
+WITHIN_REACH = 1.25  # times the smallest tube: a higher degree gains less than this
 
 
-def automatic_tube(system: System, options: Options, task: Task | None = None) -> Tube:
+def tuned_tube(system: System, options: Options, task: Task | None = None) -> Tube:
     """Raises NoTubeError if no choice gives a tube that fits in X."""
     task = task or Task(BARE_STEPS, system.u_op[None])
-    options = replace(options, borrow=task.borrow is not False and set(NOMINAL_KEYS) <= system.left_out)
+    if options.method != AUTO:
+        check_features(system, options.method)
+    is_needed = len(system.states.h) > 0 or not is_schur(system.A)  # without limits, a reserve only stops a runaway
+    options = replace(
+        options, borrow=bool(is_needed and task.borrow is not False and set(NOMINAL_KEYS) <= system.left_out)
+    )
     # The inputs that hold the setpoint may lie in the reserve if they can be borrowed for ever.
     is_free = (options.borrow or task.borrow) and is_schur(system.A) and not system.actuator.limits_moves
+    needed: Array | None = task.inputs
+    if is_free:  # but the plan must be able to end at some steady state
+        needed = None if system.E.size else central_steady_input(system)
+    room, wider = (is_needed * room_for_reserve(system, inputs) for inputs in (needed, None))
     with one_blas_thread():
-        search = Search(system, options, task, room_for_reserve(system, None if is_free else task.inputs))
-        tube = _searched(search) if len(system.states.h) else tube_without_limits(search)
-        wider = room_for_reserve(system, None)
-        if tube is None and (wider > search.room).any():  # a tube matters more than reaching the setpoint
-            search = Search(system, options, task, wider)
-            tube = _searched(search)
-        if tube is None and search.has_fitted:
-            raise NoTubeError(UNPROVED)
-        if tube is None:
-            cause = explain_excess(system, partial(_with_most_reserve, options=options, task=task))
-            raise _failure(system, options, search.smallest, cause)
-    return tube
+        for reserves in [room, wider] if (wider > room).any() else [room]:  # a tube matters more than the setpoint
+            if _may_start_from_its_reading(system):
+                search = _searched(system.with_sensor(start="reading"), options, task, reserves)
+                if search.best and search.best.score and (tube := _proved_best(search, chose_start=True)):
+                    return tube
+            search = _searched(system, options, task, reserves)
+            if tube := _proved_best(search, chose_start=False):
+                return tube
+        raise _failure(search)
 
 
-def promise(system: System, options: Options) -> float:
-    """A quick estimate of the ρ that `auto` would reach with a modest reserve; inf if it would need the cascade."""
+def _may_start_from_its_reading(system: System) -> bool:
+    """That spares the feedback a kick at the first step. Here it assumes no more of the plant than its stated start."""
+    is_alike = not (system.E.size or system.noise.mean.any() or system.provenance.omitted)
+    return "start" in system.left_out and system.start_columns.size > 0 and is_alike
+
+
+def estimated_rho(system: System, options: Options) -> float:
+    """Quickly, about the ρ that `auto` would reach with a modest reserve. It is inf if that would need the cascade."""
     task = Task(BARE_STEPS, system.u_op[None])
     with one_blas_thread():
-        return Search(system, options, task, room_for_reserve(system, task.inputs)).tuner.best(0.3, options.mission).rho
+        found = Search(system, options, task, room_for_reserve(system, task.inputs)).settings.best(0.3, options.mission)
+    return np.inf if found is None else found.size
 
 
-def _searched(search: Search) -> Tube | None:
-    """From the longest worthwhile mission at which some reserve can do the task; failing that, any tube."""
-    progress("choosing the mission")
-    fallback: list[Candidate] = []
-    for mission in _missions(search):
-        ranked = candidates(search, mission)
-        fallback = fallback or ranked
-        if ranked and ranked[0].score and (tube := _finished(search, ranked)):
-            return tube
-    return _finished(search, fallback)
+def _searched(system: System, options: Options, task: Task, room: Array) -> Search:
+    search = Search(system, options, task, room)
+    search.run()
+    if len(system.states.h) and options.method == AUTO:
+        _add_cascades(search)
+    elif len(system.states.h) and options.method != "split":
+        _replace_by_named_method(search)
+    return search
 
 
-def _finished(search: Search, ranked: list[Candidate]) -> Tube | None:
+def _replace_by_named_method(search: Search) -> None:
+    """It gets the best choices of the split, a few reserves with the risk shared evenly, and shapes of its own."""
+    method, mission, by_split = search.options.method, _mission_for_polynomials(search), search.best
+    search.found.clear()
+    if by_split:
+        search.add(by_split.settings, by_split.setting.share, mission, method)
+    for share in _rival_shares(search):
+        search.add(search.settings, share, mission, method)
+    search.try_shapes()
+
+
+def _add_cascades(search: Search) -> None:
+    """Where a given K saturates too often for the split at a modest reserve, or the split cannot do the task at all."""
+    least = min((one.setting.share for one in search.found if one.score), default=np.inf)
+    if "K" in search.system.left_out and np.isfinite(least):
+        return
+    settings, options, mission = search.settings, search.options, _mission_for_polynomials(search)
+    shares = [share for share in _rival_shares(search) if share < least]
+    for share in shares if options.borrow else reversed(shares):  # a reserve is nearly free only if it can be borrowed
+        setting = settings.best(share, mission)
+        if setting and cascades.might_win(settings, options, setting, cascades.degrees(settings, options)[0]):
+            found = search.add(settings, share, mission, "cascade")
+            if np.isfinite(least) or (found and found.score):
+                return
+
+
+def _proved_best(search: Search, *, chose_start: bool) -> Tube | None:
     """From the first candidate that can be proved."""
-    for candidate in ranked:
-        shaped, chosen = with_shared_risk(search, candidate)
-        if tube := proved(shaped, lengthened(shaped, chosen), is_tailored=shaped is not search):
-            trials = sorted((_trial(one, one is candidate) for one in ranked), key=lambda trial: trial.share)
-            return tube.with_choices(search.choices(tube.method, tuple(trials), chose_shape=shaped is not search))
+    for candidate in ranked(search.found):
+        tube: Tube | None = candidate.tube
+        if candidate.tube.method == "split":
+            tube = search.proved(candidate.settings, candidate.setting, "split")
+        # A shape that was tailored to the task by trials of the split says nothing about a cascade of that shape.
+        if search.options.method == AUTO and candidate.settings is search.settings and len(search.system.states.h):
+            tube = _or_a_smaller_cascade(search, candidate, tube)
+        if tube is not None:
+            return tube.with_choices(_choices(search, candidate, tube, chose_start=chose_start))
     return None
 
 
-def _trial(candidate: Candidate, chosen: bool) -> Trial:
-    cost = (candidate.score and candidate.score.cost) or None
-    return Trial(candidate.setting.share, candidate.tube.rho, cost, chosen)
+def _or_a_smaller_cascade(search: Search, candidate: Candidate, tube: Tube | None) -> Tube | None:
+    settings, setting = candidate.settings, candidate.setting
+
+    def size(one: Tube) -> float:
+        return float((one.delta[-1] / settings.request.shape).max())
+
+    for degree in cascades.degrees(settings, search.options)[candidate.tube.method == "cascade" :]:
+        if not cascades.might_win(settings, search.options, setting, degree):
+            continue
+        if cascade := search.proved(settings, setting, "cascade", degree):
+            tube = min(tube or cascade, cascade, key=size)
+            if size(cascade) > WITHIN_REACH * size(tube):
+                break
+    return tube
 
 
-def _missions(search: Search) -> list[Mission]:
-    shortest = search.shortest_mission
-    if search.options.mission is not None:
-        return [shortest]
-    for share in RATING_SHARES if search.room.any() else (0.0,):
-        if found := worthwhile_missions(partial(search.tuner.rho, share), shortest):
-            return found
-    return [None, shortest] if spectral_radius(search.system.A) <= VERY_SLOW else [shortest]  # for the cascade
+def _rival_shares(search: Search) -> tuple[float, ...]:
+    return RIVAL_SHARES if search.room.any() else (0.0,)
+
+
+def _mission_for_polynomials(search: Search) -> int | None:
+    """A mission makes their programs far harder, so they get one only where all time is out of reach."""
+    if "mission" not in METHODS["cascade" if search.options.method == AUTO else search.options.method].takes:
+        return None
+    is_lasting = spectral_radius(search.system.A) <= VERY_SLOW
+    return search.options.mission or (None if is_lasting else search.shortest_mission)
+
+
+def _choices(search: Search, chosen: Candidate, tube: Tube, *, chose_start: bool) -> Choices:
+    system, options = search.system, search.options
+    is_searched = bool(len(system.states.h) or search.room.any())
+    is_chosen = {key: is_searched and key in system.left_out for key in ("K", *NOMINAL_KEYS)} | {
+        "method": options.method == AUTO,
+        "L": is_filter_open(system),
+        "start": chose_start,
+        "degree": options.method == AUTO and tube.method == "cascade" and options.degree is None,
+        "mission": options.mission is None,
+        "shape": chosen.settings is not search.settings,
+        "borrow": options.borrow and search.task.borrow is None,
+    }
+    trials = [
+        Trial(one.share, one.tube.rho, one.score.cost if one.score and search.task.score else None, one is chosen)
+        for one in search.found
+    ]
+    keys = tuple(key for key in is_chosen if is_chosen[key])
+    return Choices(keys, tuple(trials), reasons.reasons(search, search.found, replace(chosen, tube=tube)))
+
+
+def _failure(search: Search) -> NoTubeError:
+    system, options = search.system, search.options
+    if options.method not in (AUTO, "split"):
+        return NoTubeError(f"Method {options.method} found no tube that fits, with any of the choices. Use {USE_AUTO}.")
+    if search.has_fitted:
+        return NoTubeError(UNPROVED)
+    causes = explain_excess(system, partial(_with_most_reserve, options=options, task=search.task))
+    if not search.settings.is_gaussian and _fits_with_gaussian_noise(search):
+        causes += "The noise's tails are too heavy: with Gaussian noise of the same variance, a tube would fit. "
+    given = [key for key in ("K", "v_min", "v_max") if key not in system.left_out]
+    given += ["mission"] * bool(options.mission)
+    freer = f"leaving {', '.join(given)} to auto, " if given else ""
+    remedies = f"Try {freer}a larger risk, wider state or input limits, or fewer steps."
+    if (smallest := search.smallest) < np.inf:
+        cause = f"The tube does not fit in X: the smallest found has rho = {smallest:.3g}, which leaves Z_inf empty."
+        return NoTubeError(f"{causes}{cause} {remedies}", smallest)
+    why = "the feedback saturates too often"
+    why += ", or the corner models are too far apart" if system.error_model.has_corners else ""
+    unstable = "" if is_schur(system.A) else "the plant is not stable, and "
+    return NoTubeError(f"{causes}auto found no certificate: {unstable}{why}. {remedies}")
+
+
+def _fits_with_gaussian_noise(search: Search) -> bool:
+    settings = search.settings
+    budget = settings.budget(LARGEST_SHARE, settings.gaussian_quantile(search.shortest_mission))
+    found = settings.gains.best(budget)
+    return found is not None and budget.holds(found) and leaves_room(search.system.states, found.tightenings)
 
 
 def _with_most_reserve(system: System, options: Options, task: Task) -> Tube | None:
     """About the smallest split tube that any search would find."""
     search = Search(system, options, task, room_for_reserve(system, None))
-    return search.unproved_split(search.tuner.best(search.shares[-1], search.shortest_mission))
-
-
-def _failure(system: System, options: Options, smallest: float, blamed: str) -> NoTubeError:
-    given = [key for key in ("K", "v_min", "v_max") if key not in system.left_out]
-    given += ["mission"] * bool(options.mission)
-    freer = f"leaving {', '.join(given)} to auto, " if given else ""
-    remedies = f"Try {freer}a larger risk, wider state or input limits, or fewer steps."
-    if smallest < np.inf:
-        cause = f"The tube does not fit in X: the smallest found has rho = {smallest:.3g}, which leaves Z_inf empty."
-        return NoTubeError(f"{blamed}{cause} {remedies}", smallest)
-    why = "the feedback saturates too often"
-    why += ", or the corner models are too far apart" if system.error_model.has_corners else ""
-    unstable = "" if is_schur(system.A) else "the plant is not stable, and "
-    return NoTubeError(f"{blamed}auto found no certificate: {unstable}{why}. {remedies}")
+    setting = search.settings.best(LARGEST_SHARE, search.shortest_mission)
+    if setting is None or np.isinf(setting.size):
+        return None
+    return unproved_split(search.settings.completed(setting), replace(options, mission=setting.mission))

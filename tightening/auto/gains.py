@@ -1,93 +1,264 @@
-"""The gain that makes the error small against its limits while each feedback keeps within a budget."""
+"""The gains K and L that make the tightening least, while the feedback and its moves fit their reserves.
+
+Without saturation, a signal stays below q ‖noise response‖₂ + Σ bound · ‖push response‖₁, where q is the quantile of
+its risk. That estimate is cheap, so an optimiser can vary the weights of an LQR and a Kalman filter. It proves nothing.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize
 from scipy.special import ndtri
 
-from tightening.common.arrays import Array
-from tightening.common.limits import MANY_STATES
+from tightening.common.arrays import Array, Mask, diagonal_scale
+from tightening.errors import InputError
+from tightening.methods.interface import Request
 from tightening.model.error_model import ErrorModel
 from tightening.model.linear import covariance_after, deviations, is_schur
-from tightening.model.pushes import worst_with_feedback
+from tightening.model.pushes import lagged
 from tightening.model.riccati import stabilising
+from tightening.model.sensor import fitted, kalman_gain
 from tightening.model.system import System
 
-ROUNDS, FEW_ROUNDS = 40, 12
-SETTLED = 0.003  # the rounds end once no input's gain moves by more than this share
-OWN_WEIGHT = 0.02  # of the user's Q, or directions without limits would be left nearly undamped
-EVERY_STATE = 1e-4
-CHEAPEST, DEAREST = 1e-3, 1e4  # what a feedback may cost, against the facets
+NORM = 8  # the facets are joined by this norm: like the joint risk, it heeds the widest most, but not that one alone
+RESERVE_PRICE = 0.05  # a reserve of all the room must narrow the tightening by this share, or it is not worth having
+INPUT_WEIGHTS = np.arange(-8.0, 25, 4)  # logarithms, in natural units: from a deadbeat feedback to nearly none
+FILTER_WEIGHTS = np.array([-4.0, 0, 4, 8])  # logarithms, from about Kalman's gain to one that the weight dominates
+WIDEST_WEIGHT = 30  # logarithm; beyond it, the Riccati equations lose their accuracy
+OWN_WEIGHT, EVERY_STATE = 1e-2, 1e-5  # of the user's Q and of all states, so that states without limits stay damped
+MOST_FACET_WEIGHTS = 8  # more unknowns would cost more than they gain
+LAGS = 256  # of a push that are summed one by one; the older ones are taken to be constant
+PUSH_SPREAD = 0.004  # of a push, counted as a deviation: a reserve then has some room even without noise
+WORK, LEAST_WORK, MOST_ITERATIONS = 3e7, 4e4, 20  # in cubes of the error's size, for a search and for one estimate
+OVERSTEP = 0.005  # of a reserve: the optimiser meets its constraints only about this well
 DIGITS = 5  # so that a gain can be read and pasted
-USUAL_RESERVE = 4.8  # in deviations of the feedback
 
 
-def feedback_deviations(model: ErrorModel) -> tuple[Array, Array]:
-    """The settled deviations of each feedback and of its change over a step (two rows), and the covariance of ξ.
+class Estimate(NamedTuple):
+    """`size` is the norm of the tightenings, each over its entry of the shape.
 
-    An uncertainty's worst case is added, counted so that the usual reserve holds it once.
+    `noise` and `pushes` are the deviation and the worst push of each signal that needs a reserve. They have the shape
+    of `Actuator.reserves`.
     """
-    return _settled(model, model.H[:0])[:2]
+
+    model: ErrorModel
+    tightenings: Array
+    size: float
+    noise: Array
+    pushes: Array
+
+    def reserves(self, quantile: float) -> Array:
+        return quantile * np.maximum(self.noise, PUSH_SPREAD * self.pushes) + self.pushes
 
 
-def _settled(model: ErrorModel, rows: Array) -> tuple[Array, Array, Array]:
-    """`feedback_deviations`, and the most that an uncertainty adds to each of the `rows`."""
-    loop, W = model.loop, model.W
-    covariance = covariance_after(loop, W, None)
-    change = np.hypot(deviations(model.K @ (loop - np.eye(model.n)), covariance), deviations(model.K, W))
-    pushed, fed_back = (one.sum(axis=0) for one in worst_with_feedback(loop, rows, model.K, model.floats.pushes))
-    either_way = fed_back.reshape(2, 2, -1).max(axis=1)
-    return np.array([deviations(model.K, covariance), change]) + either_way / USUAL_RESERVE, covariance, pushed
+@dataclass(frozen=True)
+class Budget:
+    """Each reserve is at `most` this, and must hold `quantile` deviations. It is priced as a share of its `room`."""
+
+    most: Array
+    room: Array
+    quantile: float
+
+    def holds(self, found: Estimate) -> bool:
+        return bool((found.reserves(self.quantile) <= (1 + OVERSTEP) * self.most).all())
+
+    def objective(self, size: float, reserves: Array) -> float:
+        is_open = self.room > 0
+        shares = np.minimum(reserves, self.most)[is_open] / self.room[is_open]
+        return float(np.log(size) + RESERVE_PRICE * shares.sum() / max(len(shares), 1))
 
 
-def shortened(gain: Array) -> Array:
-    return np.vectorize(lambda entry: float(f"{entry:.{DIGITS}g}"))(gain)
+def estimate(model: ErrorModel, request: Request) -> Estimate:
+    n, m, facets = model.n, model.m, len(model.H)
+    loop, H, guards = model.unsaturated(m)
+    rows = np.vstack([H, *guards])
+    noise = deviations(rows, covariance_after(loop, np.pad(model.W, (0, m)), None))
+    noise[facets:] = np.maximum(noise, deviations(rows, np.pad(model.W0, (0, m))))[facets:]
+
+    settled, by_step = np.zeros(len(rows)), np.zeros((LAGS, len(rows)))
+    for push in model.floats.pushes + model.floats.start_pushes:
+        moved = lagged(loop, push.padded(m).matrices, LAGS)
+        if push.recurs:
+            moved[-1] = np.linalg.solve(np.eye(n + m) - loop, moved[-1])
+        terms = push.greatest(rows @ moved)
+        if push.recurs:
+            settled += terms.sum(axis=0)
+            by_step[1:] += terms[:-1].cumsum(axis=0)
+        if push.at_start:
+            by_step += terms
+    risks = request.risk / 2 if request.facet_risks is None else request.facet_risks
+    tightenings = np.maximum(-ndtri(risks), 1) * noise[:facets] + settled[:facets] + model.floats.feedthrough
+    shares = tightenings / request.shape
+    size = shares.max() * np.linalg.norm(shares / shares.max(), NORM) if shares.any() else 1e-100
+    peaks = np.maximum(settled, by_step.max(axis=0))
+    return Estimate(model, tightenings, float(size), noise[facets:].reshape(4, m), peaks[facets:].reshape(4, m))
 
 
-def gain_for(system: System, budgets: Array, risk: float, shape: Array) -> Array | None:
-    """An LQR gain for weights on the facets and the inputs that are moved until `feedback_deviations` meet `budgets`.
+def is_filter_open(system: System) -> bool:
+    """Without an uncertainty or a rate limit, no filter is better than Kalman's."""
+    return "L" in system.left_out and (system.uncertainty is not None or system.actuator.limits_rate)
 
-    An input without a budget gets no feedback. None if the others cannot stabilise the plant.
+
+class Gains:
+    """The unknowns are logarithms of weights: the LQR's on each input and each limit, and the filter's on each source.
+
+    Only the inputs that are `used` get any feedback.
     """
-    used, units, inputs = budgets.min(axis=0) > 0, system.scales.errors, system.scales.inputs
-    A, B = system.A * units / units[:, None], (system.B * inputs / units[:, None])[:, used]
-    H = system.states.H * units / shape[:, None]
-    if not used.any():
-        return np.zeros_like(system.K) if is_schur(A) else None
-    start = stabilising(A, B, np.eye(len(A)), np.eye(B.shape[1]))
-    if start is None:
-        return None
 
-    def in_full(gain: Array) -> Array:
+    def __init__(self, system: System, request: Request, used: Mask) -> None:
+        self._system, self._request, self._used = system, request, used
+        self.chooses_gain = "K" in system.left_out and bool(used.any() and len(request.shape))
+        rows = system.states.H * system.scales.errors / request.shape[:, None]
+        self._rows = _distinct_lines(rows / np.linalg.norm(rows, axis=1).max(initial=1e-100))
+        weighted = len(self._rows) - 1 if 1 < len(self._rows) <= MOST_FACET_WEIGHTS else 0
+        chooses_filter = is_filter_open(system) and len(request.shape) > 0
+        sources = chooses_filter * (system.actuator.limits_rate + (system.uncertainty is not None))
+        self._sizes = [used.sum() * self.chooses_gain, weighted * self.chooses_gain, sources]
+        self._estimates: dict[bytes, Estimate | None] = {}
+        self._gains: dict[bytes, Array | None] = {}
+        self._filters: dict[bytes, ErrorModel | None] = {}
+        self._latest: Array | None = None
+
+    def best(self, budget: Budget) -> Estimate | None:
+        """With short numbers. It may exceed the budget, if no gain keeps to it. None if no gain is stable."""
+        found = [self._optimised(budget)]
+        if "K" in self._system.left_out and is_schur(self._system.A) and len(self._request.shape):
+            found.append(self.without_feedback())
+        return min(filter(None, found), key=lambda one: _merit(one, budget), default=None)
+
+    def without_feedback(self) -> Estimate:
+        if b"none" not in self._estimates:
+            self._estimates[b"none"] = estimate(self._system.error_model.with_gain(0 * self._system.K), self._request)
+        found = self._estimates[b"none"]
+        assert found is not None
+        return found
+
+    def _optimised(self, budget: Budget) -> Estimate | None:
+        def merit(unknowns: Array) -> float:
+            found = self._at(unknowns)
+            return np.inf if found is None else _merit(found, budget)
+
+        def objective(unknowns: Array) -> float:
+            found = self._at(unknowns)
+            return 1e3 if found is None else budget.objective(found.size, found.reserves(budget.quantile))
+
+        def slack(unknowns: Array) -> Array:
+            found = self._at(unknowns)
+            return np.full(np.count_nonzero(_is_limited(budget)), -1e3) if found is None else _slack(found, budget)
+
+        best = min(self._starts(), key=merit)
+        work = (self._system.error_model.n**3 + LEAST_WORK) * (len(best) + 1)
+        if len(best) and (iterations := min(int(WORK / work), MOST_ITERATIONS)):
+            visited = [best]
+            result = minimize(
+                objective,
+                best,
+                method="SLSQP",
+                bounds=[(-WIDEST_WEIGHT, WIDEST_WEIGHT)] * len(best),
+                constraints=[{"type": "ineq", "fun": slack}] * int(_is_limited(budget).any()),
+                callback=lambda unknowns: visited.append(unknowns.copy()),
+                options={"maxiter": iterations, "ftol": 1e-4, "eps": 1e-3},
+            )
+            best = min([*visited, result.x], key=merit)
+        self._latest, found = best, self._at(best)
+        return found and self._shortened(found)
+
+    def _starts(self) -> list[Array]:
+        """A coarse grid with all inputs alike, and the last answer."""
+        inputs, facets, sources = self._sizes
+        grid = [
+            np.concatenate([np.full(inputs, weight), np.zeros(facets), np.full(sources, trust)])
+            for weight in (INPUT_WEIGHTS if inputs else [0])
+            for trust in (FILTER_WEIGHTS if sources else [0])
+        ]
+        return grid if self._latest is None else [*grid, self._latest]
+
+    def _at(self, unknowns: Array) -> Estimate | None:
+        if (key := unknowns.tobytes()) not in self._estimates:
+            of_gain, of_filter = np.split(unknowns, [sum(self._sizes[:2])])
+            if of_gain.tobytes() not in self._gains:
+                self._gains[of_gain.tobytes()] = self._gain(np.exp(of_gain))
+            if of_filter.tobytes() not in self._filters:
+                self._filters[of_filter.tobytes()] = self._filtered(np.exp(of_filter))
+            K, model = self._gains[of_gain.tobytes()], self._filters[of_filter.tobytes()]
+            self._estimates[key] = None if K is None or model is None else estimate(model.with_gain(K), self._request)
+        return self._estimates[key]
+
+    def _gain(self, weights: Array) -> Array | None:
+        system, used = self._system, self._used
+        if not self.chooses_gain:
+            return system.K
+        states, inputs = system.scales.errors, system.scales.inputs[used]
+        on_inputs, on_facets = np.split(weights, [used.sum()])
+        rows = (
+            self._rows * np.sqrt(np.pad(on_facets, (len(self._rows) - len(on_facets), 0), constant_values=1))[:, None]
+        )
+        own = system.provenance.Q * np.outer(states, states)
+        Q = rows.T @ rows + OWN_WEIGHT * own / (np.trace(own) or 1) + EVERY_STATE * np.eye(system.n) / system.n
+        A, B = system.A * states / states[:, None], system.B[:, used] * inputs / states[:, None]
+        if (found := stabilising(A, B, Q, np.diag(on_inputs))) is None:
+            return None
         K = np.zeros_like(system.K)
-        K[used] = gain * inputs[used, None] / units
+        K[used] = found[0] * inputs[:, None] / states
         return K
 
-    gain, own, score = start[0], system.provenance.Q * np.outer(units, units), max(-ndtri(risk / 2), 1)
-    states = np.tile(np.eye(len(A)), system.error_model.n // len(A))
-    shares, prices = np.full(len(H), 1 / len(H)), None
-    for _ in range(FEW_ROUNDS if system.n > MANY_STATES else ROUNDS):
-        model = system.error_model.with_gain(in_full(gain))
-        feedback, covariance, worst = _settled(model, np.vstack([model.H, states]))
-        pushed = worst / score  # as deviations
-        spreads = np.maximum((deviations(model.H, covariance) + pushed[: len(H)]) / shape, 1e-100)
-        scores = np.minimum(score * spreads.max() / spreads, 30)
-        wanted = scores * np.exp(-(scores**2) / 2)  # how the risk answers to each facet's variance
-        shares = 0.7 * shares + 0.3 * wanted / wanted.sum()
-        variances = (np.diag(covariance).reshape(-1, len(A)).sum(axis=0) + pushed[len(H) :] ** 2) / units**2
-        rows = H * (np.sqrt(shares) / np.maximum(spreads, 1e-3 * spreads.max()))[:, None]
-        Q = rows.T @ rows + EVERY_STATE * np.eye(len(A)) / variances.sum()
-        Q += OWN_WEIGHT * own / (np.diag(own) @ variances or 1)
+    def _filtered(self, weights: Array) -> ErrorModel | None:
+        """A filter that takes the uncertainty for noise sees it sooner. One that doubts its sensor moves less."""
+        system, sensor, model = self._system, self._system.sensor, self._system.error_model
+        if sensor is None or not len(weights):
+            return model
+        W, V = system.noise.covariance, sensor.noise.covariance
+        if system.uncertainty is not None:
+            W = W + weights[0] * system.uncertainty.spread
+            V = V + weights[0] * np.diag(system.uncertainty.misreadings**2)
+        if system.actuator.limits_rate:
+            V = V + np.diag(deviations(sensor.C, np.diag(system.scales.errors**2)) ** 2) / weights[-1]
+        try:
+            stated = system.sensor_with(L=kalman_gain(system.A, sensor.C, W, V))
+            return replace(model, sensor=fitted(stated, system.A, system.noise.covariance))
+        except InputError:
+            return None
 
-        sizes = np.maximum(feedback[0, used] / inputs[used], 1e-30) ** 2
-        excess = np.clip((feedback[:, used] / budgets[:, used]).max(axis=0), 0.2, 5)
-        prices = 0.3 / sizes if prices is None else np.minimum(prices * excess**1.4, DEAREST / sizes)
-        prices = np.maximum(prices, CHEAPEST / np.maximum(sizes, 1e-3))
-        P = covariance_after((A + B @ gain).T, Q + gain.T * prices @ gain, None)  # one step of Hewer's iteration
-        following = -np.linalg.solve(np.diag(prices) + B.T @ P @ B, B.T @ P @ A)
-        if not (np.isfinite(following).all() and is_schur(A + B @ following)):
-            break
-        gain, moves = following, np.linalg.norm(following - gain, axis=1)
-        if (moves <= SETTLED * np.linalg.norm(gain, axis=1)).all():
-            break
-    K = in_full(np.where(np.abs(gain) > 1e-9 * np.abs(gain).max(axis=1, keepdims=True), gain, 0))
-    short = shortened(K)
-    return short if is_schur(system.A + system.B @ short) else K
+    def _shortened(self, found: Estimate) -> Estimate:
+        """The spread of the start follows the filter, so the model is built anew."""
+        system, K = self._system, found.model.plant[2]
+        if self._sizes[2] and found.model.sensor is not None:
+            try:
+                system = system.with_sensor(L=_short(found.model.sensor.L, 1 / system.scales.errors[:, None], axis=0))
+            except InputError:  # rounding has made the filter unstable
+                system = system.with_sensor(L=found.model.sensor.L)
+        if self.chooses_gain and is_schur(system.A + system.B @ (short := _short(K, system.scales.errors, axis=1))):
+            K = short
+        return estimate(system.error_model.with_gain(K), self._request)
+
+
+def _is_limited(budget: Budget) -> Mask:
+    return np.isfinite(budget.most) & (budget.most > 0)
+
+
+def _slack(found: Estimate, budget: Budget) -> Array:
+    """In logarithms, and cut off where a reserve is hardly used."""
+    is_limited = _is_limited(budget)
+    return -np.log(found.reserves(budget.quantile)[is_limited] / budget.most[is_limited] + 1e-6)
+
+
+def _merit(found: Estimate, budget: Budget) -> float:
+    """The objective, with a penalty that no gain in it can make up for."""
+    excess = max(-_slack(found, budget).min(initial=0) - OVERSTEP, 0)
+    is_starved = (found.reserves(budget.quantile)[budget.most == 0] > 0).any()
+    return budget.objective(found.size, found.reserves(budget.quantile)) + 10 * (excess + is_starved)
+
+
+def _distinct_lines(rows: Array) -> Array:
+    """Of the rows that are multiples of each other, the longest. The longest of all comes first."""
+    rows = rows[np.argsort(-np.linalg.norm(rows, axis=1), kind="stable")]
+    directions = rows / diagonal_scale(rows @ rows.T)[:, None]
+    return rows[~np.tril(np.abs(directions @ directions.T) > 1 - 1e-9, -1).any(axis=1)]
+
+
+def _short(gain: Array, units: Array, axis: int) -> Array:
+    """With few digits, and without the entries that are only rounding in these units."""
+    effects = np.abs(gain * units)
+    gain = np.where(effects > 1e-9 * effects.max(axis=axis, keepdims=True), gain, 0)
+    return np.vectorize(lambda entry: float(f"{entry:.{DIGITS}g}"))(gain)

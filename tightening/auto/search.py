@@ -1,83 +1,178 @@
-"""What the stages of one search share."""
+"""The few candidates that are made and tried: for some reserves, the limits that matter, and longer missions."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
 
-from tightening.auto.filters import FilterTuner, is_filter_open
-from tightening.auto.task import Score, Task
-from tightening.auto.tuning import Setting, Tuner
+from tightening.auto.candidates import PRESSED, Candidate, Score, Task, bare_score, ranked
+from tightening.auto.settings import Setting, Settings
 from tightening.common import limits
-from tightening.common.arrays import Array
-from tightening.designing.one_method import as_tube, proved_tube, request_for
+from tightening.common.arrays import Array, frozen
+from tightening.common.display import progress
+from tightening.designing.one_method import proved_tube, request_for, unproved_split
 from tightening.designing.options import Options
-from tightening.methods.split import design as split
-from tightening.model.actuator import NOMINAL_KEYS
+from tightening.errors import NoTubeError
+from tightening.methods.split.allocation import Allocation
 from tightening.model.polytope import leaves_room
+from tightening.model.steady import can_settle
 from tightening.model.system import System
-from tightening.tube.choices import Choices, Trial
 from tightening.tube.tube import Tube
 
-SHARES = (0.0, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 0.9)
+FIRST_SHARE, LARGEST_SHARE = 0.6, 0.9  # of the room, that each reserve may take; the plan needs the rest
+SMALLER = np.array([0.6, 0.3, 0.1, 0])  # times what the first candidate took
+MISSIONS = (None, 10**6, 10**4)
+NEARLY = 1.05  # times the shortest mission's size, which no other mission can beat
+IDLE_SLACK = 0.4  # of its slack, that an idle facet's tightening may take; the plant will come nearer than it did
+RESHAPINGS = 2  # the plant moves on once a limit has more of the risk, and may then press on another
+DAMPING = 0.3  # of the way from one shape to the next, since the best lies nearer to the one that won
+DIGITS = 4  # so that a shape can be read and pasted
 
 
 class Search:
-    """Each reserve is one of the `shares` of `room`. `smallest` is the least ρ so far, for the error if none fits."""
+    """`smallest` is the least ρ so far, and `has_fitted` says whether any tube has left room, for the error."""
 
     def __init__(self, system: System, options: Options, task: Task, room: Array) -> None:
         self.system, self.options, self.task, self.room = system, options, task, room
-        self.borrows = options.borrow or bool(task.borrow)
-        self.request = request_for(system, replace(options, method="split"))
-        self.tuner = (FilterTuner if is_filter_open(system) else Tuner)(system, self.request, room)
+        self.shortest_mission = options.mission
+        if options.mission is None and len(system.states.h):
+            self.shortest_mission = min(task.steps, limits.MISSION)
+        self.settings = self._settings_for(options.shape)
+        self.found: list[Candidate] = []
         self.smallest, self.has_fitted = np.inf, False
         self._scores: dict[bytes, Score | None] = {}
-        self.shares = SHARES if room.any() else (0.0,)
-        self.shortest_mission = options.mission or min(task.steps, limits.MISSION)
 
-    def with_shape(self, shape: Array) -> "Search":
-        return Search(self.system, replace(self.options, shape=shape), self.task, self.room)
+    @property
+    def best(self) -> Candidate | None:
+        return ranked(self.found)[0] if self.found else None
 
-    def score(self, tube: Tube) -> Score | None:
-        """Different shares often end as the same tube, once their reserves are trimmed."""
-        assert self.task.score is not None
-        gains = [tube.system.K] if tube.system.sensor is None else [tube.system.K, tube.system.sensor.L]
-        key = b"".join(one.tobytes() for one in (tube.delta, *gains, *tube.system.actuator))
+    def run(self) -> None:
+        """With the split, whose tubes are quick to make. Most are only simulated, so they get no proof."""
+        self._try_reserves()
+        self.try_shapes()
+        if self.options.mission is None and self.shortest_mission is not None:
+            self._try_missions(self.shortest_mission)
+
+    def add(self, settings: Settings, share: float, mission: int | None, method: str = "split") -> Candidate | None:
+        """The candidate, if there is a tube that leaves room in X."""
+        span = "all time" if mission is None else f"{mission:,} steps"
+        progress("trying a reserve of up to %.0f %%, for %s", 100 * share, span)
+        if (setting := settings.best(share, mission)) is None:
+            return None
+        for one in self.found:
+            if one.settings is settings and one.tube.method == method and one.setting.key == setting.key:
+                return one
+        tube = None
+        if method != "split":
+            tube = self.proved(settings, setting, method)
+        elif setting.tightenings is not None and self._fits(setting.tightenings):
+            tube = unproved_split(settings.completed(setting), self._options_for(settings, setting))
+        if tube is None or not self._fits(tube.delta[-1]):
+            return None
+        candidate = Candidate(settings, setting, tube, None)
+        self.found.append(replace(candidate, score=self._score(candidate)))
+        return self.found[-1]
+
+    def proved(self, settings: Settings, setting: Setting, method: str, degree: int | None = None) -> Tube | None:
+        options = replace(self._options_for(settings, setting), method=method, degree=degree or self.options.degree)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # they are about a candidate that may never be chosen
+                return proved_tube(settings.completed(setting), options)
+        except NoTubeError:
+            return None
+
+    def try_shapes(self) -> None:
+        """Give the risk to the limits that the best candidate's trial pressed on, unless the user has shared it."""
+        if self.options.shape is not None or self.options.facet_risks is not None:
+            return
+        for _ in range(RESHAPINGS):
+            best = self.best
+            if best is None or (shape := self._shape_after(best)) is None:
+                return
+            if not self._wins(
+                self.add(self._settings_for(shape), best.setting.share, best.tube.mission, best.tube.method)
+            ):
+                return
+
+    def _try_reserves(self) -> None:
+        """From a middling share, a larger one is tried, and else smaller ones for as long as they do better."""
+        mission = self.shortest_mission
+        first = self.add(self.settings, FIRST_SHARE * bool(self.room.any()), mission)
+        if not self.room.any():
+            return
+        largest = self.add(self.settings, LARGEST_SHARE, mission)
+        if largest is not first and self._wins(largest):
+            return
+        for share in SMALLER * (min(first.share, FIRST_SHARE) if first else FIRST_SHARE):
+            if not self._wins(self.add(self.settings, share, mission)) and self._wins(self.best):
+                return
+
+    def _try_missions(self, shortest: int) -> None:
+        """A longer mission needs a larger reserve for the same gain. If that leaves no plan, a smaller one may."""
+        if (best := self.best) is None:
+            return
+        share = best.setting.share
+        for mission in (one for one in MISSIONS if one is None or one > shortest):
+            found = self.add(best.settings, share, mission)
+            if share and not (self._wins(found) and self._is_nearly(found, best)):
+                other = min(share / SMALLER[0], LARGEST_SHARE)
+                if found and not found.score:
+                    other = share * SMALLER[0]
+                elif found is None and mission is None:  # without feedback, a stable plant has a tube for all time
+                    other = 0
+                self.add(best.settings, other, mission)
+            # A tube for all time may win against the shortest mission, and still lose to a long one.
+            winner = self.best
+            if winner and winner.tube.mission == mission and (mission or self._is_nearly(winner, best)):
+                return
+
+    @staticmethod
+    def _is_nearly(candidate: Candidate | None, shortest: Candidate) -> bool:
+        return candidate is not None and candidate.setting.size <= NEARLY * shortest.setting.size
+
+    def _wins(self, candidate: Candidate | None) -> bool:
+        return candidate is not None and candidate.score is not None and candidate is self.best
+
+    def _shape_after(self, tried: Candidate) -> Array | None:
+        """A pressed facet gets the tightening that it exceeds with its share of the risk.
+
+        An idle one gets a part of the slack that the trial left there, and so needs less of the risk.
+        """
+        if tried.score is None or not (is_pressed := tried.score.pressed > PRESSED).any():
+            return None
+        pressed, request, setting = tried.score.pressed * is_pressed, self.settings.request, tried.setting
+        risks = request.risk * np.where(is_pressed, pressed / pressed.sum(), 1)
+        own = Allocation(replace(request, model=setting.model, mission=setting.mission, facet_risks=risks))
+        if own.final_tightenings is None or setting.tightenings is None:
+            return None
+        delta, slack = tried.tube.delta[-1], np.clip(tried.score.slack, 0, self.system.scales.margins)
+        shape = np.where(is_pressed, delta * own.final_tightenings / setting.tightenings, delta + IDLE_SLACK * slack)
+        if (last := tried.settings.shape) is not None:
+            shape = (last * (delta / last).max()) ** (1 - DAMPING) * shape**DAMPING
+        return frozen(np.array([float(f"{one:.{DIGITS}g}") for one in shape]))
+
+    def _score(self, candidate: Candidate) -> Score | None:
+        tube, system = candidate.tube, candidate.tube.system
+        if self.task.score is None:
+            size = float((tube.delta[-1] / candidate.settings.request.shape).max(initial=0))
+            return bare_score(size, candidate.share) if system.E.size or can_settle(system, tube.delta[-1]) else None
+        # Different missions often end as the same controller, to a hundredth of its tightenings.
+        rows = np.log(tube.delta[[0, 1, -1]] + 1e-300).round(2)
+        key = candidate.setting.key[0] + rows.tobytes()
         if key not in self._scores:
             self._scores[key] = self.task.score(tube)
         return self._scores[key]
 
-    def fits(self, tightenings: Array) -> bool:
-        """Whether a tube that ends on these leaves room in X."""
+    def _options_for(self, settings: Settings, setting: Setting) -> Options:
+        return replace(self.options, mission=setting.mission, shape=settings.shape)
+
+    def _settings_for(self, shape: Array | None) -> Settings:
+        request = request_for(self.system, replace(self.options, method="split", shape=shape))
+        return Settings(self.system, request, self.room, shape)
+
+    def _fits(self, tightenings: Array) -> bool:
         self.smallest = min(self.smallest, float((tightenings / self.system.scales.margins).max(initial=0)))
         fits = leaves_room(self.system.states, tightenings)
         self.has_fitted |= fits
         return fits
-
-    def size(self, tube: Tube) -> float:
-        """What the methods minimise: ρ, unless a shape was asked for."""
-        return float((tube.delta[-1] / self.request.shape).max(initial=0))
-
-    def unproved_split(self, setting: Setting) -> Tube | None:
-        """Most candidates are only simulated, so they need no proof."""
-        if np.isinf(setting.rho):
-            return None
-        found = split(replace(self.request, model=setting.model, mission=setting.mission))
-        return None if found is None else as_tube(self.completed(setting), replace(self.options, method="split"), found)
-
-    def proved(self, setting: Setting, method: str, degree: int | None = None) -> Tube:
-        options = replace(self.options, method=method, mission=setting.mission, degree=degree)
-        return proved_tube(self.completed(setting), options)
-
-    def choices(self, method: str, trials: tuple[Trial, ...], *, chose_shape: bool = False) -> Choices:
-        keys = [key for key in ("K", *NOMINAL_KEYS) if key in self.system.left_out] + ["method"]
-        keys += ["L"] if is_filter_open(self.system) else []
-        keys += ["degree"] if method == "cascade" and self.options.degree is None else []
-        keys += ["mission"] if self.options.mission is None else []
-        keys += ["shape"] if chose_shape else []
-        keys += ["borrow"] if self.options.borrow and self.task.borrow is None else []
-        return Choices(tuple(keys), trials)
-
-    def completed(self, setting: Setting) -> System:
-        ranges = {key: getattr(setting.model.actuator, key) for key in NOMINAL_KEYS}
-        system, sensor = self.system.revised(K=setting.model.plant[2], **ranges), setting.model.sensor
-        return system.with_filter_gain(sensor.L) if sensor is not None and is_filter_open(system) else system

@@ -5,7 +5,6 @@ from functools import partial
 
 from numpy.typing import ArrayLike
 
-from tightening.designing.catalogue import AUTO
 from tightening.designing.options import Options, checked_options
 from tightening.errors import GuaranteeWarning, NoTubeError
 from tightening.model.steady import can_settle
@@ -26,6 +25,7 @@ def design(
     jobs: int = 1,
     facet_risks: ArrayLike | None = None,
     shape: ArrayLike | None = None,
+    tune: bool = False,
 ) -> Tube:
     """Find a tube that holds the error with a probability of 1 − risk at every step, and prove it exactly.
 
@@ -62,6 +62,9 @@ def design(
     shape : array_like of shape (facets,), optional
         The proportions of the facets' tightenings, each in its facet's unit. By default they are those of the distances
         to the limits. "auto" sets them to share the risk.
+    tune : bool, default False
+        Whether the named method gets "auto"'s choice of all that was left out. It takes the best of a few candidates
+        for itself.
 
     Returns
     -------
@@ -88,10 +91,12 @@ def design(
     >>> tube.verified, tube.delta[-1].round(2)
     (True, array([0.33, 0.33]))
     """
-    from tightening.auto import automatic_tube  # imported on use, to keep the online path light
+    from tightening.auto import tuned_tube  # imported on use, to keep the online path light
 
-    options = checked_options(system, risk, facet_risks, method, degree, stages, mission, rates, solver, jobs, shape)
-    return warned(automatic_tube(system, options) if method == AUTO else _by_one_method(system, options))
+    options = checked_options(
+        system, risk, facet_risks, method, degree, stages, mission, rates, solver, jobs, shape, tune
+    )
+    return warned(tuned_tube(system, options) if options.chooses else _by_one_method(system, options))
 
 
 def _by_one_method(system: System, options: Options) -> Tube:

@@ -8,7 +8,7 @@ import numpy as np
 
 from tightening.common.arrays import Array
 from tightening.common.display import progress
-from tightening.model.pushes import worst_with_feedback
+from tightening.model.pushes import worst_effects
 from tightening.model.system import System
 from tightening.tube.causes import by_cause, pushes_of
 from tightening.tube.tube import Tube
@@ -73,7 +73,9 @@ def _shares_taken(tube: Tube, share: float) -> list[str]:
         each = (f"{cause} takes {100 * part / share / size:.0f} %" for cause, part in parts.items())
         return f"Of {whole} ({size:.3g}), uncertainty.{', uncertainty.'.join(each)}."
 
-    facets, feedback = worst_with_feedback(model.loop, model.H, model.K, pushes, tube.mission)
+    loop, H, guards = model.unsaturated(model.m)
+    effects = worst_effects(loop, np.vstack([H, *guards]), [push.padded(model.m) for push in pushes], tube.mission)
+    facets, feedback = effects[:, : len(H)], effects[:, len(H) :].reshape(len(pushes), 4, model.m)
     margins, reserves = system.scales.margins, system.actuator.reserves
     i = int(((facets.sum(axis=0) + model.floats.feedthrough) / margins).argmax())
     on_facet = by_cause(pushes, facets[:, i], model.floats.feedthrough[i])

@@ -34,7 +34,7 @@ def request_for(system: System, options: Options) -> Request:
     model, method = system.error_model, METHODS[options.method]
     mission = options.mission if "mission" in method.takes else None
     degree, jobs = 2, options.jobs
-    _check_features(system, options.method)
+    check_features(system, options.method)
     if method.domain:
         degree = _degree(system, options, method.domain) if "degree" in method.takes else 2
         size.check_size(model, method.domain, degree, options.stages)
@@ -163,7 +163,7 @@ def _degree(system: System, options: Options, domain: str) -> int:
     return min(wanted, available)
 
 
-def _check_features(system: System, method: str) -> None:
+def check_features(system: System, method: str) -> None:
     causes = () if system.uncertainty is None else system.uncertainty.causes
     features = {UNCERTAINTIES[cause]: f" (uncertainty.{cause})" for cause in reversed(causes)}
     if system.sensor is not None:

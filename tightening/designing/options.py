@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from tightening.common import limits
 from tightening.common.arrays import Array, probability, vector, whole_number
 from tightening.common.parallel import checked_jobs
-from tightening.designing.catalogue import check_method
+from tightening.designing.catalogue import AUTO, check_method
 from tightening.errors import InputError
 from tightening.model.system import System
 
@@ -27,6 +28,12 @@ class Options:
     jobs: int
     shape: Array | None = None
     borrow: bool = False
+    tune: bool = False
+
+    @property
+    def chooses(self) -> bool:
+        """Whether what was left out of the problem is to be chosen."""
+        return self.tune or self.method == AUTO
 
 
 def checked_options(
@@ -41,11 +48,14 @@ def checked_options(
     solver: str | None = None,
     jobs: int = 1,
     shape: ArrayLike | None = None,
+    tune: bool = False,
 ) -> Options:
     if not isinstance(system, System):
         raise InputError("The first argument must be a System. Build one with System(A, B, noise=..., ...).")
     joint, each = checked_risks(risk, facet_risks, len(system.states.h))
     check_method(method)
+    if not isinstance(tune, bool | np.bool_):
+        raise InputError(f"tune must be True or False, not {tune!r}.")
     if degree is not None and (degree := whole_number("degree", degree, 2, limits.DEGREE)) % 2:
         raise InputError(f"degree must be even, since V is a sum of squares. Use {degree - 1} or {degree + 1}.")
     stages = None if stages is None else whole_number("stages", stages, 1, limits.STAGES)
@@ -60,7 +70,8 @@ def checked_options(
         raise InputError(
             "Every entry of shape must be positive. Give the proportions of the tightenings, one per facet."
         )
-    return Options(joint, each, method, degree, stages, mission, grid, solver, checked_jobs(jobs), proportions)
+    jobs = checked_jobs(jobs)
+    return Options(joint, each, method, degree, stages, mission, grid, solver, jobs, proportions, tune=bool(tune))
 
 
 def checked_risks(risk: float | None, facet_risks: ArrayLike | None, facets: int) -> tuple[float, Array | None]:

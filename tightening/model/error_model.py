@@ -132,6 +132,15 @@ class ErrorModel(Immutable):
         fill(changed, floats=self.floats._replace(K=K if self.sensor is None else np.hstack([K, 0 * K])))
         return changed
 
+    def unsaturated(self, extra: int) -> tuple[Array, Array, Array]:
+        """The linear loop, its facets and its guards, on ξ and then on `extra` entries of the last step's feedback.
+
+        The guards are the feedback and its change over a step, with both signs, in the shape of `Actuator.reserves`.
+        """
+        loop, H, K = (np.pad(one, ((0, 0), (0, extra))) for one in (self.loop, self.H, self.K))
+        change = K - np.eye(self.m, self.n + extra, self.n)
+        return np.vstack([loop, K[:extra]]), H, np.array([K, -K, change, -change])
+
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "exact"}
 

@@ -40,6 +40,10 @@ class Push(NamedTuple):
         above, below = np.pad(np.reshape(overshoots, (2, -1)), ((0, 0), (0, len(self.low) - len(overshoots) // 2)))
         return self._replace(low=self.low - below, high=self.high + above)
 
+    def padded(self, states: int) -> Push:
+        """For a loop with further states, which no push reaches."""
+        return self._replace(matrices=np.pad(self.matrices, ((0, 0), (0, states), (0, 0))))
+
     def greatest(self, effects: Array) -> Array:
         """The greatest g M b for each row g, given g M. The last three axes are the matrices, the rows and b."""
         centre, radius = (self.high + self.low) / 2, (self.high - self.low) / 2
@@ -74,15 +78,3 @@ def worst_effects(loop: Array, rows: Array, pushes: Sequence[Push], step: int | 
         moved[-1] = np.linalg.solve(np.eye(size) - loop, moved[-1] - beyond)
         own += push.greatest(rows @ moved).sum(axis=0)
     return found
-
-
-def worst_with_feedback(
-    loop: Array, rows: Array, K: Array, pushes: Sequence[Push], step: int | None = None
-) -> tuple[Array, Array]:
-    """`worst_effects`, and the same for K e, for −K e, and for their changes over a step (pushes × 4 × inputs)."""
-    change = K @ loop - K
-    found = worst_effects(loop, np.vstack([rows, K, -K, change, -change]), pushes, step)
-    feedback = found[:, len(rows) :].reshape(len(pushes), 4, len(K))
-    for own, push in zip(feedback, pushes, strict=True):  # the newest push is all change
-        own[2:] += push.greatest(np.array([K @ push.matrices, -K @ push.matrices]))
-    return found[:, : len(rows)], feedback

@@ -8,21 +8,23 @@ import numpy as np
 from tightening.common.arrays import Array, Immutable, frozen
 from tightening.model.actuator import Actuator
 from tightening.model.dynamics import Dynamics
-from tightening.model.linear import covariance_after
+from tightening.model.linear import covariance_after, deviations, spectral_radius
 from tightening.model.polytope import Polytope
 
+DEPTH, DRIFTING_STEPS = 30, 20  # a one-sided limit's middle is as far in as the noise would never drift in a horizon
 WIDEST_INPUT = 1e4  # in inputs that move the state by its error scale: a wider range says nothing about typical sizes
 
 
 @dataclass(frozen=True, eq=False)
 class Scales(Immutable):
-    """`disturbing` is the covariance of all that enters the loop in a step."""
+    """`disturbing` is the covariance of all that enters the loop in a step, and `driving` of what enters the plant."""
 
     dynamics: Dynamics
     actuator: Actuator
     states: Polytope
     K: Array
     disturbing: Array
+    driving: Array
 
     @cached_property
     def errors(self) -> Array:
@@ -63,10 +65,11 @@ class Scales(Immutable):
 
     @cached_property
     def middle(self) -> Array:
-        """A central point of X."""
-        H, h = self.states.H, self.states.h
-        depth = np.maximum(np.abs(h - H @ self.dynamics.x_op), 30 * np.linalg.norm(H * self.errors, axis=1))
-        return frozen(self.states.middle(depth))
+        """A central point of X. ρ is measured from it, so no gain that a design may choose can move it."""
+        A, H, h = self.dynamics.A, self.states.H, self.states.h
+        unfed = covariance_after(A / max(spectral_radius(A), 1), self.driving, len(A) + DRIFTING_STEPS)
+        depth = np.maximum(np.abs(h - H @ self.dynamics.x_op), DEPTH * deviations(np.abs(H), np.diag(np.diag(unfed))))
+        return frozen(self.states.middle(np.where(depth > 0, depth, DEPTH * np.linalg.norm(H * self.errors, axis=1))))
 
     @property
     def central_margins(self) -> Array:

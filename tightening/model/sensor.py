@@ -42,7 +42,8 @@ class Sensor:
         default it is that of the filter's steady prediction.
     output_names : sequence of str, optional
         Names for the readings. By default they are those of the plant's outputs, or y1, y2, …
-    start : {"stated", "reading"}, default "stated"
+    start : {"stated", "reading"}, optional
+        The default is "stated", but `auto` may choose "reading" for a transfer function with a load or a gain error.
         With "stated", a run starts about `x0`, and a first reading that contradicts this is not covered. With
         "reading", the plant starts at rest under `u0`, and its first reading tells where. That cannot be combined with
         corner models.
@@ -60,7 +61,7 @@ class Sensor:
     L: ArrayLike | None = None
     initial_covariance: ArrayLike | None = None
     output_names: Sequence[str] | None = None
-    start: Literal["stated", "reading"] = "stated"
+    start: Literal["stated", "reading"] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,18 +73,23 @@ class FittedSensor(Sensor, Immutable):
     L: Array
     initial_covariance: Array
     output_names: tuple[str, ...]
+    start: Literal["stated", "reading"] = "stated"
 
 
 def open_keys(sensor: Sensor | None) -> set[str]:
-    """Those of L and initial_covariance that were left out."""
-    return {key for key in ("L", "initial_covariance") if isinstance(sensor, Sensor) and getattr(sensor, key) is None}
+    """Those of L, initial_covariance and start that were left out."""
+    return {
+        key
+        for key in ("L", "initial_covariance", "start")
+        if isinstance(sensor, Sensor) and getattr(sensor, key) is None
+    }
 
 
 def fitted(sensor: Sensor, A: Array, W: Array) -> FittedSensor:
     """`sensor` on the plant x⁺ = A x + … + w, where w has the covariance W."""
     if not isinstance(sensor, Sensor) or sensor.C is None or sensor.noise is None:
         raise InputError("sensor must be a Sensor with C and noise, such as Sensor([[1, 0]], Gaussian(0.01)).")
-    if sensor.start not in ("stated", "reading"):
+    if sensor.start not in (None, "stated", "reading"):
         raise InputError(f'sensor.start must be "stated" or "reading", not {sensor.start!r}.')
     n = len(A)
     C = matrix("sensor.C", sensor.C, columns=n)
@@ -103,7 +109,9 @@ def fitted(sensor: Sensor, A: Array, W: Array) -> FittedSensor:
     if start is None:
         start = _steady_prior(filtered, W + A @ L @ noise.covariance @ L.T @ A.T)
     names = signal_names("output_names", sensor.output_names, len(C), "y")
-    return FittedSensor(C, noise, L, semidefinite("sensor.initial_covariance", start, n), names, sensor.start)
+    return FittedSensor(
+        C, noise, L, semidefinite("sensor.initial_covariance", start, n), names, sensor.start or "stated"
+    )
 
 
 def _steady_prior(filtered: Array, inflow: Array) -> Array:

@@ -8,6 +8,8 @@ from tightening.common.arrays import Array
 from tightening.model.polytope import maximise
 from tightening.model.system import System
 
+WELL_INSIDE = 0.05  # of each limit's distance, which leaves room for a usual tightening
+
 
 @dataclass(frozen=True)
 class SteadyStates:
@@ -47,3 +49,20 @@ def can_settle(system: System, tightening: Array) -> bool:
     rows = np.vstack([np.pad(H, ((0, 0), (0, system.m))), inputs, -inputs])
     sides = np.concatenate([system.states.h - tightening, system.v_max, -system.v_min])
     return SteadyStates.of(system).inside(rows[np.isfinite(sides)], sides[np.isfinite(sides)]) is not None
+
+
+def central_steady_input(system: System) -> Array | None:
+    """The input nearest to the middle of its range that holds the plant well inside its limits, if there is one."""
+    family, n, sizes = SteadyStates.of(system), system.n, system.scales.input_ranges
+    middle = np.clip(system.u_op, system.u_min + sizes, system.u_max - sizes)
+    H, h = system.states.H, system.states.h - WELL_INSIDE * system.scales.margins
+    # The unknowns are θ, and for each input its distance from the middle as a share of half its range.
+    slopes, gaps = family.directions[n:] / sizes[:, None], (middle - family.point[n:]) / sizes
+    distances = -np.eye(system.m)
+    rows = np.block(
+        [[H @ family.directions[:n], np.zeros((len(H), system.m))], [slopes, distances], [-slopes, distances]]
+    )
+    total, best = maximise(
+        np.repeat([0.0, -1], system.m), rows, np.concatenate([h - H @ family.point[:n], gaps, -gaps])
+    )
+    return family.point[n:] + family.directions[n:] @ best[: system.m] if np.isfinite(total) else None

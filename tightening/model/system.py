@@ -266,6 +266,7 @@ class System(Immutable):
         disturbing = noise.covariance + (0 if sensor is None else sensor.L @ sensor.noise.covariance @ sensor.L.T)
         if not disturbing.any():
             raise InputError("The noise is zero, so there is no tube to design. Give it a positive variance.")
+        driving = noise.covariance + (0 if uncertainty is None else uncertainty.spread)
         if uncertainty is not None:
             misread = 0 if sensor is None else sensor.L * uncertainty.misreadings**2 @ sensor.L.T
             disturbing = disturbing + uncertainty.spread + misread
@@ -273,7 +274,7 @@ class System(Immutable):
         if stated.left_out is None:
             left_out = frozenset(key for key, value in (nominal | {"K": K}).items() if value is None)
             stated = stated._replace(left_out=left_out | open_filter, Q=weight)
-        scales = Scales(dynamics, actuator, facets.polytope, gain, frozen(disturbing))
+        scales = Scales(dynamics, actuator, facets.polytope, gain, frozen(disturbing), frozen(driving))
         fill(self, dynamics=dynamics, actuator=actuator, facets=facets, scales=scales, provenance=stated)
         fill(self, K=gain, noise=noise, sensor=sensor, uncertainty=uncertainty)
         fill(self, extension=extension, own_outputs=own_outputs, outputs=outputs, rest=rest)
@@ -499,12 +500,14 @@ class System(Immutable):
         provenance = self.provenance._replace(left_out=left_out, statement=statement)
         return System(**{one.name: getattr(self, one.name) for one in fields(self)} | changes, provenance=provenance)
 
-    def with_filter_gain(self, L: ArrayLike) -> System:
-        """The system as if its sensor had been given this L. An initial_covariance that was left out follows it."""
+    def sensor_with(self, **changes: Any) -> Sensor:
+        """The sensor as it was stated, with some more keys. An initial_covariance that was left out follows a new L."""
         assert self.sensor is not None
-        start = None if "initial_covariance" in self.left_out else self.sensor.initial_covariance
-        sensor = self.sensor
-        return self.revised(sensor=Sensor(sensor.C, sensor.noise, L, start, sensor.output_names, sensor.start))
+        stated = {one.name: getattr(self.sensor, one.name) for one in fields(Sensor) if one.name not in self.left_out}
+        return Sensor(**stated | changes)
+
+    def with_sensor(self, **changes: Any) -> System:
+        return self.revised(sensor=self.sensor_with(**changes))
 
 
 def _period(own: Any, dt: float | None) -> float | None:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 TABLES = {
     "plant": ("K",),
-    "sensor": ("L",),
+    "sensor": ("L", "start"),
     "constraints": ("v_min", "v_max", "dv_min", "dv_max"),
     "tube": ("method", "degree", "mission", "shape"),
     "mpc": ("borrow",),
@@ -23,10 +23,11 @@ class Trial(NamedTuple):
 
 @dataclass(frozen=True)
 class Choices:
-    """`keys` are those of a problem file that the user had left out."""
+    """`keys` are those of a problem file that the user had left out. `reasons` say in words what was chosen and why."""
 
     keys: tuple[str, ...]
     trials: tuple[Trial, ...] = ()
+    reasons: tuple[str, ...] = ()
 
     def lines(self, values: dict[str, Any]) -> str:
         """The choices as they would stand in a problem file."""

@@ -82,6 +82,7 @@ class _Document(_Strict):
     facet_risks: list[float] | None = None
     mission: int | None
     chosen: tuple[str, ...] | None = None
+    reasons: tuple[str, ...] = ()
     delta: Matrix
     A: Matrix
     B: Matrix
@@ -182,11 +183,15 @@ def _provenance(system: System) -> dict[str, Any]:
     return {key: value for key, value in found.items() if value}
 
 
-def read(path: Path) -> tuple[dict[str, Any], float]:
-    """The fields of a Tube, and the ρ that the file states."""
+def read(path: Path) -> tuple[dict[str, Any], float | None]:
+    """The fields of a Tube, and the ρ that the file states, if that was measured as it is now."""
     document = _parse(path)
     try:
-        return _fields(document), document.rho
+        found = _fields(document)
+        system = found["system"]
+        # Before format 4, the middle of a one-sided limit moved with K.
+        is_comparable = document.format >= 4 or system.scales.centre is system.x_op
+        return found, document.rho if is_comparable else None
     except InputError as error:
         if document.verified:
             raise VerificationError(f"The tube in {path} is not proved: its data is not valid. {error}") from None
@@ -229,7 +234,7 @@ def _fields(document: _Document) -> dict[str, Any]:
         "mission": None if document.mission is None else whole_number("mission", document.mission, 1, limits.MISSION),
         "certificates": document.certificates,
         "facet_risks": each,
-        "choices": None if document.chosen is None else Choices(document.chosen),
+        "choices": None if document.chosen is None else Choices(document.chosen, reasons=document.reasons),
         "marked_unverified": not document.verified,
         "borrow": document.borrow,
         "shape": None if document.shape is None else vector("shape", document.shape, facets),

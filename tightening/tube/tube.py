@@ -152,6 +152,6 @@ class Tube(Summarised, TubeRecord):
         tube = Tube(**fields)
         if not tube.marked_unverified:
             tube.verify()
-            if not math.isclose(rho, tube.rho, rel_tol=1e-6):
+            if rho is not None and not math.isclose(rho, tube.rho, rel_tol=1e-6):
                 raise VerificationError(f"The rho in {path} is not that of its tube. Design it again.")
         return tube

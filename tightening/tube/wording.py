@@ -65,7 +65,9 @@ def label(tube: TubeRecord) -> str:
         if tube.method in METHODS and "degree" in METHODS[tube.method].takes
         else tube.method
     )
-    return f"auto ({own})" if tube.choices else own
+    if tube.choices is None:
+        return own
+    return f"auto ({own})" if "method" in tube.choices.keys else f"{own}, tuned"
 
 
 def facts(tube: TubeRecord) -> dict[str, Any]:
@@ -93,6 +95,10 @@ def facts(tube: TubeRecord) -> dict[str, Any]:
         facts["facet_risks"] = tube.facet_risks.tolist()
     if system.sensor is not None:
         facts["L"] = system.sensor.L.tolist()
+    if system.first_gain is not None:
+        facts["start"] = "reading"
+    if tube.choices and tube.choices.reasons:
+        facts["reasons"] = list(tube.choices.reasons)
     if system.actuator.limits_moves:
         facts |= {"dv_min": system.dv_min.tolist(), "dv_max": system.dv_max.tolist()}
     return facts | {"delta": tube.delta.tolist()}
@@ -105,11 +111,14 @@ def summary(tube: TubeRecord) -> Summary:
     ]
     degree = f", degree {tube.degree}" if tube.method != "split" else ""
     title = f"Tube ({tube.method}{degree}): rho = {tube.rho:.4f}, risk = {tube.risk:.4g}"
-    lines = tube.choices.lines(facts(tube)) if tube.choices else ""
-    advice = (
-        'auto chose these. To keep them, remove method = "auto" from the file, and paste each line under its table:'
-    )
-    return Summary(title, [("guarantee", guarantee(tube)), *tightenings], advice if lines else "", lines)
+    rows = [("guarantee", guarantee(tube)), *tightenings]
+    if tube.choices is None:
+        return Summary(title, rows)
+    rows += [("why" * (i == 0), reason) for i, reason in enumerate(tube.choices.reasons)]
+    name, key = ("auto", 'method = "auto"') if "method" in tube.choices.keys else ("tune", "tune = true")
+    advice = f"{name} chose these. To keep them, remove {key} from the file, and paste each line under its table:"
+    lines = tube.choices.lines(facts(tube))
+    return Summary(title, rows, advice if lines else "", lines)
 
 
 def _start(system: System) -> list[str]:

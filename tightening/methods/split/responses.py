@@ -28,23 +28,17 @@ class Responses:
 
     def __init__(self, model: ErrorModel, mission: int | None, margin: float) -> None:
         extra = model.m if model.actuator.limits_rate else 0  # the last step's feedback
-        loop = np.pad(np.vstack([model.loop, model.K[:extra]]), ((0, 0), (0, extra)))
+        loop, facets, guards = model.unsaturated(extra)
         self.sources, self.start = (
             [Source(noise, np.pad(G, ((0, extra), (0, 0)))) for noise, G in terms]
             for terms in (model.floats.sources, model.floats.start)
         )
-        pushes = [
-            one._replace(matrices=np.pad(one.matrices, ((0, 0), (0, extra), (0, 0))))
-            for one in model.floats.pushes + model.floats.start_pushes
-        ]
+        pushes = [one.padded(extra) for one in model.floats.pushes + model.floats.start_pushes]
         self.gaussian = all(isinstance(noise, Gaussian) for noise, _ in self.sources)
 
-        feedback = np.pad(model.K, ((0, 0), (0, extra)))
-        change = feedback - np.eye(model.m, len(loop), model.n)
         self.guarded = np.isfinite(model.actuator.reserves) & model.K.any(axis=1)
-        guards = np.array([feedback, -feedback, change, -change])[self.guarded]
         states = np.pad(model.floats.watched, ((0, 0), (0, extra)))
-        rows = np.vstack([np.pad(model.H, ((0, 0), (0, extra))), guards, states, -states])
+        rows = np.vstack([facets, guards[self.guarded], states, -states])
         self.facets, self.watched = len(model.H), 2 * len(states)
         self.inputs = np.append(np.nonzero(self.guarded)[1], model.m + np.tile(np.arange(len(states)), 2))
 
@@ -52,7 +46,7 @@ class Responses:
         fallback = np.append(model.scales, np.abs(model.K[:extra]) @ model.scales + ~model.K[:extra].any(axis=1)) ** 2
         sizes = np.where(np.diag(stationary) > 1e-24 * fallback, np.diag(stationary), fallback)
         self.unit = np.maximum(deviations(rows, stationary), 1e-4 * np.abs(rows) @ np.sqrt(sizes))
-        self.reserves = model.actuator.reserves[self.guarded] / self.unit[self.facets :][: len(guards)]
+        self.reserves = model.actuator.reserves[self.guarded] / self.unit[self.facets :][: self.guarded.sum()]
 
         peak = np.inf if self.start else float(np.linalg.norm([noises.peak(noise) for noise, _ in self.sources]))
         radius = spectral_radius(loop)

@@ -1,0 +1,171 @@
+"""What `auto` and `tune` choose: beside the best linear feedback, with made-up trials, and on hard plants."""
+
+import json
+import re
+import tomllib
+from dataclasses import replace
+
+import families
+import numpy as np
+import pytest
+from support import CASES, EXAMPLES, command, first_few, paper_system, scalar_system
+
+from simulate import Problem, compare
+from simulate.study.plain import tuned
+from simulate.study.saved import check_tube
+from tightening import Gaussian, InputError, NoTubeError, Polytope, StudentT, Tube, design
+from tightening.auto import Score, Task, tuned_tube
+from tightening.designing.options import checked_options
+
+IDLE, ON_SECOND = np.zeros(4), np.array([0, 0.9, 0, 0])
+
+
+def case(name, **changes):
+    return replace(Problem.load(CASES / "auto" / f"{name}.toml"), **changes)
+
+
+def chosen_with(score, **options):
+    system = paper_system(K=None)
+    return tuned_tube(
+        system, checked_options(system, 0.2, method="auto", **options), Task(100, system.u_op[None], score)
+    )
+
+
+@pytest.mark.parametrize("seed", first_few(4, list(range(12))))
+def test_the_gains_come_near_the_best_linear_feedback(seed):
+    problem = families.process_problem(seed, has_reserve=True)
+    tube = design(problem.system, problem.risk, method="auto", mission=problem.mission)
+    assert tube.verified and 0.95 < tube.delta[-1, 0] / families.least_linear_tightening(problem) < 1.2
+
+
+@pytest.mark.parametrize("seed", first_few(1, [3, 1, 2, 6]))
+def test_the_loop_costs_about_as_much_as_plain_mpc(seed):
+    problem = families.state_space_problem(seed)
+    ours, plain = (
+        problem.simulate(one, trajectories=False) for one in (problem.controller(problem.design()), tuned(problem))
+    )
+    assert ours.uncovered == 0 and ours.mean_cost < 1.05 * plain.mean_cost
+
+
+def test_the_cheapest_reserve_that_can_do_the_task_is_taken():
+    def score(tube):
+        return None if tube.system.v_max < 0.6 else Score(cost=tube.system.v_max.item())
+
+    assert 0.6 <= chosen_with(score, mission=100).system.v_max < 0.7
+
+
+@pytest.mark.parametrize("key", ["cost", "settled"])
+def test_the_risk_goes_to_a_pressed_facet(key):
+    def tube_for(pressed):
+        return chosen_with(lambda tube: Score(0, 1, pressed, slack=np.full(4, 5))._replace(**{key: tube.delta[-1, 1]}))
+
+    even, shared = tube_for(IDLE), tube_for(ON_SECOND)
+    assert shared.verified and shared.delta[-1, 1] < 0.7 * even.delta[-1, 1]
+    assert "where the trial runs pressed: x2 <= 10" in str(shared) and "shape" not in even.choices.keys
+
+
+@pytest.mark.parametrize(("dearer", "mission"), [(0, None), (1, 100)])
+def test_a_longer_mission_is_taken_only_at_about_the_same_cost(dearer, mission, monkeypatch):
+    monkeypatch.setattr(
+        "tightening.auto.search.Search._score", lambda _, one: Score(cost=1 + dearer * (one.tube.mission != 100))
+    )
+    tube = chosen_with(Score)
+    assert tube.mission == mission and ("a longer one did worse" in str(tube)) == bool(dearer)
+
+
+def test_a_rate_limited_exchanger_gets_feedback_and_its_lines_reproduce_it(write_problem, tmp_path):
+    problem = case("open_loop")
+    tube = problem.design()
+    assert tube.system.K.any() and tube.delta[-1, 0] < 6.8
+    assert "What would help most is no uncertainty.gain" in str(tube)
+    text = (CASES / "auto" / "open_loop.toml").read_text("utf-8").replace('method = "auto"\n', "")
+    pasted = [
+        (f"[{table}]\n", f"[{table}]\n" + "".join(f"{key} = {json.dumps(value)}\n" for key, value in values.items()))
+        for table, values in tomllib.loads(str(tube).partition("under its table:\n")[2]).items()
+    ]
+    np.testing.assert_array_equal(Problem.load(write_problem(*pasted, text=text)).design().delta, tube.delta)
+    tube.save(tmp_path / "tube.json")
+    check_tube(problem, loaded := Tube.load(tmp_path / "tube.json"))
+    assert loaded.choices.reasons == tube.choices.reasons
+
+
+def test_a_start_that_the_user_stated_stays():
+    system = case("open_loop").system
+    assert design(system, 0.01, method="auto").system.sensor.start == "reading"
+    assert design(system.with_sensor(start="stated"), 0.01, method="auto").system.sensor.start == "stated"
+
+
+def test_lane_keeping_gets_a_mission_and_a_narrow_tube():
+    assert case("lane").design().delta[-1].max() < 0.11
+
+
+def test_no_feedback_is_explained():
+    tube = design(paper_system(K=None, v_min=-1, v_max=1), 0.2, method="auto")
+    assert "There is no feedback, because no input has a reserve for it" in str(tube)
+
+
+def test_a_rate_limit_that_holds_the_feedback_back_is_named():
+    system = scalar_system(0.98, noise=Gaussian(0.01), u_min=-5, u_max=5, du_min=-0.1, du_max=0.1)
+    assert "What would help most is no rate limit" in str(design(system, 0.05, method="auto"))
+
+
+def test_the_scale_of_a_one_sided_limit_does_not_depend_on_k():
+    system = case("heavy_tails").system
+    assert system.revised(K=[[-1e-6, -1e-3]]).scales.margins == system.scales.margins
+
+
+def test_a_refusal_names_the_tails():
+    system = scalar_system(1.02, noise=StudentT(2.5, 0.01), states=Polytope.box(-0.5, 0.5))
+    with pytest.raises(NoTubeError, match="tails are too heavy"):
+        design(system, 1e-4, method="auto")
+
+
+@pytest.mark.slow
+def test_a_start_that_heavy_tails_make_infeasible_names_them(tmp_path):
+    done = command("run", CASES / "auto" / "heavy_tails.toml", "--out", tmp_path)
+    assert done.returncode == 3 and "lighter tails" in done.stderr
+
+
+def test_the_default_gain_with_no_reserve_gives_way_to_none():
+    system = scalar_system(0.5, noise=Gaussian(0.01), states=Polytope.box(-1, 1), v_min=-1, v_max=1)
+    assert design(system, 0.05, method="split", tune=True).rho < 0.25
+
+
+@pytest.mark.parametrize("method", ["cascade", "ellipsoid", "alternating", "linear", "split"])
+def test_tune_gives_any_method_the_choices(method):
+    problem = Problem(
+        scalar_system(u_min=-2, u_max=2), 0.2, method=method, degree=4, x_ref=9.5, steps=30, runs=20, tune=True
+    )
+    tube = problem.design()
+    assert (tube.method, tube.verified, tube.borrow) == (method, method != "linear", True)
+    assert tube.label.endswith(", tuned") and "remove tune = true" in str(tube) and "method =" not in str(tube)
+    if method == "cascade":
+        assert tube.delta[-1, 0] < 0.8 * replace(problem, tune=False).design().delta[-1, 0]
+
+
+def test_tune_is_checked_and_does_not_hide_a_refusal(write_problem):
+    with pytest.raises(InputError, match="tune must be True or False"):
+        design(scalar_system(), 0.2, tune="yes")
+    with pytest.raises(NoTubeError, match="cannot cover a rate limit"):
+        design(scalar_system(du_min=-1, du_max=1), 0.2, tune=True)
+    assert Problem.load(write_problem(("[mpc]", "[tube]\ntune = true\n[mpc]"))).tune
+
+
+@pytest.mark.slow
+def test_the_demo_compares_tuned_methods(tmp_path):
+    done = command("compare", EXAMPLES / "demo.toml", "--method", "auto,cascade", "--tune", "--json", "--out", tmp_path)
+    split, cascade = json.loads(done.stdout)["methods"]
+    assert cascade["design"]["method"] == "cascade" and cascade["design"]["reasons"]
+    assert {path.name for path in tmp_path.glob("*.json")} == {"tube-auto.json", "tube-cascade-4.json"}
+    assert split["simulation"]["mean_cost"] < cascade["simulation"]["mean_cost"] < 12.2
+
+
+def test_plain_mpc_that_cannot_meet_the_risk_says_so():
+    problem = Problem(scalar_system(states=Polytope.box(-0.3, 0.3)), 0.01, steps=20, runs=50)
+    assert "Plain MPC cannot meet the risk of 1 %" in compare(problem, ["plain"]).outcomes[0].error
+
+
+def test_a_gap_to_the_setpoint_is_shown_however_small():
+    system = scalar_system(noise=Gaussian(1e-10), states=Polytope.box(-5, 5))
+    (outcome,) = compare(Problem(system, 0.05, x_ref=5, R=1e-3, steps=300, runs=20), ["auto"]).outcomes
+    assert re.search(r"at 4\.999\d+, not at its setpoint 5:", outcome.advice[0])

@@ -1,0 +1,161 @@
+"""For a share of the room for reserves and a mission: the gains and the reserves with which the split tube is least."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import ndtri
+
+from tightening.auto.gains import Budget, Estimate, Gains, estimate, is_filter_open
+from tightening.common.arrays import Array, frozen
+from tightening.common.limits import MANY_STATES
+from tightening.methods.interface import Request
+from tightening.methods.split.allocation import Allocation, Norms
+from tightening.model.actuator import NOMINAL_KEYS, SIGNS, Actuator
+from tightening.model.error_model import ErrorModel
+from tightening.model.linear import is_schur
+from tightening.model.system import System
+from tightening.noise import Gaussian
+
+ONE_SIDED = 30  # input scales: the room beside the only limit of an input that is otherwise free
+SATURATION_RISK = 0.05  # of the risk; giving it away widens a tightening by under 1 %
+SPARE = 1.3  # times the quantile, where the room allows: saturation then takes nearly none of the risk
+MEMORY = 100  # steps over which a contraction adds up saturation, as a first guess
+SEARCHES, FEW_SEARCHES = 7, 2  # quantiles that are tried, for a usual plant and for a large one
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """Everything but the method. `size` is the split tube's against the shape asked for, and inf if there is none.
+
+    `tightenings` are that tube's final ones, and `budget` is what the gains were chosen for.
+    """
+
+    model: ErrorModel
+    mission: int | None
+    share: float
+    budget: Budget
+    size: float
+    tightenings: Array | None
+
+    @property
+    def key(self) -> tuple[bytes, int | None]:
+        """Equal for settings that give the same tube."""
+        gains = [self.model.K] if self.model.sensor is None else [self.model.K, self.model.sensor.L]
+        return b"".join(one.tobytes() for one in (*gains, *self.model.actuator)), self.mission
+
+
+class Settings:
+    """`room` is the reserve that a share of one would be. `shape` is the option of that name in `request`."""
+
+    def __init__(self, system: System, request: Request, room: Array, shape: Array | None) -> None:
+        self.system, self.request, self.room, self.shape = system, request, room, shape
+        self._given = np.where(room > 0, 0, system.actuator.reserves)
+        self.gains = Gains(system, request, (room + self._given).min(axis=0) > 0)
+        self._allocations: dict[tuple[bytes, int | None], tuple[float, Array | None]] = {}
+        self._norms: Norms = {}
+
+    def best(self, share: float, mission: int | None) -> Setting | None:
+        """The quantile that a reserve must hold is known for Gaussian noise and a mission. Otherwise it is searched."""
+        usual = self.gaussian_quantile(mission)
+        is_known = (mission is not None and self.is_gaussian) or not len(self.request.shape)
+        first = self._at(share, mission, usual)
+        if first is None or not first.model.K.any() or not self._may_have_a_tube(mission):
+            return first
+        # Where even the usual quantile does not fit the reserve, no larger one would.
+        if is_known and (np.isfinite(first.size) or not first.budget.holds(estimate(first.model, self.request))):
+            return first
+        tried = [first]
+
+        def objective(logarithm: float) -> float:
+            tried.append(self._at(share, mission, math.exp(logarithm)) or first)
+            return min(_objective(tried[-1]), 1e3 - logarithm)  # without a tube, a larger reserve is the way
+
+        searches = SEARCHES if self.system.n <= MANY_STATES else FEW_SEARCHES
+        bounds = np.log([usual / 2, self._largest_quantile(mission)])
+        minimize_scalar(objective, bounds=bounds, method="bounded", options={"maxiter": searches, "xatol": 0.05})
+        return min(tried, key=_objective)
+
+    def rated(self, setting: Setting) -> Setting:
+        """With the size of its split tube."""
+        if (key := setting.key) not in self._allocations:
+            found = Allocation(replace(self.request, model=setting.model, mission=setting.mission), self._norms)
+            self._allocations[key] = np.inf if found.final is None else found.final.size, found.final_tightenings
+        size, tightenings = self._allocations[key]
+        return replace(setting, size=size, tightenings=tightenings)
+
+    def completed(self, setting: Setting) -> System:
+        ranges = {key: getattr(setting.model.actuator, key) for key in NOMINAL_KEYS}
+        system, sensor = self.system.revised(K=setting.model.plant[2], **ranges), setting.model.sensor
+        return system.with_sensor(L=sensor.L) if sensor is not None and is_filter_open(self.system) else system
+
+    def budget(self, share: float, quantile: float) -> Budget:
+        return Budget(share * self.room + self._given, self.room, quantile)
+
+    def gaussian_quantile(self, mission: int | None) -> float:
+        guards = int(np.isfinite(self.system.actuator.reserves).sum()) or 1
+        return float(-ndtri(SATURATION_RISK * self.request.risk / guards / (mission or MEMORY)))
+
+    def _at(self, share: float, mission: int | None, quantile: float) -> Setting | None:
+        budget = self.budget(share, quantile)
+        if (found := self.gains.best(budget)) is None:
+            return None
+        setting = Setting(self._reserving(found, budget), mission, share, budget, np.inf, None)
+        if not len(self.request.shape):
+            return replace(setting, size=1, tightenings=np.zeros(0))
+        return self.rated(setting) if self._may_have_a_tube(mission) or not found.model.K.any() else setting
+
+    def _reserving(self, found: Estimate, budget: Budget) -> ErrorModel:
+        reserves = np.minimum(found.reserves(SPARE * budget.quantile), budget.most) * (self.room > 0)
+        return replace(found.model, actuator=narrowed(self.system.actuator, reserves))
+
+    def _may_have_a_tube(self, mission: int | None) -> bool:
+        """For all time, a feedback needs a contraction, noise that is bounded, or an actuator that is not."""
+        system, sources = self.system, self.system.error_model.floats.sources
+        return (
+            mission is not None
+            or (is_schur(system.A) and not system.actuator.limits_rate)
+            or all(source.noise.extremes is not None for source in sources)
+            or bool(np.isinf(system.actuator.reserves).all(axis=0).any())
+        )
+
+    def _largest_quantile(self, mission: int | None) -> float:
+        """By Markov's inequality for the highest moment, with room for that moment to be large."""
+        risk = SATURATION_RISK * self.request.risk / (mission or MEMORY)
+        by_moments = 0 if self.is_gaussian else 3 * risk ** (-1 / (self.request.model.highest_moment // 2 * 2))
+        return max(by_moments, (2 if self.is_gaussian else 6) * self.gaussian_quantile(mission))
+
+    @property
+    def is_gaussian(self) -> bool:
+        return all(isinstance(source.noise, Gaussian) for source in self.system.error_model.floats.sources)
+
+
+def _objective(setting: Setting) -> float:
+    return setting.budget.objective(setting.size, setting.model.actuator.reserves)
+
+
+def room_for_reserve(system: System, needed: Array | None) -> Array:
+    """The most that each reserve could be: half of the range, or less where the `needed` inputs lie nearer a limit.
+
+    It is zero where the user has fixed the nominal limit, or the actuator has none.
+    """
+    outer, inner = system.actuator.sides
+    half = np.tile((inner[0] + inner[1]) / 2, (2, 1))
+    if needed is not None:
+        spare = outer[:2] - [np.atleast_2d(needed).max(axis=0), -np.atleast_2d(needed).min(axis=0)]
+        half = np.where(spare > 0, np.minimum(half, spare), half)
+    room = np.vstack([np.where(np.isfinite(half), half, ONE_SIDED * system.scales.inputs), outer[2:]])
+    return np.where(np.isfinite(outer) & np.array([[key in system.left_out] for key in NOMINAL_KEYS]), room, 0)
+
+
+def narrowed(actuator: Actuator, reserves: Array) -> Actuator:
+    """With each positive reserve kept, and rounded up to end on a short number."""
+    outer, inner = actuator.sides
+    for place in zip(*np.nonzero(reserves > 0), strict=True):
+        digits = 2 - math.floor(math.log10(reserves[place]))
+        short = round(outer[place] - reserves[place] - 0.4999 * 10.0**-digits, digits)
+        inner[place] = min(short, np.nextafter(outer[place], -np.inf))
+        while outer[place] - inner[place] < reserves[place] * (1 - 1e-3):  # beside a huge limit, floats are far apart
+            inner[place] = np.nextafter(inner[place], -np.inf)
+    return actuator._replace(**{key: frozen(side + 0.0) for key, side in zip(NOMINAL_KEYS, SIGNS * inner, strict=True)})
