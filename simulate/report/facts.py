@@ -8,6 +8,7 @@ import numpy as np
 from simulate.problem import Problem
 from simulate.study.result import percent
 from tightening import Noise, System, Tube
+from tightening.common.arrays import without_rounding
 
 
 def choices(tube: Tube, borrow: bool | None) -> dict[str, Any]:
@@ -27,7 +28,7 @@ def choices(tube: Tube, borrow: bool | None) -> dict[str, Any]:
     facts["borrowing of the reserve"] = "on" if (tube.borrow if borrow is None else borrow) else "off"
     facts[f"mission{by('mission')}"] = "all time" if tube.mission is None else f"steps 0 to {tube.mission:,}"
     if not system.extension.added:  # else the gains act on states of no meaning; the tube's file has them
-        facts[f"gain K{by('K')}"] = _tidy(system.K, system.scales.errors)
+        facts[f"gain K{by('K')}"] = without_rounding(system.K, system.scales.errors, axis=1)
         if system.sensor is not None:
             facts[f"filter gain L{by('L')}"] = system.sensor.L
     if tube.choices and tube.choices.reasons:
@@ -90,12 +91,6 @@ def matrices(problem: Problem) -> dict[str, Any]:
     if system.uncertainty is not None and system.uncertainty.load.any():
         found["the load's G"] = system.uncertainty.G[:shown]
     return {name: values for name, values in found.items() if values.size}
-
-
-def _tidy(gain: Any, scales: Any) -> Any:
-    """Without the entries that are only rounding."""
-    effects = np.abs(gain) * scales
-    return np.where(effects > 1e-9 * effects.max(axis=1, keepdims=True), gain, 0)
 
 
 def _delays(system: System) -> str:

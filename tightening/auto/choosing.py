@@ -166,7 +166,7 @@ def _choices(search: Search, chosen: Candidate, tube: Tube, *, chose_start: bool
         for one in search.found
     ]
     keys = tuple(key for key in is_chosen if is_chosen[key])
-    return Choices(keys, tuple(trials), reasons.reasons(search, search.found, replace(chosen, tube=tube)))
+    return Choices(keys, tuple(trials), reasons.reasons(search, replace(chosen, tube=tube)))
 
 
 def _failure(search: Search) -> NoTubeError:

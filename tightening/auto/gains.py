@@ -5,13 +5,14 @@ its risk. That estimate is cheap, so an optimiser can vary the weights of an LQR
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import ndtri
 
-from tightening.common.arrays import Array, Mask, diagonal_scale
+from tightening.common.arrays import Array, Mask, diagonal_scale, without_rounding
 from tightening.errors import InputError
 from tightening.methods.interface import Request
 from tightening.model.error_model import ErrorModel
@@ -124,15 +125,12 @@ class Gains:
         """With short numbers. It may exceed the budget, if no gain keeps to it. None if no gain is stable."""
         found = [self._optimised(budget)]
         if "K" in self._system.left_out and is_schur(self._system.A) and len(self._request.shape):
-            found.append(self.without_feedback())
+            found.append(self.without_feedback)
         return min(filter(None, found), key=lambda one: _merit(one, budget), default=None)
 
+    @cached_property
     def without_feedback(self) -> Estimate:
-        if b"none" not in self._estimates:
-            self._estimates[b"none"] = estimate(self._system.error_model.with_gain(0 * self._system.K), self._request)
-        found = self._estimates[b"none"]
-        assert found is not None
-        return found
+        return estimate(self._system.error_model.with_gain(0 * self._system.K), self._request)
 
     def _optimised(self, budget: Budget) -> Estimate | None:
         def merit(unknowns: Array) -> float:
@@ -259,6 +257,4 @@ def _distinct_lines(rows: Array) -> Array:
 
 def _short(gain: Array, units: Array, axis: int) -> Array:
     """With few digits, and without the entries that are only rounding in these units."""
-    effects = np.abs(gain * units)
-    gain = np.where(effects > 1e-9 * effects.max(axis=axis, keepdims=True), gain, 0)
-    return np.vectorize(lambda entry: float(f"{entry:.{DIGITS}g}"))(gain)
+    return np.vectorize(lambda entry: float(f"{entry:.{DIGITS}g}"))(without_rounding(gain, units, axis))

@@ -148,6 +148,12 @@ def diagonal_scale(square: Array) -> Array:
     return np.where(scale > 0, scale, 1.0)
 
 
+def without_rounding(gain: Array, units: Array, axis: int) -> Array:
+    """With a zero for each entry that, in these units, is only rounding beside the largest along the axis."""
+    effects = np.abs(gain * units)
+    return np.where(effects > 1e-9 * effects.max(axis=axis, keepdims=True), gain, 0)
+
+
 def whole_number(name: str, value: Any, least: int, most: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
         raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
