@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,12 +22,15 @@ from smpc.qp.condensed import check_size
 from smpc.settings import CheckedSettings, Settings, as_arguments, checked_settings
 from smpc.starts import checked_last_input, disturbance_at_rest, rests_unstated, starting_state
 from smpc.tables import Lookahead, Timetable, checked_rows
-from tightening import Noise, System, Tube
+from tightening import Noise, SmpcError, System, Tube
 from tightening.common.arrays import Array, signal_names
-from tightening.common.display import hiding
+from tightening.common.display import hiding, notice
 from tightening.designing.design import warned
 from tightening.designing.options import Options, checked_options
 from tightening.model.polytope import UNKNOWN
+
+if TYPE_CHECKING:
+    from tightening.auto import Score
 
 TRIAL_RUNS, TRIAL_STEPS = 36, 500  # of the simulations by which `auto` picks a reserve
 TRIAL_WORK = 6e6  # runs × steps × the square of a plan's decisions, past which a trial has fewer runs
@@ -200,8 +204,7 @@ class Problem(Settings):
         NoTubeError
             If there is no certificate, or the tube does not fit within the limits.
         """
-        from simulate.study.designing import suggest_auto, tube_for_task  # imported on use, like the methods
-        from tightening.auto import Task
+        from tightening.auto import Task, tuned_tube  # imported on use, like the methods
         from tightening.designing.one_method import proved_tube
 
         system, options = self.system, self.design_options(jobs)
@@ -213,11 +216,9 @@ class Problem(Settings):
             runs = np.clip(TRIAL_WORK // (steps * decisions**2), FEWEST_RUNS, TRIAL_RUNS)
             short = replace(self, steps=steps, runs=int(runs), seed=0, **as_stated)
             inputs = holding_inputs(system, self.checked_settings(), self.timetable(), short.step_count)
-            return warned(
-                tube_for_task(system, options, Task(self.step_count, inputs, borrow=self.borrow), short._trial)
-            )
+            return warned(tuned_tube(system, options, Task(self.step_count, inputs, short._trial, self.borrow)))
         if not self.names_method:
-            suggest_auto(system, options)
+            notice("Note: --method auto often gives a much smaller tube than the default cascade.")
         return warned(proved_tube(system, options))
 
     def controller(self, tube: Tube) -> Controller:
@@ -285,12 +286,22 @@ class Problem(Settings):
         named_alike = {name: getattr(self, name) for name in ("d", "x_min", "x_max", "h", "y_min", "y_max")}
         return named_alike | {"x_ref": self.reference, "y_ref": self.y_reference, "price": self.prices}
 
-    def _trial(self, tube: Tube) -> Result | None:
-        """The start is checked first, since to say why it fails would take longer than the trial."""
-        controller, start = self.controller(tube), self.start
-        if not (self.soft or controller.loop.can_start(start, controller.u0, Lookahead(self.timetable(), 0))):
+    def _trial(self, tube: Tube) -> Score | None:
+        """None if the task cannot be done. The start is checked first, since saying why it fails takes longer."""
+        from tightening.auto import Score
+
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                controller, ahead = self.controller(tube), Lookahead(self.timetable(), 0)
+                if not (self.soft or controller.loop.can_start(self.start, controller.u0, ahead)):
+                    return None
+                result = self.simulate(controller, trajectories=False)
+        except SmpcError:
             return None
-        return self.simulate(controller, trajectories=False)
+        assert result.tally is not None
+        pressed = result.tally.pressed / (result.runs * (result.steps + 1))
+        settled = result.tally.costs[-result.steps // 3 :].mean() / result.runs
+        return Score(result.uncovered, result.mean_cost + (result.money or 0), pressed, settled, -result.tally.approach)
 
     def design_options(self, jobs: int = 1) -> Options:
         names = ("risk", "facet_risks", "method", "degree", "stages", "mission", "rates", "solver", "shape", "tune")

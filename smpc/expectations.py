@@ -8,7 +8,7 @@ import numpy as np
 
 from tightening import Sensor, System
 from tightening.common.arrays import LARGEST_NUMBER, Array
-from tightening.model.linear import covariance_after
+from tightening.model.linear import covariance_after, summed_effects
 from tightening.model.sensor import FittedSensor, fitted
 
 FALSE_ALARMS = 1e-6  # per step, at most, for any independent noise with the model's mean and variance
@@ -131,14 +131,8 @@ def _step_rounding(system: System, roundoff: Roundoff) -> Array:
 
 def _on_innovations(A: Array, kalman: FittedSensor, pushes: Array, bias: Array) -> Array:
     """The most that the columns `pushes` on the state, and a `bias` on the readings, can add to each innovation."""
-    filtered = A - A @ kalman.L @ kalman.C
-    response, total = np.hstack([pushes, A @ kalman.L * bias]), bias.copy()
-    for age in range(LONGEST_MEMORY):
-        total += np.abs(kalman.C @ response).sum(axis=1)
-        response = filtered @ response
-        if (np.abs(kalman.C) @ np.abs(response).sum(axis=1) <= 1e-7 * total).all() and age >= len(A):
-            break
-    return total
+    columns = np.hstack([pushes, A @ kalman.L * bias])
+    return bias + summed_effects(kalman.C, A - A @ kalman.L @ kalman.C, columns, LONGEST_MEMORY)[0]
 
 
 @cache

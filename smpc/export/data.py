@@ -3,18 +3,19 @@
 from typing import Any
 
 from smpc.coverage import Coverage
+from smpc.expectations import BLOCK, CLIP, PARTS, WINDOWS, expectations
 from smpc.export.constants import Constants
 from smpc.export.planning import Planning
 from smpc.export.plant import Start, define_limits, define_plant
 from smpc.export.problem import Problem
 from smpc.export.tables import define_tables
-from smpc.export.watching import define_watchdog
 from smpc.loop import LOAD_GAIN, REFINEMENTS, Loop
 from smpc.qp.condensed import NO_LIMIT
 from smpc.qp.feasibility import TERMINAL_PRICE
 from smpc.solving.daqp_solver import ITERATIONS
 from smpc.starts import has_stated_start, rests_unstated
 from smpc.tables import Timetable
+from tightening import System
 
 
 def define_all(
@@ -50,7 +51,7 @@ def define_all(
     macros |= define_limits(constants, nominal)
     macros |= define_tables(constants, parameters, timetable)
     macros |= _workspace(planning.define(constants), loop.settings.soft)
-    return macros | (define_watchdog(constants, system, len(system.measurement_names)) if has_watchdog else {})
+    return macros | (_define_watchdog(constants, system, len(system.measurement_names)) if has_watchdog else {})
 
 
 def most_iterations(macros: dict[str, Any]) -> int:
@@ -69,4 +70,26 @@ def _workspace(problems: list[Problem], is_soft: bool) -> dict[str, int]:
         "MOST_ENDS": max(len(one.terminal.ends) for one in problems),
         "MOST_ROOMS": max(one.stage_rows + len(one.terminal.ends) for one in problems),
         "PRICED_ROWS": max(int(one.qp.is_state.sum()) for one in problems) * is_soft,
+    }
+
+
+def _define_watchdog(constants: Constants, system: System, measured: int) -> dict[str, int | str]:
+    """Only the first `measured` signals are watched. Returns the sizes and switches."""
+    expected = expectations(system, constants.precision.roundoff)
+    if whitens := bool(expected.towards.any()):
+        constants.named_sparse("FILTERED", expected.filtered)
+        constants.named_sparse("TOWARDS", expected.towards)
+    constants.named_reals("PER_DEVIATION", 1 / expected.deviations[:measured])
+    constants.named_reals("ALLOWANCE", expected.allowance[:measured])
+    constants.named_entries("STRIDES", WINDOWS // PARTS)
+    constants.named_reals("THRESHOLDS", expected.thresholds)
+    return {
+        "BLOCK": BLOCK,
+        "PARTS": PARTS,
+        "WINDOW_COUNT": len(WINDOWS),
+        "WAITING_BLOCKS": -(-expected.waiting // BLOCK),
+        "BLINDED": expected.blinded,
+        "WHITENS": int(whitens),
+        "HAS_ALLOWANCE": int(expected.allowance.any()),
+        "CLIP": constants.precision.literal(CLIP),
     }

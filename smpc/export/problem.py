@@ -9,7 +9,7 @@ from smpc.export.parameters import Parameters
 from smpc.qp.bounds import BACK_OFF
 from smpc.qp.condensed import CondensedQp
 from smpc.qp.problems import PerformanceQp, SafetyFilterQp
-from tightening.common.arrays import Array, Indices, Mask
+from tightening.common.arrays import Array, Indices, Mask, without_rounding
 
 NOISE = 1e-13  # of the terms of a sum, or of the length of a column: less is rounding, and is not stored
 ROW_NOISE = 1e-14  # the same of a terminal row's largest term, in natural units
@@ -55,9 +55,7 @@ class Problem:
     def gain(self) -> Array:
         """Without the rounding that the Riccati solver leaves between parts that are not coupled."""
         states, inputs = self.qp.tube.system.scales.natural_units
-        gain = self.qp.terminal.gain
-        terms = np.abs(gain) * np.append(states, inputs[: self._nominal.extra])
-        return gain * (terms > NOISE * terms.max(axis=1, keepdims=True))
+        return without_rounding(self.qp.terminal.gain, np.append(states, inputs[: self._nominal.extra]), axis=1)
 
     @property
     def feedforward(self) -> Array:

@@ -16,6 +16,7 @@ from smpc.qp.terminal import limit_rows
 from smpc.tables import Timetable
 from tightening import InputError, System
 from tightening.common.arrays import Array
+from tightening.model.linear import covariance_after, deviations, summed_effects
 
 ROUNDOFF = 2.0**-24
 LARGEST = 1e15  # squares must stay finite
@@ -24,7 +25,7 @@ HEADROOM = 10  # natural units, by which a signal without a limit may exceed eve
 FAR = 1000  # natural units: a limit that is further away stands for none
 MOST_LOST = 0.02  # of the room between the centre and a tightened limit
 WORST_CONDITION = 1e4  # of the cost's root: beyond it, fewer than three digits of its lightest term are left
-LONGEST_SUM = 200_000  # steps
+LONGEST_SUM = 200_000  # steps, to bound the work; a loop that remembers more has no bound on its rounding
 REMEDY = "Export it in double precision"
 
 
@@ -97,7 +98,9 @@ def _tightening(nominal: Nominal, states: Array, inputs: Array) -> Array:
         loop = np.block([[loop, -B @ K], [np.zeros((n, n)), kept @ A]])
         pushes = np.block([[pushes, np.zeros_like(sensor.L)], [kept @ pushes, sensor.L * on_output]])
         rows = np.hstack([H, 0 * H])
-    return _summed_effects(rows, loop, pushes, nominal.tube.mission, 1) + 2 * _sum_rounding(H, states)
+    steps = nominal.tube.mission or np.inf
+    total, has_settled = summed_effects(rows, loop, pushes, int(min(steps, LONGEST_SUM)))
+    return np.where(has_settled or steps <= LONGEST_SUM, total, np.inf) + 2 * _sum_rounding(H, states)
 
 
 def _row_rounding(qp: CondensedQp, states: Array, inputs: Array) -> Array:
@@ -107,19 +110,8 @@ def _row_rounding(qp: CondensedQp, states: Array, inputs: Array) -> Array:
     on_input = ROUNDOFF * np.linalg.norm(np.column_stack([gain * chi, inputs]), axis=1)
     on_state = ROUNDOFF * np.linalg.norm(np.hstack([nominal.A * chi, nominal.B * inputs]), axis=1)
     pushes = np.hstack([np.diag(on_state), nominal.B * on_input])
-    rolled = _summed_effects(limit_rows(nominal, gain), qp.terminal.loop, pushes, qp.horizon, 2)
-    return np.sqrt(rolled + np.append(ROUNDOFF * np.abs(bounds.H) @ states, np.abs(bounds.F) @ on_input) ** 2)
-
-
-def _summed_effects(rows: Array, loop: Array, pushes: Array, steps: int | None, power: int) -> Array:
-    """Σ |rows · loopᵗ · pushes|^power over the steps and the pushes. Infinite if that does not settle."""
-    total, response = np.zeros(len(rows)), pushes
-    for step in range(min(steps or LONGEST_SUM, LONGEST_SUM)):
-        total += (np.abs(rows @ response) ** power).sum(axis=1)
-        response = loop @ response
-        if step >= len(loop) and (((np.abs(rows) @ np.abs(response)) ** power).sum(axis=1) <= 1e-9 * total).all():
-            return total
-    return total if steps and steps <= LONGEST_SUM else np.full(len(rows), np.inf)
+    rolled = deviations(limit_rows(nominal, gain), covariance_after(qp.terminal.loop, pushes @ pushes.T, qp.horizon))
+    return np.hypot(rolled, np.append(ROUNDOFF * np.abs(bounds.H) @ states, np.abs(bounds.F) @ on_input))
 
 
 def _check_range(system: System, states: Array, inputs: Array) -> None:

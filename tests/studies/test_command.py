@@ -115,7 +115,7 @@ def test_the_command_turns_to_auto_only_where_no_method_was_named(write_problem,
 
 
 @pytest.mark.slow
-def test_auto_is_suggested_before_a_much_wider_cascade(write_problem):
+def test_auto_is_suggested_only_where_no_method_is_named(write_problem):
     assert "Note: --method auto" in command("design", write_problem(("A = 0.8", "A = 0.98"))).stderr
     assert "auto" not in command("design", write_problem(("A = 0.8", "A = 0.98")), "--method", "cascade").stderr
 

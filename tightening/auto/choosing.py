@@ -63,14 +63,6 @@ def _may_start_from_its_reading(system: System) -> bool:
     return "start" in system.left_out and system.start_columns.size > 0 and is_alike
 
 
-def estimated_rho(system: System, options: Options) -> float:
-    """Quickly, about the ρ that `auto` would reach with a modest reserve. It is inf if that would need the cascade."""
-    task = Task(BARE_STEPS, system.u_op[None])
-    with one_blas_thread():
-        found = Search(system, options, task, room_for_reserve(system, task.inputs)).settings.best(0.3, options.mission)
-    return np.inf if found is None else found.size
-
-
 def _searched(system: System, options: Options, task: Task, room: Array) -> Search:
     search = Search(system, options, task, room)
     search.run()

@@ -5,7 +5,7 @@ its risk. That estimate is cheap, so an optimiser can vary the weights of an LQR
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -116,9 +116,8 @@ class Gains:
         chooses_filter = is_filter_open(system) and len(request.shape) > 0
         sources = chooses_filter * (system.actuator.limits_rate + (system.uncertainty is not None))
         self._sizes = [used.sum() * self.chooses_gain, weighted * self.chooses_gain, sources]
-        self._estimates: dict[bytes, Estimate | None] = {}
-        self._gains: dict[bytes, Array | None] = {}
-        self._filters: dict[bytes, ErrorModel | None] = {}
+        # The optimiser asks for the objective and the constraints apart, and varies one unknown at a time.
+        self._estimates, self._gains, self._filters = cache(self._estimate), cache(self._gain), cache(self._filtered)
         self._latest: Array | None = None
 
     def best(self, budget: Budget) -> Estimate | None:
@@ -173,18 +172,15 @@ class Gains:
         return grid if self._latest is None else [*grid, self._latest]
 
     def _at(self, unknowns: Array) -> Estimate | None:
-        if (key := unknowns.tobytes()) not in self._estimates:
-            of_gain, of_filter = np.split(unknowns, [sum(self._sizes[:2])])
-            if of_gain.tobytes() not in self._gains:
-                self._gains[of_gain.tobytes()] = self._gain(np.exp(of_gain))
-            if of_filter.tobytes() not in self._filters:
-                self._filters[of_filter.tobytes()] = self._filtered(np.exp(of_filter))
-            K, model = self._gains[of_gain.tobytes()], self._filters[of_filter.tobytes()]
-            self._estimates[key] = None if K is None or model is None else estimate(model.with_gain(K), self._request)
-        return self._estimates[key]
+        return self._estimates(*unknowns)
 
-    def _gain(self, weights: Array) -> Array | None:
-        system, used = self._system, self._used
+    def _estimate(self, *unknowns: float) -> Estimate | None:
+        count = sum(self._sizes[:2])
+        K, model = self._gains(*unknowns[:count]), self._filters(*unknowns[count:])
+        return None if K is None or model is None else estimate(model.with_gain(K), self._request)
+
+    def _gain(self, *logarithms: float) -> Array | None:
+        system, used, weights = self._system, self._used, np.exp(logarithms)
         if not self.chooses_gain:
             return system.K
         states, inputs = system.scales.errors, system.scales.inputs[used]
@@ -201,12 +197,12 @@ class Gains:
         K[used] = found[0] * inputs[:, None] / states
         return K
 
-    def _filtered(self, weights: Array) -> ErrorModel | None:
+    def _filtered(self, *logarithms: float) -> ErrorModel | None:
         """A filter that takes the uncertainty for noise sees it sooner. One that doubts its sensor moves less."""
         system, sensor, model = self._system, self._system.sensor, self._system.error_model
-        if sensor is None or not len(weights):
+        if sensor is None or not logarithms:
             return model
-        W, V = system.noise.covariance, sensor.noise.covariance
+        W, V, weights = system.noise.covariance, sensor.noise.covariance, np.exp(logarithms)
         if system.uncertainty is not None:
             W = W + weights[0] * system.uncertainty.spread
             V = V + weights[0] * np.diag(system.uncertainty.misreadings**2)

@@ -76,8 +76,7 @@ class Search:
     def proved(self, settings: Settings, setting: Setting, method: str, degree: int | None = None) -> Tube | None:
         options = replace(self._options_for(settings, setting), method=method, degree=degree or self.options.degree)
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # they are about a candidate that may never be chosen
+            with warnings.catch_warnings(action="ignore"):  # they are about a candidate that may never be chosen
                 return proved_tube(settings.completed(setting), options)
         except NoTubeError:
             return None

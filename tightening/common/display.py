@@ -2,7 +2,7 @@
 
 import inspect
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from html import escape
 from typing import NamedTuple, TypeVar
 
@@ -16,8 +16,10 @@ def notice(message: str) -> None:
     progress("%s", message, extra={"lasting": True})
 
 
-def is_watched() -> bool:
-    return logging.getLogger("sos_smpc").isEnabledFor(logging.INFO)
+def listed(values: Iterable[float], digits: int = 12) -> str:
+    """As a problem file would give them: one number if all are alike."""
+    each = [f"{value:.{digits}g}" for value in values]
+    return each[0] if len(set(each)) == 1 else f"[{', '.join(each)}]"
 
 
 class Summary(NamedTuple):

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tightening.common.arrays import Array
-from tightening.common.display import progress
+from tightening.common.display import listed, progress
 from tightening.model.pushes import worst_effects
 from tightening.model.system import System
 from tightening.tube.causes import by_cause, pushes_of
@@ -39,7 +38,7 @@ def explain_excess(system: System, attempt: Attempt) -> str:
     keys = [
         "the models at that share of their distance from the nominal one"
         if cause == "models"
-        else f"{cause} = {_listed(borne * getattr(stated, cause))}"
+        else f"{cause} = {listed(borne * getattr(stated, cause), 3)}"
         for cause in stated.causes
     ]
     return (
@@ -88,8 +87,3 @@ def _shares_taken(tube: Tube, share: float) -> list[str]:
     for j in np.flatnonzero(((reserves <= 0) & (feedback.sum(axis=0) > 0)).any(axis=0))[:1]:
         found.append(f"Input {system.input_names[j]} has no reserve to answer it with, and that costs the rest.")
     return found
-
-
-def _listed(values: Array) -> str:
-    each = [f"{value:.3g}" for value in values]
-    return each[0] if len(set(each)) == 1 else f"[{', '.join(each)}]"

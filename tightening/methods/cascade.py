@@ -180,12 +180,6 @@ def least_risk(request: Request) -> tuple[float, UncheckedTube] | None:
     return best.risk, UncheckedTube.claimed_by([best.certificate(best.risk)], request.mission)
 
 
-def likely_size(request: Request) -> float:
-    """A guess of ρ before anything is solved."""
-    sizes = deviations(request.model.H, spread(request.model, request.mission))
-    return _gaussian_reach(request) * float((sizes / request.shape).max())
-
-
 def _best(request: Request, candidates: list[Family], covariance: Array) -> _Found | None:
     best = None
     for family in candidates:

@@ -114,3 +114,14 @@ def covariance_after(A: Array, W: Array, steps: int | None) -> Array:
             total = W + A.dot(total).dot(A.T)
         W, A, remaining = W + A.dot(W).dot(A.T), A.dot(A), remaining // 2
     return (total + total.T) / 2
+
+
+def summed_effects(rows: Array, loop: Array, columns: Array, steps: int) -> tuple[Array, bool]:
+    """Σ |rows · loopᵗ · columns| over the columns and up to `steps` lags, and whether the later lags add nothing."""
+    total = np.zeros(len(rows))
+    for step in range(steps):
+        total += np.abs(rows @ columns).sum(axis=1)
+        columns = loop @ columns
+        if step >= len(loop) and (np.abs(rows) @ np.abs(columns).sum(axis=1) <= 1e-9 * total).all():
+            return total, True
+    return total, False

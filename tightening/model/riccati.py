@@ -43,8 +43,7 @@ def stabilising(A: Array, B: Array, Q: Array, R: Array) -> Solution | None:
     solvers: tuple[Callable[..., Solution], ...] = (_by_schur_form, _by_doubling)
     if len(A) > MANY_STATES:
         solvers = (_by_float_doubling, *solvers)  # seven times as quick as SciPy's at 200 states
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         for weight in [Q] if is_definite(Q) else [Q, _on_every_state(A, B, Q, R)]:
             for solver in solvers:
                 try:

@@ -3,8 +3,7 @@
 from decimal import ROUND_CEILING, Context, Decimal
 from typing import Any
 
-from tightening.common.arrays import Array
-from tightening.common.display import Summary
+from tightening.common.display import Summary, listed
 from tightening.designing.catalogue import METHODS, PLAIN
 from tightening.model.omissions import omission_text
 from tightening.model.system import System
@@ -134,9 +133,9 @@ def _uncertainty(system: System) -> list[str]:
     if stated is None:
         return []
     phrases = {
-        "load": f"a load of up to {_listed(stated.load)}",
-        "gain": f"a gain error of up to {_listed(100 * stated.gain)} %",
-        "sensor_bias": f"a sensor bias of up to {_listed(stated.sensor_bias)}",
+        "load": f"a load of up to {listed(stated.load)}",
+        "gain": f"a gain error of up to {listed(100 * stated.gain)} %",
+        "sensor_bias": f"a sensor bias of up to {listed(stated.sensor_bias)}",
         "models": f"any sampled model between the nominal one and the {len(stated.models)} stated corner model(s)",
     }
     *others, last = (phrases[cause] for cause in stated.causes)
@@ -151,11 +150,6 @@ def _uncertainty(system: System) -> list[str]:
             f"{names} at every step so far."
         )
     return sentences
-
-
-def _listed(bounds: Array) -> str:
-    each = [f"{bound:.12g}" for bound in bounds]
-    return each[0] if len(set(each)) == 1 else f"({', '.join(each)})"
 
 
 def _percents(risk: float) -> tuple[str, str]:

@@ -80,8 +80,7 @@ def _solution(middle: Array, B: Array, K: Array, Q: Array, rate: float) -> Array
         return covariance_after(middle.T / rate, Q / rate**2, None)
     identity = np.eye(len(K))
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             P = solve_discrete_are(middle / rate, B / rate, (K.T @ K / 4 + Q) / rate**2, -0.999 * identity / rate**2)
             P, successor = (P + P.T) / 2, np.hstack([middle, B])
             slack = np.block([[rate**2 * P - K.T @ K / 4 - Q / 2, 0 * B], [0 * B.T, 0.9995 * identity]])
