@@ -35,7 +35,8 @@ if TYPE_CHECKING:
 TRIAL_RUNS, TRIAL_STEPS = 36, 500  # of the simulations by which `auto` picks a reserve
 TRIAL_WORK = 6e6  # runs × steps × the square of a plan's decisions, past which a trial has fewer runs
 FEWEST_RUNS = 8
-TRUTHS = ("noise", "plant", "load", "gain", "sensor_bias")  # how the simulated plant may differ from the stated one
+# How the simulated plant may differ from the stated one.
+TRUTHS = ("noise", "plant", "load", "gain", "sensor_bias", "time_constant", "delay")
 
 
 class _Default(str):
@@ -76,8 +77,8 @@ class Problem(Settings):
         The tables `x_ref`, `y_ref` and `price` of `closed_loop`, with a row for each step.
     d, x_min, x_max, h, y_min, y_max : array_like, optional
         The tables of those names in `closed_loop`.
-    true_noise, true_plant, true_load, true_gain, true_sensor_bias : optional
-        The true plant, as in the arguments `noise`, `plant`, `load`, `gain` and `sensor_bias` of `closed_loop`.
+    true_noise, true_plant, true_load, true_gain, true_sensor_bias, true_time_constant, true_delay : optional
+        The true plant, as in the arguments of `closed_loop` that have these names without `true_`.
     time_unit : str, optional
         The unit of the plant's dt: "ms", "s", "min" or "h". By default times have no unit.
     name : str, default ""
@@ -131,6 +132,8 @@ class Problem(Settings):
     true_load: ArrayLike | None = None
     true_gain: ArrayLike | None = None
     true_sensor_bias: ArrayLike | None = None
+    true_time_constant: ArrayLike | None = None
+    true_delay: ArrayLike | None = None
     time_unit: str | None = None
     name: str = ""
     disturbance_names: Sequence[str] | None = None  # of the columns of E, by which they are found in logs
@@ -145,7 +148,7 @@ class Problem(Settings):
         signal_names("disturbance_names", self.disturbance_names, system.E.shape[1], "d")
         self.timetable()
         starting_state(system, self.x0, checked_last_input(system, self.u0))
-        checked_differences(system, self.true_load, self.true_gain, self.true_sensor_bias, self.true_plant)
+        checked_differences(system, **{name: getattr(self, f"true_{name}") for name in TRUTHS[1:]})
         if self.true_noise is not None:
             system.extension.noise(self.true_noise)
 

@@ -122,6 +122,7 @@ class Controller:
         self.loop = self.law(Nominal(tube, checked, bool(shortcut)))
         self.watchdog = Watchdog(system) if watchdog else None
         self._tube, self._coverage = tube, Coverage(self.loop.nominal)
+        self._watches_tube = bool(system.error_model.floats.slow)
         self._shape = (len(system.measurement_names),)
         self._x0: ArrayLike | None = None
         self.u0 = checked_last_input(system, u0)
@@ -313,7 +314,8 @@ class Controller:
         if (last := self._last) is None:
             return False
         is_intact = self._is_intact and not (self.watchdog and self.watchdog.alarm)
-        return self._coverage.covers(last.z, last.before.k, last.ahead.limits(0), is_intact=is_intact)
+        h = last.ahead.timetable.limits(last.ahead.k, 1)[0] - last.margin
+        return self._coverage.covers(last.z, last.before.k, h, is_intact=is_intact)
 
     @property
     def intervened(self) -> bool:
@@ -457,7 +459,7 @@ class Controller:
         if tables or ahead is None:
             ahead = Lookahead(self._timetable.revised(self.k, **tables), self.k)
         step = self.loop.step(self._memory, measured, ahead, wanted)
-        self._judge(step, is_measured=measured is not None)
+        self._judge(step, measured)
         if ahead is not self._ahead:
             self._timetable = ahead.timetable
             self._ahead = ahead if ahead.timetable.is_constant_from(ahead.k) else None
@@ -466,9 +468,10 @@ class Controller:
         self._fallbacks += step.memory.solution.status == "fallback"
         return step.memory.u.copy()
 
-    def _judge(self, step: Step, *, is_measured: bool) -> None:
+    def _judge(self, step: Step, measured: Array | None) -> None:
         """Warn of what ends the guarantee, and note which of its premises still hold."""
         coverage, memory, h = self._coverage, step.memory, step.ahead.limits(1)
+        is_measured = measured is not None
         if step.before.k == self._tube.mission:
             warn_past_mission(step.before.k, stacklevel=5)
         is_inside = coverage.is_one_inside(memory.z, memory.k, h)
@@ -479,6 +482,10 @@ class Controller:
         if self.watchdog and (alarm := self.watchdog.observe(step.innovation, memory.u, memory.v, is_measured)):
             warnings.warn(alarm, GuaranteeWarning, stacklevel=4)
 
+        if self._watches_tube and self.watchdog and measured is not None:
+            tightening = self._tube.delta_at(step.before.k) + step.margin
+            if alarm := self.watchdog.check_tube(step.before.k, measured, step.z, tightening):
+                warnings.warn(alarm, GuaranteeWarning, stacklevel=4)
         self._is_inside = is_inside
         if wrong_start or not step.is_admissible or not (is_measured or coverage.survives_lost_samples):
             self._is_intact = False

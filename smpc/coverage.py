@@ -14,9 +14,10 @@ from tightening.common.arrays import Array, Mask
 
 DEFINITION = (
     "A step is covered if every premise of the theorem has held so far: the tube is verified; the step lies within the "
-    "mission; its nominal state z is inside the tightened limits in force; and since the last reset a sensor's first "
-    "reading has agreed with the stated start, no sample was lost (unless K = 0 and there is no sensor), the watchdog "
-    "has raised no alarm, and z has kept to the stated limits of any state that corner models act on."
+    "mission; its nominal state z is inside the tightened limits in force, with any margin; and since the last reset a "
+    "sensor's first reading has agreed with the stated start, no sample was lost (unless there is no feedback, sensor "
+    "or margin), the watchdog has raised no alarm, and z has kept to the stated limits of any state that corner models "
+    "act on."
 )
 
 
@@ -31,7 +32,7 @@ class Coverage:
         self.corner_facets = (np.count_nonzero(system.states.H, axis=1) == 1) & system.states.H[:, touched].any(axis=1)
         self.has_corner_premise = bool(self.corner_facets.any())
         # Then u = v whatever is measured, and no filter is misled.
-        self.survives_lost_samples = system.sensor is None and not system.K.any()
+        self.survives_lost_samples = system.sensor is None and not system.error_model.K.any() and system.margin is None
 
     @cached_property
     def first_reading(self) -> FirstReading:
@@ -45,7 +46,7 @@ class Coverage:
         implausible = innovations[~self.first_reading.is_plausible(innovations)]
         return self.first_reading.message(implausible[0]) if len(implausible) else ""
 
-    def covers(self, z: Array, k: int, h: Array | None, *, is_intact: bool) -> bool:
+    def covers(self, z: Array, k: int, h: Array, *, is_intact: bool) -> bool:
         """`is_intact` stands for the premises that, once broken, stay so until the next reset."""
         return is_intact and self.is_in_mission(k) and bool(self.is_inside(z, k, h)) and self._tube.verified
 

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tightening import Sensor, System
-from tightening.common.arrays import LARGEST_NUMBER, Array
+from tightening.common.arrays import LARGEST_NUMBER, Array, diagonal_scale, without_rounding
+from tightening.model import linear
 from tightening.model.linear import covariance_after, summed_effects
-from tightening.model.sensor import FittedSensor, fitted
+from tightening.model.sensor import RARE_DEVIATIONS, FittedSensor, fitted, rare_sizes
 
 FALSE_ALARMS = 1e-6  # per step, at most, for any independent noise with the model's mean and variance
 BLOCK = 10  # steps that are summed before any test, so that a test costs little per step
@@ -20,6 +21,7 @@ CLIP = 3.0  # deviations; clipping makes the tests hold however skewed or heavy 
 LONGEST_MEMORY = 20_000  # steps for which a filter's response is followed, to bound the work
 SETTLED = 0.02  # of an innovation's variance: a start that adds less than this raises no alarm
 QUIETEST = 0.01  # of a state's error scale: the deviation that a noiseless state is allowed
+UNREAD = 1e-9  # of a facet: what rounding leaves of one that is a combination of the readings
 NEGLIGIBLE = 0.01  # deviations of rounding: the thresholds have slack for it, and the C then keeps fewer sums
 DOUBLE_ROUNDOFF = 2.0**-53
 HEADROOM = 1000  # times a signal's likely size; its rounding is then still far below the plan's back-off
@@ -43,6 +45,9 @@ class Expectations(NamedTuple):
     # Another gain's innovations are correlated. A filter with these two matrices turns them into Kalman's.
     filtered: Array
     towards: Array
+    # With slow errors: `tube_rows` · (y − C z) is a facet's error, and rarely more than `tube_slack` outside the tube.
+    tube_rows: Array
+    tube_slack: Array
 
     @property
     def thresholds(self) -> Array:
@@ -57,11 +62,12 @@ def expectations(system: System, roundoff: Roundoff | None = None) -> Expectatio
         roundoff = _double_roundoff(system)
     columns, bounds = system.stated_pushes
     on_states = _step_rounding(system, roundoff)
+    tube = _tube_test(system)
     if sensor is None:
         deviations = _deviations(system.noise.covariance, scales)
         allowance = _allowance(np.abs(columns) @ bounds, on_states, deviations)
         none = np.zeros((0, 0))
-        return Expectations(system.state_names, deviations, allowance, 0, 1, none, none)
+        return Expectations(system.state_names, deviations, allowance, 0, 1, none, none, *tube)
 
     best = fitted(Sensor(sensor.C, sensor.noise), system.A, system.noise.covariance)
     filtered, towards = system.A - system.A @ best.L @ best.C, system.A @ (best.L - sensor.L)
@@ -70,13 +76,36 @@ def expectations(system: System, roundoff: Roundoff | None = None) -> Expectatio
     waiting = _settling_steps(system, best, filtered, deviations)
     stated = np.zeros(len(best.C))
     if system.uncertainty is not None:
-        stated = _on_innovations(system.A, best, columns * bounds, system.uncertainty.misreadings)
+        misread = system.uncertainty.misreadings + system.uncertainty.deviations
+        stated = _on_innovations(system.A, best, columns * bounds, misread)
     on_readings = (np.count_nonzero(best.C, axis=1) + 3) * (np.abs(best.C) @ roundoff.states)
     rounding = np.zeros(len(best.C))
     if LONGEST_MEMORY * max((on_states / scales).max(), (on_readings / deviations).max()) > NEGLIGIBLE:
         rounding = _on_innovations(system.A, best, np.diag(on_states), on_readings)  # slow for a large plant
     allowance = _allowance(stated, rounding, deviations)
-    return Expectations(sensor.output_names, deviations, allowance, waiting, RECOVERY, filtered, towards)
+    return Expectations(sensor.output_names, deviations, allowance, waiting, RECOVERY, filtered, towards, *tube)
+
+
+def _tube_test(system: System) -> tuple[Array, Array]:
+    """A facet that the readings do not give has a row of zeros. The other tests cannot see how fast a load changes."""
+    model, sensor, H = system.error_model, system.sensor, system.states.H
+    if not model.floats.slow:
+        return np.zeros((0, 0)), np.zeros(0)
+    assert system.uncertainty is not None
+    C, scales = np.eye(system.extension.shown, system.n) if sensor is None else sensor.C, system.scales.errors
+    sizes = diagonal_scale(C * scales**2 @ C.T)
+    rows = H * scales @ np.linalg.pinv(C * scales / sizes[:, None]) / sizes
+    rows *= (np.abs(rows @ C - H) @ scales <= UNREAD * np.abs(H) @ scales)[:, None]
+    # A sum of independent terms has tails no heavier than those of its worst term, or than a Gaussian's.
+    each = [
+        rare_sizes(noise, np.eye(len(noise.mean))) / diagonal_scale(noise.covariance)
+        for noise, _ in model.floats.sources
+    ]
+    spread = linear.deviations(model.H, covariance_after(model.loop, model.W + model.W0, None))
+    slack = np.concatenate([[RARE_DEVIATIONS], *each]).max() * spread
+    if sensor is not None:
+        slack = np.hypot(slack, rare_sizes(sensor.noise, rows)) + np.abs(rows) @ system.uncertainty.misreadings
+    return without_rounding(rows, sizes, axis=1), slack
 
 
 def _settling_steps(system: System, kalman: FittedSensor, filtered: Array, deviations: Array) -> int:

@@ -28,24 +28,24 @@ def iosystem(
     system, coverage, known = loop.system, Coverage(loop.nominal), loop.system.E.shape[1]
     inputs, outputs = _signals(system, name, inputs, outputs)
     qp = loop.safe_planner.first_qp(0, Lookahead(tables, 0))
-    widths = [1, system.n, system.m, system.m, system.n, len(start.load), qp.size, 1, known]
+    widths = [1, system.n, system.m, system.m, system.n, len(start.load), start.moves.size, qp.size, 1, known]
 
     def holding(d: ArrayLike) -> Lookahead:
         return Lookahead(tables.revised(0, d=d if known else None), 0)
 
     def packed(memory: Memory) -> Array:
-        *carried, solution, _ = memory
+        k, z, u, v, error, load, _, moves, solution, _ = memory
         assert solution is not None
-        parts = (*carried, solution.decisions, solution.lasting, solution.window.d[0])
-        return np.hstack([np.asarray(part, dtype=float) for part in parts])
+        parts = (k, z, u, v, error, load, moves, solution.decisions, solution.lasting, solution.window.d[0])
+        return np.concatenate(parts, axis=None, dtype=float)
 
     def unpacked(state: Array) -> Memory:
-        k, z, u, v, error, load, decisions, lasting, d = np.split(state, np.cumsum(widths[:-1]))
+        k, z, u, v, error, load, moves, decisions, lasting, d = np.split(state, np.cumsum(widths[:-1]))
         if round(k[0]) == 0:
             return start
         unused = np.zeros(0)
         solution = Solution(qp, holding(d).window(qp.layout), unused, decisions, unused, "affine", bool(lasting[0]))
-        return Memory(round(k[0]), z, u, v, error, load, solution)
+        return Memory(round(k[0]), z, u, v, error, load, start.u0, moves.reshape(start.moves.shape), solution)
 
     @lru_cache(maxsize=8)  # interconnections are resolved by repeating calls until the answers are identical
     def step(state: tuple[float, ...], signals: tuple[float, ...]) -> Step:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from smpc.margins import History
 from smpc.qp.nominal import Nominal
 from smpc.ranges import Ranges, clipped
 from smpc.solving.batch import solve_many
@@ -16,22 +17,20 @@ from smpc.tables import Lookahead
 from tightening import InfeasibleError, InputError, System
 from tightening.common.arrays import Array, Mask, vector
 
-LOAD_GAIN = 0.1  # the share of each innovation that enters the estimate of their mean: about ten steps count
-SAME, NEARLY_SAME = (
-    1e-9,
-    1e-3,
-)  # of an input's range, between a proposed input and the safety filter's: rounding, and bias
+# Of an input's range, between a proposed input and the safety filter's: rounding, and bias.
+SAME, NEARLY_SAME = 1e-9, 1e-3
 REFINEMENTS = 4  # solves of the safety filter for one input; each leaves about a thousandth of the bias
+NO_MARGIN = np.zeros(())
 LOST = "The controller is unchanged. If the sample is lost, call controller.skip() for this step's input."
 
-Range = tuple[Array, Array]  # the least and the greatest value
+Parameters = dict[str, Array]
 
 
 class Memory(NamedTuple):
     """All that is carried to step `k`. At step 0, `z` is what is known of the start before its measurement.
 
     `u`, `v`, `error` and `solution` are those of the step before. `load` is the mean of the innovations so far. If the
-    plant `rests`, the first known disturbance has moved its start too.
+    plant `rests`, the first known disturbance has moved its start too. `u0` and the last `moves` give the margin.
     """
 
     k: int
@@ -40,8 +39,14 @@ class Memory(NamedTuple):
     v: Array
     error: Array
     load: Array
+    u0: Array
+    moves: Array
     solution: Solution | None = None
     rests: bool = False
+
+    @property
+    def history(self) -> History:
+        return History(self.k, self.u0, self.u, self.moves)
 
 
 @dataclass(slots=True)
@@ -55,6 +60,8 @@ class Step:
     z: Array
     estimate: Array
     innovation: Array
+    feedback: Array
+    margin: Array
     is_admissible: Any  # whether v is one that the certificates cover
     first_innovation: Array | None  # of a sensor at step 0, against the start as it was known before
 
@@ -66,6 +73,7 @@ class Loop:
         self.nominal, self.tube, self.settings = nominal, nominal.tube, nominal.settings
         self.system, self._sensor = self.tube.system, self.tube.system.sensor
         self._A, self._B, self._K = (np.array(one.T) for one in (self.system.A, self.system.B, self.system.K))
+        self._integral, self._margins = self.system.error_model.integral, nominal.margins
         self._drift = nominal.drift[: self.system.n]
         self.ranges = Ranges(self.system.actuator, self.settings.borrow)
         self._remembers, self._estimates_load = nominal.extra > 0, nominal.offsets.size > 0
@@ -75,22 +83,22 @@ class Loop:
         self.set_up_planners()
 
     def set_up_planners(self) -> None:
-        """The second carries the guarantee. Without borrowing they are the same."""
+        """The second carries the guarantee. Without a filter they are the same."""
         self.cost_planner, self.safe_planner = planners(self.nominal)
 
     def with_fresh_solvers(self) -> Self:
         """A copy whose results cannot depend on what this one has solved."""
         fresh = copy(self)
         fresh.cost_planner = fresh.safe_planner = copy(self.cost_planner)
-        if self.settings.borrow:
+        if self.nominal.is_filtered:
             fresh.safe_planner = copy(self.safe_planner)
         fresh._safety_filter = copy(self._safety_filter)
         return fresh
 
     @property
     def safety_filter(self) -> Planner:
-        """A controller that does not borrow needs one only for inputs from outside."""
-        if self.settings.borrow:
+        """A controller that does not filter its own inputs needs one only for those from outside."""
+        if self.nominal.is_filtered:
             return self.safe_planner
         if self._safety_filter is None:
             self._safety_filter = safety_filter(self.safe_planner.terminal, self.safe_planner.horizon)
@@ -107,7 +115,8 @@ class Loop:
                 f"[{system.v_min[j]:g}, {system.v_max[j]:g}] in one nominal move. Widen that range, or start nearer."
             )
         z, error, load = starting_state(system, x0, u0), np.zeros(system.n), np.zeros(self.nominal.offsets.size)
-        return Memory(k=0, z=z, u=u0, v=u0, error=error, load=load, rests=rests_unstated(system, x0))
+        moves = np.zeros((0 if system.margin is None else system.margin.lags, system.m))
+        return Memory(0, z, u=u0, v=u0, error=error, load=load, u0=u0, moves=moves, rests=rests_unstated(system, x0))
 
     def waited(self, last: Memory) -> Memory:
         """After a sample that passes before the run has begun. The input is held, and enters the delay lines."""
@@ -119,12 +128,29 @@ class Loop:
     def can_start(self, x0: Array, u0: Array, ahead: Lookahead) -> bool:
         """Whether a plan meets every limit from z = x0."""
         last = self.start(x0, u0)
-        if self.settings.borrow:
-            allowed = self.ranges.admissible(0 * u0, u0, u0)
-            given = self._filter_parameters(last, x0, allowed, clipped(u0, *allowed), ahead, None)
-        else:
-            given = self._cost_parameters(last, x0, last.error, last.load)
+        given = self.parameters(last, x0, last.error, last.load, 0 * u0)
+        if self.nominal.is_filtered:
+            given = self._proposing(last, given, clipped(u0, given["least"], given["greatest"]), ahead, None)
         return self.safe_planner.can_start(ahead, given)
+
+    def margin(self, last: Memory) -> Array:
+        """What the constant errors of the model add to each facet's tightening at step `last.k`."""
+        return NO_MARGIN if self._margins is None else self._margins.now(last.history)
+
+    def parameters(self, last: Memory, z: Array, e: Array, load: Array, feedback: Array) -> Parameters:
+        """Those of all QPs by name, but for the tables and for what the safety filter is drawn to."""
+        least, greatest = self.ranges.admissible(feedback, last.u, last.v)
+        given = {"start": z, "last_input": last.v, "least": least, "greatest": greatest}
+        given |= {"error": e, "last_feedback": last.u - last.v, "load": load}
+        if self._margins is not None:
+            held, along_plan = self._margins.tables(last.history, feedback)
+            held, rows = held[..., : self.settings.horizon + 1, :], (*last.u.shape[:-1], -1)
+            given |= {
+                "held_margins": held.reshape(rows),
+                "margins": along_plan.reshape(rows),
+                "hold": last.u - feedback,
+            }
+        return given
 
     def step(self, last: Memory, measured: Array | None, ahead: Lookahead, wanted: Array | None = None) -> Step:
         """`measured` is None if it was lost. `wanted` is an input from outside, in place of the controller's own."""
@@ -136,51 +162,55 @@ class Loop:
         if self._only_measures and measured is not None:
             x, innovation, load = measured, measured, last.load
         elif first_innovation is not None and self.system.first_gain is not None:  # z has taken in the reading
-            x, innovation, load = z, 0 * first_innovation, last.load
+            last, x, load = self._taken_over(last, z, first_innovation)
+            innovation = 0 * first_innovation
         else:
             x, innovation, load = self._estimated(last, z, measured)
         e = x - z
-        feedback = e.dot(self._K)
-        least, greatest = allowed = self.ranges.admissible(feedback, last.u, last.v)
+        feedback = self._feedback(e, load)
+        if self._margins is not None:  # the last plan has allowed for no more than this
+            feedback = self.ranges.within_reserves(feedback, last.u - last.v)
+        given = self.parameters(last, z, e, load, feedback)
         if wanted is None:
-            v, solution = self.planned(last, z, e, load, allowed, ahead)
+            v, solution = self.planned(last, given, ahead)
             u = self.ranges.applied(v + feedback, last.u)
         else:
-            u, v, solution = self._filtered(last, z, feedback, allowed, ahead, wanted)
+            u, v, solution = self._filtered(last, given, feedback, ahead, wanted)
         following = z.dot(self._A) + v.dot(self._B) + self._drift
         if self.system.E.size:
             following += self.system.E.dot(solution.window.d[0])
-        memory = Memory(last.k + 1, following, u, v, e, load, solution)
+        moves, margin = last.moves, NO_MARGIN
+        if self._margins is not None:
+            margin = given["margins"][..., : len(self.system.states.h)]
+            moves = np.concatenate([(u - last.u)[..., None, :], moves[..., :-1, :]], axis=-2)
+        memory = Memory(last.k + 1, following, u, v, e, load, last.u0, moves, solution)
         # v is clipped to its range, so it is admissible unless that is empty, as only a limit on its moves can make it.
-        is_admissible = not self._remembers or (least <= greatest).all(axis=-1)
+        is_admissible = not self._remembers or (given["least"] <= given["greatest"]).all(axis=-1)
         if self._sensor is None:
             innovation = e
-        return Step(last, ahead, wanted, memory, z, x, innovation, is_admissible, first_innovation)
+        return Step(last, ahead, wanted, memory, z, x, innovation, feedback, margin, is_admissible, first_innovation)
 
-    def planned(
-        self, last: Memory, z: Array, e: Array, load: Array, allowed: Range, ahead: Lookahead
-    ) -> tuple[Array, Solution]:
+    def planned(self, last: Memory, given: Parameters, ahead: Lookahead) -> tuple[Array, Solution]:
         """v, held to its range whatever the solvers return, and the plan behind it."""
-        solution = self.least_cost(last, z, e, load, ahead)
-        if self.settings.borrow:
-            given = self._filter_parameters(last, z, allowed, clipped(solution.input, *allowed), ahead, None)
-            solution = _solve(self.safety_filter, last.k, ahead, given, last.solution)
+        solution, allowed = self.least_cost(last, given, ahead), (given["least"], given["greatest"])
+        if self.nominal.is_filtered:
+            given = self._proposing(last, given, clipped(solution.input, *allowed), ahead, None)
+            solution = _solve(self.safe_planner, last.k, ahead, given, last.solution)
         return clipped(solution.input, *allowed), solution
 
-    def least_cost(self, last: Memory, z: Array, e: Array, load: Array, ahead: Lookahead) -> Solution:
-        """The tracking problem's plan, or with borrowing the performance problem's."""
-        before = None if self.settings.borrow else last.solution
-        return _solve(self.cost_planner, last.k, ahead, self._cost_parameters(last, z, e, load), before)
+    def least_cost(self, last: Memory, given: Parameters, ahead: Lookahead) -> Solution:
+        """The tracking problem's plan, or before a filter the performance problem's."""
+        return _solve(self.cost_planner, last.k, ahead, given, None if self.nominal.is_filtered else last.solution)
 
     def exactly_filtered(
-        self, last: Memory, z: Array, allowed: Range, proposed: Array, ahead: Lookahead, near: Array | None
+        self, last: Memory, given: Parameters, proposed: Array, ahead: Lookahead, near: Array | None
     ) -> tuple[Solution, Mask]:
         """The safety filter's plan, and where its first input is the proposed one.
 
         Its pull towards the decisions `near` leaves a slight bias, which solving again about the answer removes.
         """
         for _ in range(REFINEMENTS):
-            given = self._filter_parameters(last, z, allowed, proposed, ahead, near)
+            given = self._proposing(last, given, proposed, ahead, near)
             solution = _solve(self.safety_filter, last.k, ahead, given, last.solution)
             near, miss = solution.decisions, np.abs(solution.input - proposed) / self.system.scales.input_ranges
             if not ((miss > SAME) & (miss < NEARLY_SAME)).any() or np.all(solution.status == "fallback"):
@@ -192,34 +222,40 @@ class Loop:
         return (np.abs(u - wanted) > SAME * self.system.scales.input_ranges).any(axis=-1)
 
     def _filtered(
-        self, last: Memory, z: Array, feedback: Array, allowed: Range, ahead: Lookahead, wanted: Array
+        self, last: Memory, given: Parameters, feedback: Array, ahead: Lookahead, wanted: Array
     ) -> tuple[Array, Array, Solution]:
-        wanted = self.ranges.applied(wanted, last.u)
+        wanted, allowed = self.ranges.applied(wanted, last.u), (given["least"], given["greatest"])
         proposed = clipped(wanted - feedback, *allowed)
-        solution, is_kept = self.exactly_filtered(last, z, allowed, proposed, ahead, None)
+        solution, is_kept = self.exactly_filtered(last, given, proposed, ahead, None)
         v = np.where(is_kept, proposed, clipped(solution.input, *allowed))
         return np.where(v == wanted - feedback, wanted, self.ranges.applied(v + feedback, last.u)), v, solution
 
-    def _cost_parameters(self, last: Memory, z: Array, e: Array, load: Array) -> dict[str, Array]:
-        return {"start": z, "last_input": last.v, "error": e, "last_feedback": last.u - last.v, "load": load}
-
-    def _filter_parameters(
-        self, last: Memory, z: Array, allowed: Range, proposed: Array, ahead: Lookahead, near: Array | None
-    ) -> dict[str, Array]:
+    def _proposing(
+        self, last: Memory, given: Parameters, proposed: Array, ahead: Lookahead, near: Array | None
+    ) -> Parameters:
         """By default the filter stays near the last plan, which often serves after the new first input."""
         if near is None and last.solution is not None:
             near = last.solution.qp.shifted(last.solution.decisions)
         elif near is None:
-            near = self.safety_filter.first_qp(0, ahead).resting_near(z)
-        least, greatest = allowed
-        return {
-            "start": z,
-            "last_input": last.v,
-            "least": least,
-            "greatest": greatest,
-            "proposed": proposed,
-            "near": near,
-        }
+            near = self.safety_filter.first_qp(0, ahead).resting_near(given["start"])
+        return given | {"proposed": proposed, "near": near}
+
+    def _feedback(self, e: Array, load: Array) -> Array:
+        if self._integral is None:
+            return e.dot(self._K)
+        return e.dot(self._K) + load.dot(self._integral.K.T)
+
+    def _taken_over(self, last: Memory, z: Array, innovation: Array) -> tuple[Memory, Array, Array]:
+        """The estimates of the state and of the load at a first reading, as if the filter had run all along.
+
+        The feedback then was a part of u0 already, so it causes no bump.
+        """
+        integral = self._integral
+        if integral is None or integral.first_error is None or integral.first_mean is None:
+            return last, z, last.load
+        e, load = innovation @ integral.first_error.T, innovation @ integral.first_mean.T
+        feedback = self._feedback(e, load)
+        return last._replace(v=last.u - self.ranges.within_reserves(feedback, feedback)), z + e, load
 
     def _first_state(self, last: Memory, measured: Array, ahead: Lookahead) -> tuple[Array, Array | None]:
         """z₀, and how far a sensor's reading is from what was known of the start."""
@@ -243,7 +279,7 @@ class Loop:
             measured = expected + load if self._estimates_load else expected
         innovation = measured - expected
         if self._estimates_load:
-            load = load + LOAD_GAIN * (innovation - load)
+            load = load + self.nominal.offsets.weight * (innovation - load)
         if sensor is None:
             return measured, innovation, load
         return prior + innovation.dot(sensor.L.T), innovation, load
@@ -276,7 +312,7 @@ def checked_measurement(value: ArrayLike, system: System) -> Array:
     return values
 
 
-def _solve(planner: Planner, k: int, ahead: Lookahead, given: dict[str, Array], last: Solution | None) -> Solution:
+def _solve(planner: Planner, k: int, ahead: Lookahead, given: Parameters, last: Solution | None) -> Solution:
     if given["start"].ndim == 1:
         return planner.solve(k, ahead, given, last)
     return solve_many(planner, k, ahead, given, last)

@@ -58,7 +58,7 @@ def plan_of(loop: Loop, step: Step) -> Plan:
     assert step.memory.solution is not None
     solution, horizon, system = step.memory.solution, loop.settings.horizon, loop.system
     status, steady = solution.status, None
-    if loop.settings.borrow and step.wanted is None:
+    if loop.nominal.is_filtered and step.wanted is None:
         steady = _best_steady_state(loop, step)
     if steady is not None and status != "fallback":
         solution = _nearest_to_performance_plan(loop, step, solution, steady) or solution
@@ -81,13 +81,13 @@ def _best_steady_state(loop: Loop, step: Step) -> Array | None:
 def _nearest_to_performance_plan(loop: Loop, step: Step, filtered: Solution, steady: Array) -> Solution | None:
     """The safety filter keeps any admissible continuation, which spares it most solves. This one is worth a look."""
     before, memory, system = step.before, step.memory, loop.system
-    performance = loop.least_cost(before, step.z, memory.error, memory.load, step.ahead)
+    given = loop.parameters(before, step.z, memory.error, memory.load, step.feedback)
+    performance = loop.least_cost(before, given, step.ahead)
     inputs = performance.qp.inputs @ np.append(performance.decisions, performance.parameters)
     ending = filtered.decisions[filtered.qp.horizon * system.m :].copy()
     ending[: system.m] = loop.nominal.nearest_theta(steady[: system.n])
     near = filtered.qp.decisions_for(inputs, ending, filtered.parameters)
-    allowed = loop.ranges.admissible(system.K @ memory.error, before.u, before.v)
-    found, is_kept = loop.exactly_filtered(before, step.z, allowed, memory.v, step.ahead, near)
+    found, is_kept = loop.exactly_filtered(before, given, memory.v, step.ahead, near)
     if found.status == "fallback" or not is_kept.all():
         return None
     return found

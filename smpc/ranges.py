@@ -16,9 +16,14 @@ UNLIMITED = 1e100  # in place of infinity, which a matrix product would turn int
 class Ranges:
     def __init__(self, actuator: Actuator, borrow: bool) -> None:
         self._limits, self._borrow = Actuator(*np.clip(actuator, -UNLIMITED, UNLIMITED)), borrow
-        self._limits_moves = actuator.limits_moves
+        self._limits_moves, self._reserves = actuator.limits_moves, actuator.reserves
         # No feedback below this can be too large to borrow under, which spares most steps that test.
         self._modest = float(np.min([actuator.u_max - actuator.v_min, actuator.v_max - actuator.u_min])) / 2
+
+    def within_reserves(self, feedback: Array, last: Array) -> Array:
+        """The nearest feedback that keeps to its reserves, after the `last` one. Every certificate allows that."""
+        up, down, rise, fall = self._reserves
+        return clipped(clipped(feedback, last - fall, last + rise), -down, up)
 
     def admissible(self, feedback: Array, u_last: Array, v_last: Array) -> tuple[Array, Array]:
         """The least and the greatest v that the certificates cover, now that the feedback K e is known."""

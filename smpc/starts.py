@@ -85,27 +85,30 @@ class FirstReading:
         )
 
 
-def last_input_reach(system: System) -> Array:
-    """How far u0 may be from u_op, for the proof to cover the plant's rest under it."""
+def covered_last_inputs(system: System) -> tuple[Array, Array]:
+    """The least and the greatest u0 for which the proof covers the plant's rest under it, and the margin holds."""
+    reach = np.full(system.m, np.inf)
     if "stable_parts" in system.provenance.omitted:
-        return np.zeros(system.m)
-    if system.rest is None or system.uncertainty is None:
-        return np.full(system.m, np.inf)
-    return np.where(
-        system.uncertainty.gain > 0, np.maximum(system.u_max - system.u_op, system.u_op - system.u_min), np.inf
-    )
+        reach = np.zeros(system.m)
+    elif system.rest is not None and system.uncertainty is not None:
+        farthest = np.maximum(system.u_max - system.u_op, system.u_op - system.u_min)
+        reach = np.where(system.uncertainty.gain > 0, farthest, reach)
+    least, greatest = system.u_op - reach, system.u_op + reach
+    for j in {j for push in system.error_model.floats.slow for j in push.inputs}:
+        least[j], greatest[j] = min(system.u_min[j], system.u_op[j]), max(system.u_max[j], system.u_op[j])
+    return least, greatest
 
 
 def uncovered_rest(system: System, u0: Array) -> str:
     """A warning if the proof does not cover the plant's rest under u0, and otherwise ""."""
-    reach = last_input_reach(system)
-    if not (is_beyond := np.abs(u0 - system.u_op) > reach).any():
+    least, greatest = covered_last_inputs(system)
+    if not (is_beyond := (u0 < least) | (u0 > greatest)).any():
         return ""
     j = int(is_beyond.argmax())
-    remedy = "Give a u0 within the actuator's limits" if reach[j] else "Design the tube again"
+    remedy = "Give a u0 within the actuator's limits" if least[j] < greatest[j] else "Design the tube again"
     return (
-        f"u0 is {u0[j]:g} for {system.input_names[j]}, but the tube covers a plant at rest only within {reach[j]:g} of "
-        f"u_op. So the guarantee does not cover this run. {remedy}."
+        f"u0 is {u0[j]:g} for {system.input_names[j]}, but the tube covers a plant at rest only under inputs from "
+        f"{least[j]:g} to {greatest[j]:g}. So the guarantee does not cover this run. {remedy}."
     )
 
 

@@ -68,6 +68,25 @@ class Watchdog:
             self.alarm = self._message(window, statistic, run, signal, shares.max())
         return self.alarm
 
+    def check_tube(self, k: int, measured: Array, z: Array, tightening: Array) -> str:
+        """Whether the error is far outside its `tightening`, margin included. Returns a new alarm, or ""."""
+        system, rows = self._system, self._expected.tube_rows
+        if self.alarm or not len(rows):
+            return ""
+        expected = (
+            z[..., : rows.shape[1]] if system.sensor is None else z @ system.sensor.C.T + system.sensor.noise.mean
+        )
+        errors, allowed = np.broadcast_arrays((measured - expected) @ rows.T, tightening + self._expected.tube_slack)
+        if (errors > allowed).any():
+            place = tuple(np.argwhere(errors > allowed)[0])
+            self.alarm = (
+                f"At step {k} the error towards the limit {system.facets.describe(place[-1])} is {errors[place]:.3g}, "
+                f"and the tube and the noise explain at most {allowed[place]:.3g}. The guarantee does not cover this "
+                "plant. A load may change faster than uncertainty.drift, or an error may not be constant. Design the "
+                "tube for a larger uncertainty."
+            )
+        return self.alarm
+
     def _noise(self, innovations: Array, feedbacks: Array) -> Array:
         system, expected, found = self._system, self._expected, innovations.copy()
         if self._carried is None:

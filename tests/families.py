@@ -2,7 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
-from scipy.linalg import toeplitz
+from scipy.linalg import solve_discrete_are, toeplitz
 from scipy.special import ndtri
 
 from simulate import Problem
@@ -82,3 +82,39 @@ def state_space_problem(seed):
     noise = Gaussian(rng.uniform(0.004, 0.015, n) ** 2)
     system = System(A, B, noise=noise, states=Polytope.box(-1, 1), u_min=-reach, u_max=reach)
     return Problem(system, 0.05, method="auto", horizon=15, R=0.01, x_ref=1.1 * x_ref, steps=90, runs=200)
+
+
+def slow_process_problem(seed, *, has_tolerances):
+    """A process plant with a slow load and a constant gain error of 15 %; every other one has a rate limit."""
+    rng = np.random.default_rng(seed)
+    lags = np.sort(10 ** rng.uniform(0.2, 1.3, rng.integers(1, 4)))
+    gain, move, load = rng.uniform(0.3, 1.5), rng.uniform(3, 10) if seed % 2 else np.inf, rng.uniform(1, 5)
+    tolerances = {"time_constant": 0.2, "delay": 0.2} if has_tolerances else {}
+    system = System.from_transfer_function(
+        ([gain], np.poly(-1 / lags) * lags.prod()),
+        dt=1,
+        delay=rng.uniform(0, 0.4) * lags.sum(),
+        noise=Gaussian(rng.uniform(0.5, 3) ** 2),
+        sensor=Sensor(noise=Gaussian((gain * rng.uniform(0.03, 0.3)) ** 2)),
+        uncertainty=Uncertainty(load=load, drift=load / 250, gain=0.15, constant=True, **tolerances),
+        **{"u_op": 50, "u_min": 0, "u_max": 100, "du_min": -move, "du_max": move, "y_max": 15 * gain},
+    )
+    weights = {"Qy": gain**-2, "R": 1e-3, "horizon": 30, "y_ref": 15 * gain}
+    return Problem(system, 0.01, method="auto", steps=250, runs=48, **weights)
+
+
+def least_for_the_noise(problem):
+    """The tightening of the minimum-variance controller, which no feedback can beat."""
+    system = problem.system
+    A, C, W = system.A, system.sensor.C, system.noise.covariance
+    V = system.sensor.noise.covariance
+    prior = solve_discrete_are(A.T, C.T, W, V)
+    covariance = prior - prior @ C.T @ np.linalg.solve(C @ prior @ C.T + V, C @ prior)
+    for _ in range(int(problem.system.provenance.statement.delay.item() / system.dt) + 1):
+        covariance = A @ covariance @ A.T + W
+    return -ndtri(problem.risk) * np.sqrt((C @ covariance @ C.T).item())
+
+
+def settled_distance(result):
+    """From the upper limit of the only output: the mean over the runs and over the last fifth of the steps."""
+    return result.tube.system.states.h.item() - result.outputs[:, -result.steps // 5 :].mean()

@@ -26,6 +26,7 @@ class Block:
     inputs: list
     delays: list  # in fine steps
     at_rest: np.ndarray | None = None  # its state under a unit input
+    stretched: "Block | None" = None  # the true channel, through which the inputs pass, if it has tolerances
 
 
 @dataclass
@@ -34,8 +35,8 @@ class Mix:
     rng: np.random.Generator
     features: set = field(default_factory=set)
 
-    def has(self, feature, chance):
-        if self.rng.random() < chance:
+    def has(self, feature, chance, rng=None):
+        if (rng or self.rng).random() < chance:
             self.features.add(feature)
         return feature in self.features
 
@@ -53,6 +54,9 @@ def draw(seed):
     mix.u0 = mix.u_op + rng.uniform(-0.3, 0.3, m) * mix.has("u0", 0.6)
     mix.gain = rng.uniform(0, 0.12, m) * mix.has("gain", 0.6)
     mix.load = rng.uniform(0.01, 0.06, 1) * mix.has("load", 0.5)
+    slow = mix.slow_rng = np.random.default_rng([seed, 1])  # a stream of their own, so that each seed keeps its plant
+    mix.drift = mix.load * slow.choice([0, 0.01, 0.2]) if mix.load.any() and mix.has("drift", 0.5, slow) else np.inf
+    mix.slow = {"drift": mix.drift / mix.dt, "constant": mix.has("constant", 0.5, slow)}
     mix.d = rng.uniform(-0.1, 0.1, (1, 1)) * mix.has("known disturbance", 0.25)
     if "known disturbance" in mix.features and mix.has("forecast", 0.5):
         mix.d = mix.d * np.cos(np.arange(STEPS) / 5)[:, None]
@@ -89,6 +93,8 @@ def _transfer_function(mix, given):
     delays, mix.blocks, channels = _delays(mix, (p, m)), [], [[None] * m for _ in range(p)]
     integrates = mix.has("integrator", 0.35)
     is_unstable = not integrates and mix.has("unstable", 0.1)
+    is_stretched = mix.fine > 1 and not is_unstable and mix.has("tolerances", 0.5, mix.slow_rng)
+    mix.factors, shares = np.ones((2, p, m)), np.zeros((2, p, m))
     for i, j in np.ndindex(p, m):
         lag = rng.uniform(0.4, 1.2) * rng.choice([-1, 1]) + 0 * s
         lags = rng.uniform(1, 6, rng.integers(1, 3)) * mix.dt
@@ -110,15 +116,34 @@ def _transfer_function(mix, given):
         to_output = np.eye(p)[:, [i]]
         model = control.ss(model.A, model.B, to_output @ model.C, to_output @ model.D, model.dt)
         mix.blocks.append(Block(model, [j], [delays[i, j]], at_rest))
+        if is_stretched:
+            shares[:, i, j], mix.factors[:, i, j] = _tolerances(mix.slow_rng, delays[i, j])
+            mix.blocks[-1].stretched = _stretched(mix, mix.blocks[-1], (lag, lasting), to_output, *mix.factors[:, i, j])
+    mix.slow |= {"time_constant": shares[0], "delay": shares[1]} if is_stretched else {}
     mix.y_op = rng.uniform(-20, 20, p) * ("operating point" in mix.features)
     mix.G, mix.E, mix.x_op, mix.sensor_C = rng.uniform(-1, 1, (m, 1)), rng.uniform(-1, 1, (m, 1)), None, None
     given |= {"y_op": mix.y_op, "delay": delays * mix.dt / mix.fine, "noise": Gaussian(TINY), "sensor": _sensor(mix, p)}
-    given["uncertainty"] = Uncertainty(mix.load, mix.G, mix.gain, mix.bias)
+    given["uncertainty"] = Uncertainty(mix.load, mix.G, mix.gain, mix.bias, **mix.slow)
     given |= {"E": mix.E} if "known disturbance" in mix.features else {}
     mix.features.add("sensor")
     num, den = ([[getattr(one, key)[0][0] for one in row] for row in channels] for key in ("num", "den"))
     model = control.tf(num, den, 0 if mix.fine > 1 else mix.dt)
     return lambda **arguments: System.from_transfer_function(model, **arguments)
+
+
+def _tolerances(rng, delay):
+    """The shares, and the true factors: at a corner, or anywhere. The true dead time is in whole fine steps."""
+    stretch, off = rng.uniform(0.03, 0.15), int(delay > 3) * rng.choice([-1, 1])
+    late = abs(off) / max(delay, 1) * rng.choice([1, 1.4])
+    return (stretch, late), (1 + stretch * rng.choice([-1, 1, rng.uniform(-1, 1)]), 1 + off / max(delay, 1))
+
+
+def _stretched(mix, block, parts, to_output, lags, delays):
+    lag, *lasting = (control.ss(one) for one in parts if one is not None)
+    slower = control.ss(lag.A / lags, lag.B / lags, lag.C, lag.D)
+    model = control.c2d(control.series(slower, *lasting), mix.dt / mix.fine)
+    model = control.ss(model.A, model.B, to_output @ model.C, to_output @ model.D, model.dt)
+    return Block(model, block.inputs, [round(block.delays[0] * delays)], block.at_rest)
 
 
 def _sampled_rest(model, state):
@@ -157,7 +182,7 @@ def _state_space(mix, given):
     own_A, own_B, own_E, own_G = stated(A, B)
     given |= {"C": C, "D": D, "x_op": mix.x_op, "delay": delays * mix.dt / mix.fine, "noise": Gaussian(TINY)}
     given["uncertainty"] = Uncertainty(
-        mix.load, own_G, mix.gain, mix.bias, [(None, stated(*one)[1]) for one in corners]
+        mix.load, own_G, mix.gain, mix.bias, [(None, stated(*one)[1]) for one in corners], **mix.slow
     )
     given |= {"E": own_E} if "known disturbance" in mix.features else {}
     mix.x_max = np.full(n, np.inf)
@@ -179,7 +204,7 @@ def _output_sizes(mix):
 
 
 class Plant:
-    """Its errors are at extremes. They are steady before step 0, and may flip during the run."""
+    """Its errors are at extremes. They are steady before step 0, and may flip during the run, as fast as is allowed."""
 
     def __init__(self, mix, errors, flips=()):
         self.mix, self.flips, self.k = mix, flips, 0
@@ -188,6 +213,13 @@ class Plant:
         is_read = "start from reading" in mix.features
         before = self._delivered(mix.u0, mix.d[0] * is_read)
         self.past = deque([before] * (5 * mix.fine), maxlen=5 * mix.fine)
+        self.heading = self.load
+        # The inputs alone also pass through each true channel, and through its model, whose output is then taken off.
+        self.commands = deque([(1 + self.gain) * (mix.u0 - mix.u_op)] * (5 * mix.fine), maxlen=5 * mix.fine)
+        self.others = [
+            (sign, one) for own in mix.blocks if own.stretched for sign, one in ((1, own.stretched), (-1, own))
+        ]
+        self.other_states = [one.at_rest * self.commands[0][one.inputs] for _, one in self.others]
         if self.is_added:
             self.states = [block.at_rest * before[block.inputs] for block in mix.blocks]
         elif is_read:
@@ -213,7 +245,10 @@ class Plant:
 
     def _outputs(self, least_age=0):
         blocks = zip(self.mix.blocks, self.states, strict=True)
-        return self.mix.y_op + sum(one.model.output(0, x, self._inputs(one, least_age)) for one, x in blocks)
+        found = self.mix.y_op + sum(one.model.output(0, x, self._inputs(one, least_age)) for one, x in blocks)
+        for (sign, one), x in zip(self.others, self.other_states, strict=True):
+            found = found + sign * one.model.output(0, x, self.commands[max(one.delays[0], least_age)][one.inputs])
+        return found
 
     @property
     def d(self):
@@ -226,20 +261,28 @@ class Plant:
     def measurement(self):
         if self.mix.sensor_C is not None:
             return self.mix.sensor_C @ self.x + self.bias
-        past = self.past.copy()
+        past, commands = self.past.copy(), self.commands.copy()
         self.past.appendleft(self.past[0])
+        self.commands.appendleft(self.commands[0])
         reading = self._outputs(least_age=1) + self.bias
-        self.past = past
+        self.past, self.commands = past, commands
         return reading
 
     def step(self, u):
         """Returns the outputs at the sample."""
         if self.k in self.flips:
-            self.gain, self.load, self.bias = -self.gain, -self.load, -self.bias
+            self.heading, self.bias = -self.heading, -self.bias
+            self.gain = self.gain if "constant" in self.mix.features else -self.gain
+        self.load = np.clip(self.heading, self.load - self.mix.drift, self.load + self.mix.drift)
         outputs = []
         for _ in range(self.mix.fine):
             self.past.appendleft(self._delivered(u, self.d))
+            self.commands.appendleft((1 + self.gain) * (u - self.mix.u_op))
             outputs.append(self._outputs())
+            self.other_states = [
+                one.model.dynamics(0, x, self.commands[one.delays[0]][one.inputs])
+                for (_, one), x in zip(self.others, self.other_states, strict=True)
+            ]
             blocks = zip(self.mix.blocks, self.states, strict=True)
             self.states = [one.model.dynamics(0, x, self._inputs(one)) for one, x in blocks]
         self.k += 1
@@ -257,7 +300,7 @@ def designed(mix):
     if not mix.has("auto", 0.15):
         own = {"v_min": mix.u_min + 0.2 * span, "v_max": mix.u_max - 0.2 * span}
         own |= {"dv_min": mix.du_min / 2, "dv_max": mix.du_max / 2}
-        is_small = mix.m == mix.p == 1 and not mix.features & {"rate limit", "corner models", "delay"}
+        is_small = mix.m == mix.p == 1 and not mix.features & {"rate limit", "corner models", "delay", "tolerances"}
         method = "cascade" if is_small and mix.has("cascade", 0.5) else "split"
         attempts += [
             (own | {"R": weight}, {"method": method, "degree": 2})

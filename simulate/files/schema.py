@@ -70,6 +70,8 @@ class Plant(_Table):
     output_names: list[str] | None = None
     E: Matrix = None
     K: Matrix = None
+    K_load: Matrix = None
+    L_load: float | None = None
     x_op: Matrix = None
     u_op: Matrix = None
     continuous: bool = False
@@ -114,6 +116,10 @@ class Uncertainty(_Table):
     gain: Annotated[Matrix, BeforeValidator(_share)] = None
     sensor_bias: Matrix = None
     models: list[dict[str, Any]] | None = None
+    drift: Matrix = None
+    constant: bool | None = None
+    time_constant: Annotated[Matrix, BeforeValidator(_share)] = None
+    delay: Annotated[Matrix, BeforeValidator(_share)] = None
 
 
 class TubeOptions(_Table):
@@ -157,6 +163,8 @@ class Simulation(_Table):
     load: Matrix = None
     gain: Matrix = None
     sensor_bias: Matrix = None
+    time_constant: Matrix = None
+    delay: Matrix = None
     A: Matrix = None
     B: Matrix = None
 

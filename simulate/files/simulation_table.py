@@ -17,7 +17,7 @@ from tightening.model.linear import plant_matrices
 from tightening.model.translation import extended
 
 FIELDS = {"x_ref": "reference", "y_ref": "y_reference", "price": "prices"}
-FIELDS |= {key: f"true_{key}" for key in ("noise", "load", "gain", "sensor_bias")}
+FIELDS |= {key: f"true_{key}" for key in ("noise", "load", "gain", "sensor_bias", "time_constant", "delay")}
 
 
 def read_simulation(document: ProblemFile, system: System, plant: Values, mpc: Values, schedules: Schedules) -> Values:

@@ -89,7 +89,7 @@ def _weighted_signals(nominal: Nominal, tables: Timetable) -> tuple[Indices, lis
 def _spreads(nominal: Nominal, rows: Array) -> Array:
     """Of the errors in these signals."""
     model, scales = nominal.tube.system.error_model, nominal.tube.system.scales.errors
-    settled = deviations(np.tile(rows, model.n // len(scales)), covariance_after(model.loop, model.W, None))
+    settled = deviations(rows @ model.state_error, covariance_after(model.loop, model.W, None))
     return np.where(
         np.count_nonzero(rows, axis=1) == 1, np.abs(rows) @ scales, np.maximum(settled, 1e-3 * np.abs(rows) @ scales)
     )

@@ -1,7 +1,7 @@
 """How the plant of a simulation differs from its model, as far as the user says so."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,11 @@ from simulate.study.stated_plant import Pair
 from smpc.tables import Table, checked_rows
 from tightening import InputError, System
 from tightening.common.arrays import Array, matrix, vector
+from tightening.model.statement import StatedTransferFunction
+from tightening.model.transfer import per_channel
+from tightening.model.uncertainty import TOLERANCES
+
+LARGEST_FACTOR = 10  # on a time constant or a dead time; a larger one is likely a time, and no factor
 
 Function = Callable[[Array, Array], ArrayLike]
 
@@ -31,10 +36,12 @@ class Differences:
     model: tuple[Array, Array] | None = None
     function: Function | None = None
     stated_model: Pair | None = None
+    time_constant: Array | None = None
+    delay: Array | None = None
 
     @property
     def is_empty(self) -> bool:
-        return all(one is None for one in (self.load, self.gain, self.sensor_bias, self.model, self.function))
+        return all(getattr(self, one.name) is None for one in fields(self))
 
     def beyond(self, system: System) -> str | None:
         """A warning if they are outside what the guarantee covers, as far as that can be read off."""
@@ -44,11 +51,15 @@ class Differences:
             "gain": None if self.gain is None else np.abs(self.gain - 1),
             "sensor_bias": None if self.sensor_bias is None else np.abs(self.sensor_bias),
         }
+        sizes |= {key: np.abs(getattr(self, key) - 1) for key in TOLERANCES if getattr(self, key) is not None}
         keys = [
             key
             for key, size in sizes.items()
             if size is not None and (size > (1 + 1e-9) * getattr(stated, key, 0)).any()
         ]
+        if stated is not None and self.load is not None:
+            allowed = stated.drift * (system.dt or 1) + 1e-9 * stated.load
+            keys += ["drift of the load"] * bool((np.abs(np.diff(self.load.rows, axis=0)) > allowed).any())
         if not keys:
             return None
         return (
@@ -58,7 +69,13 @@ class Differences:
 
 
 def checked_differences(
-    system: System, load: ArrayLike | None, gain: ArrayLike | None, sensor_bias: ArrayLike | None, plant: Any
+    system: System,
+    load: ArrayLike | None,
+    gain: ArrayLike | None,
+    sensor_bias: ArrayLike | None,
+    plant: Any,
+    time_constant: ArrayLike | None,
+    delay: ArrayLike | None,
 ) -> Differences:
     if sensor_bias is not None and system.sensor is None:
         raise InputError("sensor_bias is added to a sensor's readings, but there is no sensor. Remove it.")
@@ -81,4 +98,23 @@ def checked_differences(
         model,
         plant if callable(plant) else None,
         plant.stated if isinstance(plant, SampledPair) else None,
+        _factors("time_constant", time_constant, system, plant),
+        _factors("delay", delay, system, plant),
     )
+
+
+def _factors(key: str, value: ArrayLike | None, system: System, plant: Any) -> Array | None:
+    if value is None:
+        return None
+    stated = system.provenance.statement
+    if not (isinstance(stated, StatedTransferFunction) and stated.continuous and plant is None):
+        raise InputError(
+            f"The simulated {key} needs a plant that is a continuous transfer function. For another, give the true A "
+            "and B instead."
+        )
+    factors = per_channel(key, value, stated.delay.shape)
+    if (factors <= 0).any() or (factors > LARGEST_FACTOR).any():
+        raise InputError(
+            f"The simulated {key} is a factor above 0 and up to {LARGEST_FACTOR}. For 20 % more, give 1.2."
+        )
+    return factors

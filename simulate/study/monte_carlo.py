@@ -51,6 +51,8 @@ def closed_loop(
     load: ArrayLike | None = None,
     gain: ArrayLike | None = None,
     sensor_bias: ArrayLike | None = None,
+    time_constant: ArrayLike | None = None,
+    delay: ArrayLike | None = None,
 ) -> Result:
     """Simulate many runs of a controller on the saturated plant. The controller itself is left as it is.
 
@@ -106,6 +108,8 @@ def closed_loop(
         The true strength of each input, as a factor: 1.1 is 10 % stronger than the model.
     sensor_bias : float or array_like of shape (readings,), optional
         The true bias of each reading.
+    time_constant, delay : float or array_like of shape (m,) or (outputs, m), optional
+        The true time constants and dead times of a transfer function, as factors: 1.2 is 20 % longer than the model's.
 
     Returns
     -------
@@ -144,9 +148,10 @@ def closed_loop(
     last_input = checked_last_input(system, controller.u0 if u0 is None else u0)
     if not (policy is None or callable(policy)):
         raise InputError("policy must be a function of the step and the measurements, which returns the inputs.")
+    differences = checked_differences(system, load, gain, sensor_bias, plant, time_constant, delay)
     scenario = Scenario(
         loop=controller.loop,
-        plant=TruePlant(system, checked_differences(system, load, gain, sensor_bias, plant), noise, x0, steps),
+        plant=TruePlant(system, differences, noise, x0, steps),
         x0=x0,
         u0=last_input,
         timetable=timetable,

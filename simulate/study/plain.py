@@ -9,7 +9,7 @@ from simulate.problem import Problem
 from simulate.study.monte_carlo import CHUNK
 from simulate.study.result import Result, percent
 from smpc import Controller
-from smpc.loop import Loop, Memory
+from smpc.loop import Loop, Memory, Parameters
 from smpc.qp.condensed import check_size
 from smpc.qp.cost import Means, cost_of_one_input
 from smpc.qp.prediction import Prediction
@@ -61,10 +61,8 @@ class PlainLoop(Loop):
             TerminalController(self.nominal), PlainQp, self.settings.horizon
         )
 
-    def planned(
-        self, last: Memory, z: Array, e: Array, load: Array, allowed: tuple[Array, Array], ahead: Lookahead
-    ) -> tuple[Array, Solution]:
-        solution, feedback = self.least_cost(last, z, e, load, ahead), e @ self.system.K.T
+    def planned(self, last: Memory, given: Parameters, ahead: Lookahead) -> tuple[Array, Solution]:
+        solution, feedback = self.least_cost(last, given, ahead), given["error"] @ self.system.K.T
         return self.ranges.applied(solution.input + feedback, last.u) - feedback, solution
 
 
@@ -74,7 +72,7 @@ class PlainController(Controller):
 
 def plain_controller(problem: Problem, back_off: float) -> Controller:
     """Every limit is pulled in by `back_off` times its error scale."""
-    system = problem.system
+    system = problem.system.revised(may_jump=True, K_load=None, L_load=None)
     system = system.revised(v_min=system.u_min, v_max=system.u_max, dv_min=system.du_min, dv_max=system.du_max)
     delta = max(back_off, 1e-9) * np.linalg.norm(system.states.H * system.scales.errors, axis=1)
     tube = Tube(system, problem.design_options().risk, PLAIN, 2, np.array([delta, delta]), None, ())

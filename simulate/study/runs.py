@@ -76,9 +76,8 @@ class _Runs:
         self._system = system = self._loop.system
         self._coverage, self._rng = Coverage(self._loop.nominal), _generator(scenario.seed, index)
         start = self._loop.start(scenario.x0, scenario.u0)
-        rows: dict[str, Any] = {
-            key: np.tile(getattr(start, key), (runs, 1)) for key in ("z", "u", "v", "error", "load")
-        }
+        carried = ("z", "u", "v", "error", "load", "moves")
+        rows: dict[str, Any] = {key: np.array(runs * [getattr(start, key)]) for key in carried}
         self._memory, self._ahead = start._replace(**rows), Lookahead(scenario.timetable, 0)
         self._watchdog = Watchdog(system) if scenario.watch and index == 0 else None
         self._paths = empty_paths(self._loop, runs, scenario.steps) if scenario.keep else {}
@@ -100,7 +99,7 @@ class _Runs:
         self._plants.start(scenario.x0, scenario.u0, scenario.timetable.d.window(0, 1)[0], self._rng)
         for k in range(scenario.steps):
             self._step(k)
-        self._count(scenario.steps, self._memory.z)
+        self._count(scenario.steps, self._memory.z, self._loop.margin(self._memory))
         if not is_schur(self._system.A):
             is_lost = (np.abs(self._memory.error) > LOST * _usual_errors(self._loop)).any(axis=1)
             self._tally.diverged = int(is_lost.sum())
@@ -117,7 +116,7 @@ class _Runs:
         u, v = memory.u, memory.v
         assert memory.solution is not None
         self._check_first_reading(step)
-        self._count(k, step.z)
+        self._count(k, step.z, step.margin)
         self._is_intact &= step.is_admissible
 
         outputs, between = plants.advance(k, u, timetable.d.window(k, 1)[0], self._rng)
@@ -130,11 +129,15 @@ class _Runs:
                 self._keep(k, nominal_outputs=system.outputs.at(step.z, v))
 
         self._charge(k, x, outputs, u, before)
-        self._tally.record_input(k, u, v, v + memory.error @ system.K.T - before, memory.solution.status)
+        self._tally.record_input(k, u, v, v + step.feedback - before, memory.solution.status)
         if wanted is not None:
             self._tally.intervened += int(self._loop.differs(u, wanted).sum())
         if self._watchdog and (alarm := self._watchdog.observe(step.innovation[:WATCHED], u[:WATCHED], v[:WATCHED])):
             self._alarms["noise"] = alarm
+        if self._watchdog:
+            tightening = self._loop.tube.delta_at(k) + np.atleast_2d(step.margin)[:WATCHED]
+            if alarm := self._watchdog.check_tube(k, y[:WATCHED], step.z[:WATCHED], tightening):
+                self._alarms["noise"] = alarm
 
     def _check_first_reading(self, step: Step) -> None:
         if step.first_innovation is None or not self._loop.promises:
@@ -143,10 +146,10 @@ class _Runs:
         if warning := self._coverage.start_warning(step.first_innovation):
             self._alarms["start"] = warning
 
-    def _count(self, k: int, z: Array) -> None:
+    def _count(self, k: int, z: Array, margin: Array) -> None:
         coverage, tally, limits = self._coverage, self._tally, self._scenario.limits
         (h,) = self._scenario.timetable.limits(k, 1)
-        inside = coverage.is_inside(z, k, h) | (not self._loop.promises)
+        inside = coverage.is_inside(z, k, h - margin) | (not self._loop.promises)
         if coverage.has_corner_premise:
             self._is_intact &= coverage.keeps_corner_premise(z)
         x, y = self._limited(self._plants.x), self._plants.limited_outputs()
@@ -154,7 +157,8 @@ class _Runs:
         tally.uncovered[k] = self._runs - np.count_nonzero(inside & self._is_intact)
         if k and not inside.all() and not self._loop.settings.soft and coverage.is_in_mission(k):
             self._alarms.setdefault("outside", coverage.outside_message(z[inside.argmin()], k, h))
-        room = coverage.room(z, k, h)
+        room = coverage.room(z, k, h - margin)
+        tally.margins[k] = np.broadcast_to(margin, room.shape).sum(axis=0)
         tally.record_state(k, self._plants.states, y, limits.values(x, y), room, room < self._near)
         self._keep(k, x=self._plants.states, z=z)
 

@@ -18,7 +18,7 @@ NEAR_A_LIMIT = 1e-3  # of an input's range; well above the plan's back-off
 
 @dataclass
 class Tally:
-    """Most members are sums over runs. `violations`, `uncovered` and `costs` are by step, and `pressed` by facet.
+    """Most members are sums over runs. `violations`, `uncovered`, `costs` and `margins` are by step.
 
     The costs include the money.
 
@@ -35,6 +35,7 @@ class Tally:
     violations: Array
     uncovered: Array
     costs: Array
+    margins: Array
     pressed: Array
     late_signals: Array
     late_facets: Array
@@ -61,6 +62,7 @@ class Tally:
             violations=np.zeros(steps + 1),
             uncovered=np.zeros(steps + 1),
             costs=np.zeros(steps),
+            margins=np.zeros((steps + 1, facets)),
             pressed=np.zeros(facets),
             late_signals=np.zeros((2, signals)),
             late_facets=np.zeros(facets),

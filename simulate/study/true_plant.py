@@ -20,12 +20,14 @@ from simulate.study.stated_plant import (
     settled,
     shared_modes,
 )
+from simulate.study.stretched import StretchedPlants, StretchedRuns, drawn_factors
 from smpc.starts import starting_state
 from tightening import InputError, Noise, System
 from tightening.common.arrays import LARGEST_NUMBER, Array, square_root
 from tightening.model.statement import StatedMatrices, StatedTransferFunction, Statement
 
 LOOKS = 8  # per step at a continuous plant; a mode at half the sampling rate then peaks at most 2 % unseen
+BETWEEN = np.arange(1, LOOKS) / LOOKS
 LONGEST_MATCH = 1000  # steps of the start's free response; a run has mostly forgotten its start by then
 
 
@@ -40,6 +42,7 @@ class TruePlant:
         statement = _usable_statement(system, given, x0)
         self.is_stated, self.stated = statement is not None, statement or as_modelled(system)
         self.shared_modes: Array | None = None
+        self.stretched: StretchedPlants | None = None
         if isinstance(self.stated, StatedTransferFunction):
             self.noise = self.stated.noise if noise is None else noise.sized(system.m)
             self._set_up_transfer_function(self.stated, steps)
@@ -75,7 +78,7 @@ class TruePlant:
         self.is_direct, self.outputs = is_direct(paths), instant(paths, queues, 0, models[0]).outputs
         self.readings, self.reading_op = before_the_input(paths, queues), self.y_op
         self.successors = [instant(paths, queues, 1, model).state for model in models]
-        times = np.arange(1, LOOKS) / LOOKS if paths.continuous and self.given.function is None else ()
+        times = BETWEEN if paths.continuous and self.given.function is None else ()
         self.between = [[instant(paths, queues, time, model) for model in models] for time in times]
 
     def _set_up_transfer_function(self, stated: StatedTransferFunction, steps: int) -> None:
@@ -89,6 +92,12 @@ class TruePlant:
         A, B = step[:, : queues.memory], step[:, queues.memory :] * system.scales.input_ranges
         self.shared_modes = shared_modes(A, B, self.outputs[:, : queues.memory])
         self.spread = self._matching_spread(A, steps)
+        given, ones = self.given, np.ones_like(stated.delay)
+        if given.time_constant is not None or given.delay is not None:
+            lags, delays = (ones if one is None else one for one in (given.time_constant, given.delay))
+            self.stretched = StretchedPlants(stated, system.dt, [(lags, delays)], BETWEEN)
+        elif given.is_empty and system.uncertainty and system.uncertainty.channels:
+            self.stretched = StretchedPlants(stated, system.dt, drawn_factors(system), BETWEEN)
 
     def _matching_spread(self, A: Array, steps: int) -> Array:
         """The spread of the start is stated on the model's states. This one has the same free response."""
@@ -107,11 +116,15 @@ class TruePlant:
 
 
 class TrueRuns:
-    """A plant for each run. Drawn ones keep their errors for the whole run, and half of them lie at extremes."""
+    """A plant for each run. Half of the drawn ones lie at extremes.
+
+    They keep their errors for the whole run. But a load with a stated drift sweeps to and fro at its fastest.
+    """
 
     def __init__(self, plant: TruePlant, runs: int, rng: np.random.Generator) -> None:
         self._plant, self._runs, given, stated = plant, runs, plant.given, plant.system.uncertainty
         self._load = np.zeros((runs, plant.G.shape[1]))
+        self._drift = 0 * self._load
         self._gain = 1.0 if given.gain is None else given.gain
         self._sensor_bias = 0.0 if given.sensor_bias is None else given.sensor_bias
         count = len(plant.successors)
@@ -121,9 +134,15 @@ class TrueRuns:
                 bounds * _spread(rng, runs, len(bounds)) for bounds in (stated.load, stated.gain, stated.sensor_bias)
             )
             self._gain = 1 + errors
+            if np.isfinite(stated.drift).any():
+                fastest = np.where(np.isfinite(stated.drift), stated.drift * (plant.system.dt or 1), 0)
+                self._drift = np.minimum(fastest, 2 * stated.load) * rng.choice([-1, 1], self._load.shape)
             if stated.models:
                 self._shares, corners = rng.dirichlet(np.ones(count), runs), (runs + 1) // 2
                 self._shares[:corners] = np.eye(count)[np.arange(corners) % count]
+        self._stretched: StretchedRuns | None = None
+        if plant.stretched is not None:
+            self._chosen = rng.permutation(runs) % (len(plant.stretched.matrices) - 1)
         self._last_outputs = np.full((runs, len(plant.y_op)), np.nan)
 
     def start(self, x0: ArrayLike | None, u0: Array, d: Array, rng: np.random.Generator) -> None:
@@ -134,6 +153,8 @@ class TrueRuns:
         if isinstance(plant.stated, StatedTransferFunction):
             delivered = self._delivered(0, u0, d * is_read, mean * is_read)
             self.x = delivered @ plant.at_rest.T
+            if plant.stretched is not None:
+                self._stretched = StretchedRuns(plant.stretched, self._chosen, self._commanded(u0))
         else:
             delivered = self._delivered(0, u0, d, mean)
             self.x = np.tile(starting_state(system, x0, u0)[: len(plant.x_op)], (self._runs, 1))
@@ -154,6 +175,8 @@ class TrueRuns:
         """Those that count with the present step. A direct one is that of the step before, and NaN at the start."""
         plant = self._plant
         present = plant.y_op + self._memory @ plant.outputs[:, : plant.queues.memory].T
+        if self._stretched:
+            present += self._stretched.outputs
         return np.where(plant.is_direct, self._last_outputs, present)
 
     def measurement(self, rng: np.random.Generator) -> Array:
@@ -161,6 +184,8 @@ class TrueRuns:
         if sensor is None:
             return self.states
         exact = plant.reading_op + self._memory @ plant.readings[:, : plant.queues.memory].T
+        if self._stretched:
+            exact += self._stretched.readings
         return exact + sensor.noise.sample(rng, self._runs) + self._sensor_bias
 
     def advance(self, k: int, u: Array, d: Array, rng: np.random.Generator) -> tuple[Array, list[Instant]]:
@@ -175,6 +200,10 @@ class TrueRuns:
             )
             for models in plant.between
         ]
+        if self._stretched:
+            at_sample, *later = self._stretched.advance(self._commanded(u))
+            self._last_outputs += at_sample
+            between = [Instant(one.state, one.outputs + more) for one, more in zip(between, later, strict=True)]
         following = plant.x_op + self._mixed(plant.successors, signals)
         if (function := plant.given.function) is not None:
             rows = [function(own.copy(), applied.copy()) for own, applied in zip(self.states, u, strict=True)]
@@ -196,10 +225,12 @@ class TrueRuns:
     def _delivered(self, k: int, u: Array, d: Array, noise: Array) -> Array:
         """What enters the queues. All that acts on a transfer function is added to its inputs."""
         stated = self._plant.stated
-        delivered = np.broadcast_to(self._gain * (u - self._plant.system.u_op), (self._runs, u.shape[-1]))
         if isinstance(stated, StatedMatrices):
-            return delivered
-        return delivered + stated.E @ d + self._load_at(k) @ self._plant.G.T + noise
+            return self._commanded(u)
+        return self._commanded(u) + stated.E @ d + self._load_at(k) @ self._plant.G.T + noise
+
+    def _commanded(self, u: Array) -> Array:
+        return np.broadcast_to(self._gain * (u - self._plant.system.u_op), (self._runs, u.shape[-1]))
 
     def _signals(self, k: int, delivered: Array, d: Array) -> Array:
         parts = [self.x - self._plant.x_op, self._queues, delivered]
@@ -208,8 +239,13 @@ class TrueRuns:
         return np.hstack(parts)
 
     def _load_at(self, k: int) -> Array:
-        table = self._plant.given.load
-        return self._load if table is None else np.broadcast_to(table.window(k, 1), self._load.shape)
+        table, stated = self._plant.given.load, self._plant.system.uncertainty
+        if table is not None:
+            return np.broadcast_to(table.window(k, 1), self._load.shape)
+        if stated is None or not self._drift.any():
+            return self._load
+        bound = np.maximum(stated.load, 1e-300)
+        return bound - np.abs((self._load + k * self._drift + bound) % (4 * bound) - 2 * bound)
 
     def _mixed(self, matrices: list[Array], signals: Array) -> Array:
         """Each run's own mixture of the models."""

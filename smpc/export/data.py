@@ -5,11 +5,12 @@ from typing import Any
 from smpc.coverage import Coverage
 from smpc.expectations import BLOCK, CLIP, PARTS, WINDOWS, expectations
 from smpc.export.constants import Constants
+from smpc.export.margins import define_integral, define_margins
 from smpc.export.planning import Planning
 from smpc.export.plant import Start, define_limits, define_plant
 from smpc.export.problem import Problem
 from smpc.export.tables import define_tables
-from smpc.loop import LOAD_GAIN, REFINEMENTS, Loop
+from smpc.loop import REFINEMENTS, Loop
 from smpc.qp.condensed import NO_LIMIT
 from smpc.qp.feasibility import TERMINAL_PRICE
 from smpc.solving.daqp_solver import ITERATIONS
@@ -33,12 +34,13 @@ def define_all(
         "RESTS": int(rests_unstated(system, start.x0)),
         "HAS_WATCHDOG": int(has_watchdog),
         "BORROWS": int(loop.settings.borrow),
+        "IS_FILTERED": int(nominal.is_filtered),
         "SOFT": int(loop.settings.soft),
         "LIMITS_MOVES": int(system.actuator.limits_moves),
         "MUST_END": int(nominal.must_end),
         "SURVIVES_LOST_SAMPLES": int(Coverage(nominal).survives_lost_samples),
-        "ESTIMATES_LOAD": int(loop.settings.offset_free),
-        "LOAD_GAIN": precision.literal(LOAD_GAIN),
+        "ESTIMATES_LOAD": int(nominal.offsets.size > 0),
+        "LOAD_GAIN": precision.literal(nominal.offsets.weight),
         "SCALED_PRICES": parameters.widths["prices"] * nominal.is_only_priced,
         "REFINEMENTS": REFINEMENTS,
         "NO_LIMIT": precision.literal(NO_LIMIT),
@@ -49,6 +51,7 @@ def define_all(
     }
     define_plant(constants, nominal, start)
     macros |= define_limits(constants, nominal)
+    macros |= define_integral(constants, nominal) | define_margins(constants, nominal)
     macros |= define_tables(constants, parameters, timetable)
     macros |= _workspace(planning.define(constants), loop.settings.soft)
     return macros | (_define_watchdog(constants, system, len(system.measurement_names)) if has_watchdog else {})
@@ -57,7 +60,7 @@ def define_all(
 def most_iterations(macros: dict[str, Any]) -> int:
     """What Python allows one solve, for each plan of a step. A soft step may also pay for each state row in turn."""
     one_solve = 100 + ITERATIONS * macros["MOST_VARIABLES"]
-    return int(one_solve * (1 + macros["BORROWS"] + macros["SOFT"]) + 4 * macros["PRICED_ROWS"])
+    return int(one_solve * (1 + macros["IS_FILTERED"] + macros["SOFT"]) + 4 * macros["PRICED_ROWS"])
 
 
 def _workspace(problems: list[Problem], is_soft: bool) -> dict[str, int]:
@@ -81,6 +84,8 @@ def _define_watchdog(constants: Constants, system: System, measured: int) -> dic
         constants.named_sparse("TOWARDS", expected.towards)
     constants.named_reals("PER_DEVIATION", 1 / expected.deviations[:measured])
     constants.named_reals("ALLOWANCE", expected.allowance[:measured])
+    constants.named_sparse("TUBE_ROWS", expected.tube_rows)
+    constants.named_reals("TUBE_SLACK", expected.tube_slack)
     constants.named_entries("STRIDES", WINDOWS // PARTS)
     constants.named_reals("THRESHOLDS", expected.thresholds)
     return {

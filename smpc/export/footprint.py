@@ -8,7 +8,9 @@ from smpc.export.constants import Constants
 # Bytes of code in double and in single precision, measured with arm-none-eabi-gcc 12. A test holds them to it.
 CODE = (8100, 6450)
 FURTHER_CODE = {
-    "BORROWS": (350, 450),
+    "IS_FILTERED": (350, 450),
+    "MARGIN_RESPONSES": (1900, 1500),
+    "HAS_INTEGRAL": (300, 250),
     "SOFT": (1050, 900),
     "HAS_WATCHDOG": (750, 600),
     "ESTIMATES_LOAD": (200, 150),
@@ -38,9 +40,12 @@ def footprint(
     factor = real * (size * size + size * (size + 1) // 2)
     solver = real * 7 * size + macros["MOST_ROWS"] * slot_bytes(size) + macros["PRICED_ROWS"]
     active_sets = (macros["PROBLEMS"] + macros["SOFT"]) * (4 + entry * size)
-    step = real * (macros["PARAMETERS"] + macros["MOST_ROOMS"] + chi + 3 * n + measured + 8 * m) + 8 * macros["TABLES"]
+    step = (
+        real * (macros["PARAMETERS"] + macros["MOST_ROOMS"] + chi + 3 * n + 2 * measured + 8 * m) + 8 * macros["TABLES"]
+    )
     step += real * (measured * macros["ESTIMATES_LOAD"] + macros["LAGGED_SIDES"])
     step += real * macros["SEEN_SIDES"] * (macros["LONGEST_HORIZON"] + 1)
+    step += real * m * (macros["MARGIN_LAGS"] + bool(macros["MARGIN_RESPONSES"]))
     watchdog = 0
     if macros["HAS_WATCHDOG"]:
         sums = (2 + macros["HAS_ALLOWANCE"]) * measured

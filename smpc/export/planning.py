@@ -10,7 +10,8 @@ from smpc.qp.condensed import CondensedQp
 from smpc.solving.planner import Planner
 from tightening.common.arrays import Array
 
-MATRICES = ("optimum", "to_decisions", "offsets", "gain", "feedforward", "first_input_rows", "later_input_rows")
+MATRICES = ("optimum", "to_decisions", "offsets", "gain", "feedforward")
+ROWS = ("first_input_rows", "later_input_rows", "margin_rows")
 PROBLEM_BYTES, PLANNER_BYTES = 40, 12  # of those structs on a 32-bit processor, less their sparse matrices
 
 
@@ -81,7 +82,7 @@ def _define_problem(constants: Constants, name: str, problem: Problem, number: i
         "stages": qp.stages,
         "stage_rows": problem.stage_rows,
         "is_ending": int(qp.kind == "ending"),
-        **{key: constants.sparse(f"{name}_{key.upper()}", getattr(problem, key)) for key in MATRICES},
+        **{key: constants.sparse(f"{name}_{key.upper()}", getattr(problem, key)) for key in MATRICES + ROWS},
         "terminal": braced(terminal_set),
         "is_fixed": constants.flags(f"{name}_IS_FIXED", problem.is_fixed),
         "active": f"&active_sets[{number}]",

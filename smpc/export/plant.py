@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from smpc.coverage import Coverage
 from smpc.export.constants import Constants
 from smpc.qp.nominal import Nominal
-from smpc.starts import FirstReading, disturbance_at_rest, last_input_reach, must_hold_last_input, starting_state
+from smpc.starts import FirstReading, covered_last_inputs, disturbance_at_rest, must_hold_last_input, starting_state
 from tightening import System
 from tightening.common.arrays import Array
 
@@ -34,13 +34,13 @@ def define_plant(constants: Constants, nominal: Nominal, start: Start) -> None:
     constants.named_reals("INPUT_RANGES", system.scales.input_ranges)
     _define_starting_state(constants, system, start)
     _define_first_reading(constants, system)
-    if nominal.settings.offset_free:
+    if nominal.offsets.size:
         constants.named_sparse("LOAD_FROM_MEAN", nominal.offsets.load[:, : len(system.measurement_names)])
     constants.named_reals("U0", _first_input(constants, nominal, start))
     constants.named_entries("MUST_HOLD_U0", must_hold_last_input(system))
-    reach = last_input_reach(system)
-    constants.named_reals("U0_MIN", precision.rounded_down(system.u_op - reach))
-    constants.named_reals("U0_MAX", precision.rounded_up(system.u_op + reach))
+    least, greatest = covered_last_inputs(system)
+    constants.named_reals("U0_MIN", precision.rounded_down(least))
+    constants.named_reals("U0_MAX", precision.rounded_up(greatest))
     constants.named_reals("LARGEST_STATES", precision.largest_states)
     constants.named_reals("LARGEST_INPUTS", precision.largest_inputs)
 

@@ -68,7 +68,9 @@ class Problem:
     @property
     def ends(self) -> Array:
         found = self._on_steady @ self._steady
-        found[:, self._m :] += np.array([end.on_radius for end in self.terminal.ends])[:, None]
+        found[:, self._m : self._m + self.qp.terminal.auxiliaries] += np.array(
+            [end.on_radius for end in self.terminal.ends]
+        )[:, None]
         return found
 
     @property
@@ -101,7 +103,12 @@ class Problem:
         if not isinstance(self.qp, SafetyFilterQp):
             return self.later_input_rows
         level = np.hstack([0 * self._nominal.last, np.diag(1 / self.qp.tube.system.scales.input_ranges)])
-        return np.vstack([level, -level])
+        return np.vstack([*2 * [0 * level] * (self._nominal.margins is not None), level, -level])
+
+    @property
+    def margin_rows(self) -> Array:
+        found = self.qp.margin_rows[:, : self.qp.size] @ self._cost.to_decisions
+        return found * (np.abs(found) > NOISE * np.linalg.norm(found, axis=0)) if found.any() else found[:0]
 
     def _holding_input(self, steady: Array) -> Array:
         """v_s − gain χ_s."""
@@ -114,6 +121,9 @@ class Problem:
         rooms = -self._unrolled(qp.all_rows[:count])
         sides = np.where(qp.is_state, 0, qp.all_sides(0)) - qp.back_off * (self._back_off / BACK_OFF)
         rooms[:, parameters.starts["one"]] = sides[:count]
+        of_margins = parameters.spread(qp, qp.margin_rows[:, qp.size :])  # the C code does not roll the model for these
+        for name in ROLLED:
+            rooms[: len(of_margins), parameters.block(name)] -= of_margins[:, parameters.block(name)]
         return rooms
 
     def _unrolled(self, rows: Array) -> Array:

@@ -91,15 +91,23 @@ def _tightening(nominal: Nominal, states: Array, inputs: Array) -> Array:
     # u is rounded when it is formed and when its range is, and so is the measurement.
     on_input = ROUNDOFF * (2 * inputs + np.abs(K) @ states) + _sum_rounding(K, HEADROOM * system.scales.errors)
     each_step = _sum_rounding(model, sizes) + forecast
-    loop, pushes, rows = A + B @ K, np.hstack([np.diag(each_step), B * on_input]), H
-    if sensor is not None:  # the filter's own error joins e
-        kept = np.eye(n) - sensor.L @ sensor.C
-        on_output = _sum_rounding(np.column_stack([sensor.C, sensor.noise.mean]), np.append(2 * states, 1))
-        loop = np.block([[loop, -B @ K], [np.zeros((n, n)), kept @ A]])
-        pushes = np.block([[pushes, np.zeros_like(sensor.L)], [kept @ pushes, sensor.L * on_output]])
-        rows = np.hstack([H, 0 * H])
+    error, (of_state, *of_reading) = system.error_model, (source.G for source in system.error_model.floats.stated)
+    pushes, readings = [of_state @ np.hstack([np.diag(each_step), B * on_input])], states
+    if sensor is not None:
+        pushes.append(
+            of_reading[0] * _sum_rounding(np.column_stack([sensor.C, sensor.noise.mean]), np.append(2 * states, 1))
+        )
+        readings = np.abs(sensor.C) @ states
+    if error.integral is not None:  # the mean takes a few roundings at each step, and so does what it averages
+        pushes.append(np.eye(error.n, system.m, system.m - error.n) * _sum_rounding(error.integral.K, 2 * readings))
     steps = nominal.tube.mission or np.inf
-    total, has_settled = summed_effects(rows, loop, pushes, int(min(steps, LONGEST_SUM)))
+    total, has_settled = summed_effects(error.H, error.loop, np.hstack(pushes), int(min(steps, LONGEST_SUM)))
+    for response in system.margin.responses if system.margin else ():  # no move is wider than the range
+        terms = (
+            np.abs(response.steps - response.steps[-1]).sum(axis=0) + 2 * np.abs(response.start).max(axis=0)
+        ) + np.abs(response.steps[-1])
+        operations = len(response.steps) * len(response.inputs) + len(terms) + 8
+        total += operations * ROUNDOFF * (np.abs(response.mix) @ terms @ inputs[response.inputs]).max(axis=0)
     return np.where(has_settled or steps <= LONGEST_SUM, total, np.inf) + 2 * _sum_rounding(H, states)
 
 

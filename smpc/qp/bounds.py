@@ -26,7 +26,7 @@ class Bounds:
     state_sizes: Array
     input_sizes: Array
     input_limits: tuple[tuple[str, int], ...]  # the key and the input of each row of F
-    settled: Array  # row k is the widest δ from step k on
+    settled: Array  # row k is the widest δ from step k on, with the worst margin
     steady_margin: Array  # how far inside these limits a steady state stays
 
     @classmethod
@@ -51,7 +51,7 @@ class Bounds:
             state_sizes=state_sizes,
             input_sizes=input_sizes,
             input_limits=tuple(key for key, used in zip(keys, kept, strict=True) if used),
-            settled=np.maximum.accumulate(tube.delta[::-1])[::-1],
+            settled=np.maximum.accumulate(tube.delta[::-1])[::-1] + system.worst_margin,
             steady_margin=np.append(state_margins, np.full(kept.sum(), STEADY_INPUT_MARGIN)),
         )
 

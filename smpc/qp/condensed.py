@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from smpc.margins import Margins
 from smpc.qp.bounds import BACK_OFF
 from smpc.qp.prediction import Prediction
 from smpc.qp.terminal import TerminalController, TerminalSet
@@ -73,6 +74,10 @@ class CondensedQp(ABC):
         inputs = self.input_rows(signals)
         rows = np.vstack([*self.state_rows(signals)[: self.stages], inputs.rows, self._terminal_rows(signals)])
         self._label_rows(inputs)
+        self.margin_rows = np.zeros((0, rows.shape[1]))
+        if nominal.margins is not None:
+            self.margin_rows = self.added_for_margins(signals, nominal.margins)
+            rows[: len(self.margin_rows)] += self.margin_rows
         self.movable = self._movable(rows)
         self._set_sides(inputs)
         self._sides: dict[int, Array] = {}
@@ -105,6 +110,10 @@ class CondensedQp(ABC):
 
     def state_rows(self, signals: Prediction) -> list[Array]:
         return [self.bounds.H @ z for z in self.states]
+
+    def added_for_margins(self, signals: Prediction, margins: Margins) -> Array:
+        """What the margin adds to the first rows, which are those of the states and then those of the inputs."""
+        raise NotImplementedError
 
     def input_rows(self, signals: Prediction) -> InputRows:
         """v and its moves in their nominal ranges."""
@@ -190,7 +199,7 @@ class CondensedQp(ABC):
     def _terminal_rows(self, signals: Prediction) -> Array:
         rows = self.terminal_set.on_deviation @ signals.final_deviation + self._on_steady @ signals.steady
         if self.terminal_set.on_radius is not None:
-            rows += np.outer(self.terminal_set.on_radius, signals.auxiliaries)
+            rows += np.outer(self.terminal_set.on_radius, signals.auxiliaries[0])
         return rows
 
     def _label_rows(self, inputs: InputRows) -> None:
@@ -235,6 +244,7 @@ class CondensedQp(ABC):
         is_felt = np.abs(rows[:, : self.size]) @ units > UNFELT
         is_input = ~(self.is_state | self.is_terminal)
         has_auxiliary = rows[:, self.size - self.auxiliaries() : self.size].any(axis=1)
+        is_reached[: len(self.margin_rows)] |= self.margin_rows[:, : self.size].any(axis=1)
         return (is_reached & is_felt) | is_input | has_auxiliary
 
     def _condense(self, residuals: Array, gradient: Array, rows: Array) -> None:

@@ -23,7 +23,7 @@ class Means:
         error = np.vstack([signals.parameters["error"], signals.parameters["last_feedback"]])
         load = signals.parameters["load"]
         lasting = nominal.offsets.error @ load
-        self.offset, self.lasting_feedback = nominal.offsets.state @ load, nominal.K @ lasting
+        self.offset, self.lasting_feedback = nominal.offsets.state @ load, nominal.offsets.feedback @ load
         self.references = [signals.reference(i) - self.offset for i in range(len(signals.states))]
         self.u_ref = signals.constant(nominal.u_ref) - self.lasting_feedback
 

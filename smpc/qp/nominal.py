@@ -4,16 +4,19 @@ from functools import cached_property
 
 import numpy as np
 
+from smpc.margins import Margins, steps_to_back_away
 from smpc.qp.bounds import Bounds
-from smpc.qp.offsets import no_offsets, offsets_of
+from smpc.qp.offsets import offsets_of
 from smpc.qp.weights import Targets, balanced, with_tie_breakers
 from smpc.settings import CheckedSettings
 from tightening import Tube
 from tightening.common.arrays import Array, pseudo_inverse, square_root
 from tightening.model import riccati
+from tightening.model.linear import deviations
 from tightening.model.steady import SteadyStates
 
 SETPOINT_WEIGHT = 100  # times the Riccati cost, on the steady state's distance to the setpoint, so that it keeps close
+FILTER_STEPS, FILTER_DECISIONS = 20, 40  # a safety filter looks further than a shorter horizon, as far as is this cheap
 UNFELT = 1e-13  # of the largest eigenvalue of a weight: a smaller one is rounding
 
 
@@ -25,7 +28,7 @@ class Nominal:
         self.bounds = bounds = Bounds.of(tube)
         system = tube.system
         n, m = system.n, system.m
-        self.extra = m if system.actuator.limits_moves or settings.S.any() else 0
+        self.extra = m if system.actuator.limits_moves or settings.S.any() or system.margin else 0
         self.size = n + self.extra
         self.state, self.last = np.eye(n, self.size), np.eye(m, self.size, n)  # z and the last v, from χ
         self.A = np.pad(system.A, (0, self.extra))
@@ -33,7 +36,7 @@ class Nominal:
         self.drift = self.state.T @ (system.dynamics.drift + system.noise.mean)
         self.E = self.state.T @ system.E
         self.K = system.K @ self.state
-        self.offsets = offsets_of(system, self.size) if settings.offset_free else no_offsets(system, self.size)
+        self.offsets = offsets_of(system, self.size, offset_free=settings.offset_free)
 
         family = SteadyStates.of(system)
         admissible = family.inside(bounds.on_steady, bounds.final(system.states.h) - bounds.steady_margin)
@@ -42,6 +45,14 @@ class Nominal:
         # Whether all steps of a plan have the same target.
         self.is_steady = self.can_settle and not (settings.preview or system.E.size or settings.price is not None)
 
+        # With a margin, a plan that is safe backs away from the limits, and so cannot also be the one that is followed.
+        self.is_filtered, self.safe_horizon = settings.borrow or system.margin is not None, settings.horizon
+        if self.is_filtered and not self.must_end:
+            self.safe_horizon = max(settings.horizon, min(FILTER_STEPS, FILTER_DECISIONS // m))
+        self.margins = None
+        if system.margin is not None:
+            self.safe_horizon = max(self.safe_horizon, steps_to_back_away(system) * (not self.must_end))
+            self.margins = Margins(system, system.margin, self.safe_horizon)
         self.targets = Targets(system, settings)
         self.u_ref = system.u_op if settings.u_ref is None else settings.u_ref
         self._set_stage_weights()
@@ -70,7 +81,7 @@ class Nominal:
 
     def _set_stage_weights(self) -> None:
         system, settings = self.tube.system, self.settings
-        Q, R, S = self.targets.weight, settings.R, settings.S
+        Q, R, S = self.targets.weight, settings.R, settings.S + self._cost_of_model_errors()
         self.is_only_priced = not (Q.any() or R.any() or S.any())
         if settings.price is not None or settings.u_ref is not None:
             Q, R, S = with_tie_breakers(system, Q, R, S, is_priced=settings.price is not None)
@@ -80,6 +91,19 @@ class Nominal:
         self.stage_Q = self.Q * self.targets.weight.any()
         added = np.diag(R - settings.R)
         self.tie_R = np.diag(np.diag(self.R) * added / np.where(added > 0, np.diag(R), 1))
+
+    def _cost_of_model_errors(self) -> Array:
+        """A weight on moves: what the worst model's answer to a move costs, at the facet where that is most.
+
+        Without it, a plan would undo each margin by a move that causes the next one.
+        """
+        system, directions = self.tube.system, self.steady.directions[: self.tube.system.n]
+        slopes, found = system.states.H @ directions, np.zeros(system.m)
+        ease = deviations(slopes, pseudo_inverse(directions.T @ self.targets.weight @ directions))
+        for response in system.margin.responses if system.margin else ():
+            passing = response.by_model(response.steps - response.steps[-1]) / np.where(ease, ease, np.inf)[:, None]
+            found[response.inputs] += np.sum(passing**2, axis=0).max(axis=(0, 1))
+        return np.diag(found)
 
     def _set_steady_weights(self) -> None:
         """The same multiples of Q and R, for the steady state; and a root of R on steady inputs that nothing feels."""

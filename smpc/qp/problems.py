@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from smpc.margins import Margins
 from smpc.qp.bounds import BACK_OFF
 from smpc.qp.condensed import CondensedQp, InputRows, Kind
 from smpc.qp.cost import Means, cost_of_one_input, cost_residuals
@@ -35,8 +36,17 @@ class PerformanceQp(CondensedQp):
     is_optional = True
     state_back_off = 2 * BACK_OFF  # more than the safety filter's, so that an input that rides a limit passes it
 
+    def __init__(self, terminal: TerminalController, kind: Kind, horizon: int, standoffs: Array | float = 0) -> None:
+        self._standoffs = standoffs
+        super().__init__(terminal, kind, horizon)
+
     def own_parameters(self) -> dict[str, int]:
-        return Means.parameters(self.nominal)
+        held = (self.horizon + 1) * len(self.bounds.H) * (self.nominal.margins is not None)
+        return Means.parameters(self.nominal) | {"held_margins": held}
+
+    def added_for_margins(self, signals: Prediction, margins: Margins) -> Array:
+        held = signals.parameters["held_margins"] + signals.constant(np.ravel(self._standoffs))
+        return held / np.tile(self.bounds.state_sizes, self.stages)[:, None]
 
     def needs_terminal_set(self) -> bool:
         return False
@@ -65,6 +75,7 @@ class SafetyFilterQp(CondensedQp):
     """The admissible plan whose first input lies between `least` and `greatest`, and is nearest to `proposed`.
 
     Its other decisions are drawn slightly to `near`. Those are for `usual_horizon`, also where this QP looks further.
+    With a margin, `hold` is the first input that would leave u as it is, and the last auxiliaries bound the move.
     """
 
     def __init__(self, terminal: TerminalController, kind: Kind, horizon: int, usual_horizon: int) -> None:
@@ -72,8 +83,23 @@ class SafetyFilterQp(CondensedQp):
         super().__init__(terminal, kind, horizon)
 
     def own_parameters(self) -> dict[str, int]:
-        m = self.tube.system.m
-        return {"least": m, "greatest": m, "proposed": m, "near": (self._usual_horizon + 1) * m + self.auxiliaries()}
+        m, stages, has_margin = self.tube.system.m, self._usual_horizon + 1, self.nominal.margins is not None
+        found = {"least": m, "greatest": m, "proposed": m, "near": stages * m + self.auxiliaries()}
+        return found | {"hold": m * has_margin, "margins": stages * len(self.bounds.H) * has_margin}
+
+    def auxiliaries(self) -> int:
+        return self.terminal.auxiliaries + self.tube.system.m * (self.nominal.margins is not None)
+
+    def added_for_margins(self, signals: Prediction, margins: Margins) -> Array:
+        """Stages past the usual horizon get the worst margin."""
+        system, sizes = self.tube.system, self.tube.system.scales.input_ranges[:, None]
+        move, bound = signals.inputs[0] - signals.parameters["hold"], sizes * signals.auxiliaries[-system.m :]
+        planned = np.array(signals.inputs[: margins.horizon]) - signals.constant(margins.middle)
+        rows = np.tensordot(margins.slopes, planned, 2)
+        rows += (signals.parameters["margins"] + signals.constant(margins.added.ravel())).reshape(rows.shape)
+        rows += (margins.rising + margins.falling) / 2 @ bound + (margins.rising - margins.falling) / 2 @ move
+        rows = np.array([*rows, *self.stages * [signals.constant(margins.margin.worst)]])[: self.stages]
+        return np.vstack([*rows / self.bounds.state_sizes[:, None], (move - bound) / sizes, (-move - bound) / sizes])
 
     def table_layout(self) -> Layout:
         return Layout(self.horizon)
@@ -91,6 +117,8 @@ class SafetyFilterQp(CondensedQp):
         """The later inputs keep to the nominal ranges. The first needs no back-off, since the loop clips it."""
         v, sizes = signals.inputs[0], self.tube.system.scales.input_ranges[:, None]
         first = np.vstack([(v - signals.parameters["greatest"]) / sizes, (signals.parameters["least"] - v) / sizes])
+        if self.nominal.margins is not None:  # `added_for_margins` fills these
+            first = np.vstack([0 * first, first])
         nominal = super().input_rows(signals)
         is_later, in_front = nominal.stages > 0, (len(first), 0)
         return InputRows(

@@ -20,7 +20,7 @@ class Settling(NamedTuple):
 def settling(nominal: Nominal, x_ref: Array, d: Array, h: Array, load: Array) -> Settling:
     """Within the tightened limits and the actuator's whole range, as a controller that borrows sees them."""
     system, bounds, steady = nominal.tube.system, nominal.bounds, nominal.steady
-    n, m, feedback = system.n, system.m, nominal.K @ nominal.offsets.error @ load
+    n, m, feedback = system.n, system.m, nominal.offsets.feedback @ load
     point = steady.point + steady.response @ d
     weight = np.vstack([nominal.setpoint_root, np.pad(nominal.spare_root, ((0, 0), (n, 0)))])
     whitened = steady.directions @ np.linalg.pinv(np.linalg.qr(weight @ steady.directions)[1])
@@ -30,7 +30,10 @@ def settling(nominal: Nominal, x_ref: Array, d: Array, h: Array, load: Array) ->
     inputs = np.eye(m, n + m, n) / system.scales.input_ranges[:, None]
     on_steady = np.vstack([bounds.on_steady[: len(h)], inputs, -inputs])
     ends = np.append(system.u_max - feedback, feedback - system.u_min) / np.tile(system.scales.input_ranges, 2)
-    rows, slack = on_steady @ whitened, np.append(bounds.final(h)[: len(h)], ends) - on_steady @ free
+    rows, slack = (
+        on_steady @ whitened,
+        np.append(bounds.final(h + system.worst_margin)[: len(h)], ends) - on_steady @ free,
+    )
     movable = rows.any(axis=1)
     if (slack[movable] >= 0).all():
         return Settling(free, free)

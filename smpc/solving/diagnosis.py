@@ -24,7 +24,7 @@ FORGOTTEN = 1e-8  # the weight of an input so late that it no longer counts
 def check_possible(nominal: Nominal) -> None:
     """Refuse a controller that has no plan from any start."""
     mission, settings = nominal.tube.mission, nominal.settings
-    if not nominal.tube.tightened().has_interior():
+    if not nominal.tube.fits:
         raise InfeasibleError(
             "This tube leaves Z_inf empty, so no controller can keep its promise. Design a smaller one."
         )

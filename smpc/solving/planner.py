@@ -12,6 +12,7 @@ from smpc.qp.condensed import CondensedQp, Kind, check_size, longest_horizon
 from smpc.qp.feasibility import FAR, nearest_plan, plan_within
 from smpc.qp.nominal import Nominal
 from smpc.qp.problems import PerformanceQp, SafetyFilterQp, TrackingQp
+from smpc.qp.standoff import standoffs
 from smpc.qp.terminal import TerminalController
 from smpc.solving.diagnosis import check_possible, infeasibility
 from smpc.solving.projection import Posed, Projection, Status
@@ -19,7 +20,6 @@ from smpc.tables import Lookahead, Window
 from tightening.common import limits
 from tightening.common.arrays import Array
 
-FILTER_STEPS, FILTER_DECISIONS = 20, 40  # a safety filter looks further than a shorter horizon, as far as is this cheap
 MOST_DECISIONS = 400  # in a QP that looks further than the horizon, so that it is set up in about a second
 REMEMBERED = 256  # plans that steer back: enough for the steps that many runs share
 
@@ -108,7 +108,8 @@ class Planner:
             return Answer(plan, status, lasting=False)
         if last_plan is not None:
             shifted = qp.from_decisions @ qp.shifted(last_plan)
-            plan, status = posed.best_plan(shifted, is_solvable=self.terminal.is_invariant)
+            is_solvable = self.terminal.is_invariant and self._nominal.margins is None
+            plan, status = posed.best_plan(shifted, is_solvable=is_solvable)
             return Answer(plan, status, lasting=True)
         return self._look_further(posed, ahead)
 
@@ -198,18 +199,19 @@ class Planner:
 
 
 def planners(nominal: Nominal) -> tuple[Planner, Planner]:
-    """The planner that has the cost, and the one that carries the guarantee. Without borrowing they are the same."""
+    """The planner that has the cost, and the one that carries the guarantee. Without a filter they are the same."""
     system, settings = nominal.tube.system, nominal.settings
     check_size(system, settings)
     check_possible(nominal)
-    terminal = TerminalController.with_terminal_set(nominal, for_filter=settings.borrow)
-    if not settings.borrow:
+    terminal = TerminalController.with_terminal_set(nominal, for_filter=nominal.is_filtered)
+    if not nominal.is_filtered:
         tracking = Planner(terminal, TrackingQp, settings.horizon)
         return tracking, tracking
-    horizon = settings.horizon
-    if not nominal.must_end:
-        horizon = max(horizon, min(FILTER_STEPS, FILTER_DECISIONS // system.m))
-    return Planner(TerminalController(nominal), PerformanceQp, settings.horizon), safety_filter(terminal, horizon)
+    safe = safety_filter(terminal, nominal.safe_horizon)
+    distances = (
+        0.0 if nominal.margins is None else standoffs(safe.qp("ending" if nominal.must_end else "usual", safe.horizon))
+    )
+    return Planner(TerminalController(nominal), partial(PerformanceQp, standoffs=distances), settings.horizon), safe
 
 
 def safety_filter(terminal: TerminalController, horizon: int) -> Planner:

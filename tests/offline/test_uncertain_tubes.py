@@ -75,7 +75,7 @@ def random_plant(seed):
 
     model = build(1, 1).error_model
     loop, H, guards = model.unsaturated(model.m)
-    pushes = [push.padded(model.m) for push in model.floats.pushes]
+    pushes = model.with_last_feedback(model.floats, model.m).pushes
     pushed, *feedback = (worst_effects(loop, rows, pushes).sum(axis=0) for rows in (H, *guards))
     taken, powers = rng.uniform(0.2, 0.6), [np.linalg.matrix_power(model.loop, t) for t in range(100)]
     wrong = min(taken / np.max(feedback[: 2 + 2 * has_rate]), 3 / pushed.max(), 2)

@@ -68,7 +68,10 @@ def assert_simulator_runs_the_same_plant(mix, controller, errors):
     """Its own inputs are replayed on the other plant. What is left is the tiny spread of the start."""
     gain, load, bias = errors
     truth = {"gain": 1 + gain, "load": load if load.any() else None, "sensor_bias": None if mix.bias is None else bias}
+    truth |= dict(zip(("time_constant", "delay"), mix.factors, strict=True)) if "tolerances" in mix.features else {}
     plant = mixes.Plant(mix, errors)
+    if {"corner models", "drift"} <= mix.features:  # a drawn load drifts in a way of its own
+        return
     if "corner models" in mix.features:  # the other plant is the first corner, and that of a first run is too
         plant, truth = mixes.Plant(mix, (mix.gain, mix.load, 0 if mix.bias is None else mix.bias)), {}
     tables = {key: rows for key, rows in mix.tables.items() if key != "y_max"}
@@ -87,13 +90,14 @@ def assert_simulator_runs_the_same_plant(mix, controller, errors):
 def test_the_family_has_its_rarer_features():
     features = set().union(*(mixes.draw(seed).features for seed in range(120)))
     assert {"D", "fractional delay", "integrator", "corner models", "start from reading", "forecast"} <= features
+    assert {"drift", "constant", "tolerances"} <= features
 
 
 def test_a_tube_that_is_too_narrow_is_caught():
     caught = 0
-    for seed in range(12):
+    for seed in range(24):
         mix = mixes.draw(seed)
-        if not mix.gain.any() or (tube := mixes.designed(mix)) is None:
+        if not mix.gain.any() or mix.features & {"constant", "tolerances"} or (tube := mixes.designed(mix)) is None:
             continue
         controller = mixes.controller_for(mix, replace(tube, delta=tube.delta / 10))
         try:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
-from tightening.auto.gains import estimate
+from tightening.auto.estimates import estimate
 from tightening.auto.settings import Setting, Settings
 from tightening.designing.options import Options
 from tightening.methods.polynomial import size
@@ -36,7 +36,7 @@ def might_win(settings: Settings, options: Options, setting: Setting, degree: in
     work = size.hessian_entries(model, "sector", degree, options.stages) * (REGION_WORK if is_regional else 1)
     if model.actuator.limits_rate or work > TOLERABLE or (is_regional and (setting.mission or 0) > LONGEST_REGIONAL):
         return False
-    if model.has_corners or size.obstacle(model, "sector", degree, options.stages):
+    if model.has_corners or model.floats.slow or size.obstacle(model, "sector", degree, options.stages):
         return False
     return not ((model.uncertainty and _is_overwhelmed(settings, setting)) or _is_nearly_exact(settings, setting))
 

@@ -14,7 +14,7 @@ from tightening.common.arrays import Array
 from tightening.common.parallel import one_blas_thread
 from tightening.designing.catalogue import AUTO, METHODS
 from tightening.designing.excess_uncertainty import explain_excess
-from tightening.designing.one_method import UNPROVED, USE_AUTO, check_features, unproved_split
+from tightening.designing.one_method import UNPROVED, USE_AUTO, as_covered_by, check_features, unproved_split
 from tightening.designing.options import Options
 from tightening.errors import NoTubeError
 from tightening.model.actuator import NOMINAL_KEYS
@@ -35,6 +35,8 @@ def tuned_tube(system: System, options: Options, task: Task | None = None) -> Tu
     task = task or Task(BARE_STEPS, system.u_op[None])
     if options.method != AUTO:
         check_features(system, options.method)
+        system = as_covered_by(system, options.method)
+    system = _with_room_for_moves(system)
     is_needed = len(system.states.h) > 0 or not is_schur(system.A)  # without limits, a reserve only stops a runaway
     options = replace(
         options, borrow=bool(is_needed and task.borrow is not False and set(NOMINAL_KEYS) <= system.left_out)
@@ -55,6 +57,22 @@ def tuned_tube(system: System, options: Options, task: Task | None = None) -> Tu
             if tube := _proved_best(search, chose_start=False):
                 return tube
         raise _failure(search)
+
+
+def _with_room_for_moves(system: System) -> System:
+    """A safe plan fears a feedback that may jump across its reserve, the more so if a dead time or a lag is uncertain.
+
+    A rate limit as wide as the range limits nothing, but lets the feedback's moves have a reserve of their own.
+    """
+    if system.uncertainty is None or not system.uncertainty.channels or not {"dv_min", "dv_max"} <= system.left_out:
+        return system
+    is_stretched = np.isin(range(system.m), [j for _, j in system.uncertainty.channels])
+    is_stretched &= (system.u_min <= system.u_op) & (system.u_op <= system.u_max)  # as any rate limit needs of u0
+    span = np.where(is_stretched, system.u_max - system.u_min, np.inf)
+    down, up = np.maximum(system.du_min, -span), np.minimum(system.du_max, span)
+    if np.array_equal([down, up], [system.du_min, system.du_max]):
+        return system
+    return system.with_rates(du_min=down, du_max=up, dv_min=down, dv_max=up)
 
 
 def _may_start_from_its_reading(system: System) -> bool:
@@ -144,7 +162,10 @@ def _mission_for_polynomials(search: Search) -> int | None:
 def _choices(search: Search, chosen: Candidate, tube: Tube, *, chose_start: bool) -> Choices:
     system, options = search.system, search.options
     is_searched = bool(len(system.states.h) or search.room.any())
-    is_chosen = {key: is_searched and key in system.left_out for key in ("K", *NOMINAL_KEYS)} | {
+    is_chosen = {
+        key: is_searched and key in system.left_out
+        for key in ("K", "K_load", "L_load", "du_min", "du_max", *NOMINAL_KEYS)
+    } | {
         "method": options.method == AUTO,
         "L": is_filter_open(system),
         "start": chose_start,

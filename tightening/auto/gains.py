@@ -1,56 +1,36 @@
-"""The gains K and L that make the tightening least, while the feedback and its moves fit their reserves.
+"""The gains that make the estimated tightening least, while the feedback and its moves fit their reserves."""
 
-Without saturation, a signal stays below q ‖noise response‖₂ + Σ bound · ‖push response‖₁, where q is the quantile of
-its risk. That estimate is cheap, so an optimiser can vary the weights of an LQR and a Kalman filter. It proves nothing.
-"""
-
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import NamedTuple
+from itertools import product
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import ndtri
 
+from tightening.auto.estimates import Estimate, estimate
 from tightening.common.arrays import Array, Mask, diagonal_scale, without_rounding
 from tightening.errors import InputError
 from tightening.methods.interface import Request
-from tightening.model.error_model import ErrorModel
-from tightening.model.linear import covariance_after, deviations, is_schur
-from tightening.model.pushes import lagged
+from tightening.model.integral import Integral
+from tightening.model.linear import deviations, is_schur
 from tightening.model.riccati import stabilising
-from tightening.model.sensor import fitted, kalman_gain
+from tightening.model.sensor import kalman_gain
 from tightening.model.system import System
 
-NORM = 8  # the facets are joined by this norm: like the joint risk, it heeds the widest most, but not that one alone
 RESERVE_PRICE = 0.05  # a reserve of all the room must narrow the tightening by this share, or it is not worth having
 INPUT_WEIGHTS = np.arange(-8.0, 25, 4)  # logarithms, in natural units: from a deadbeat feedback to nearly none
 FILTER_WEIGHTS = np.array([-4.0, 0, 4, 8])  # logarithms, from about Kalman's gain to one that the weight dominates
+LOAD_WEIGHTS = np.log([0.01, 0.05, 0.25])  # L_load, from a slow integral action to a quick one
+LEAST_LOAD_WEIGHT = np.log(0.002)  # a slower one would outlast the sums of a proof
 WIDEST_WEIGHT = 30  # logarithm; beyond it, the Riccati equations lose their accuracy
+BOUNDS = [*3 * [(-WIDEST_WEIGHT, WIDEST_WEIGHT)], (LEAST_LOAD_WEIGHT, 0), (0, 1)]  # of each kind of unknown
 OWN_WEIGHT, EVERY_STATE = 1e-2, 1e-5  # of the user's Q and of all states, so that states without limits stay damped
 MOST_FACET_WEIGHTS = 8  # more unknowns would cost more than they gain
-LAGS = 256  # of a push that are summed one by one; the older ones are taken to be constant
-PUSH_SPREAD = 0.004  # of a push, counted as a deviation: a reserve then has some room even without noise
 WORK, LEAST_WORK, MOST_ITERATIONS = 3e7, 4e4, 20  # in cubes of the error's size, for a search and for one estimate
 OVERSTEP = 0.005  # of a reserve: the optimiser meets its constraints only about this well
 DIGITS = 5  # so that a gain can be read and pasted
-
-
-class Estimate(NamedTuple):
-    """`size` is the norm of the tightenings, each over its entry of the shape.
-
-    `noise` and `pushes` are the deviation and the worst push of each signal that needs a reserve. They have the shape
-    of `Actuator.reserves`.
-    """
-
-    model: ErrorModel
-    tightenings: Array
-    size: float
-    noise: Array
-    pushes: Array
-
-    def reserves(self, quantile: float) -> Array:
-        return quantile * np.maximum(self.noise, PUSH_SPREAD * self.pushes) + self.pushes
 
 
 @dataclass(frozen=True)
@@ -70,32 +50,6 @@ class Budget:
         return float(np.log(size) + RESERVE_PRICE * shares.sum() / max(len(shares), 1))
 
 
-def estimate(model: ErrorModel, request: Request) -> Estimate:
-    n, m, facets = model.n, model.m, len(model.H)
-    loop, H, guards = model.unsaturated(m)
-    rows = np.vstack([H, *guards])
-    noise = deviations(rows, covariance_after(loop, np.pad(model.W, (0, m)), None))
-    noise[facets:] = np.maximum(noise, deviations(rows, np.pad(model.W0, (0, m))))[facets:]
-
-    settled, by_step = np.zeros(len(rows)), np.zeros((LAGS, len(rows)))
-    for push in model.floats.pushes + model.floats.start_pushes:
-        moved = lagged(loop, push.padded(m).matrices, LAGS)
-        if push.recurs:
-            moved[-1] = np.linalg.solve(np.eye(n + m) - loop, moved[-1])
-        terms = push.greatest(rows @ moved)
-        if push.recurs:
-            settled += terms.sum(axis=0)
-            by_step[1:] += terms[:-1].cumsum(axis=0)
-        if push.at_start:
-            by_step += terms
-    risks = request.risk / 2 if request.facet_risks is None else request.facet_risks
-    tightenings = np.maximum(-ndtri(risks), 1) * noise[:facets] + settled[:facets] + model.floats.feedthrough
-    shares = tightenings / request.shape
-    size = shares.max() * np.linalg.norm(shares / shares.max(), NORM) if shares.any() else 1e-100
-    peaks = np.maximum(settled, by_step.max(axis=0))
-    return Estimate(model, tightenings, float(size), noise[facets:].reshape(4, m), peaks[facets:].reshape(4, m))
-
-
 def is_filter_open(system: System) -> bool:
     """Without an uncertainty or a rate limit, no filter is better than Kalman's."""
     return "L" in system.left_out and (system.uncertainty is not None or system.actuator.limits_rate)
@@ -104,6 +58,7 @@ def is_filter_open(system: System) -> bool:
 class Gains:
     """The unknowns are logarithms of weights: the LQR's on each input and each limit, and the filter's on each source.
 
+    With integral action, the logarithm of L_load follows, and then the share of the steady error that K_load cancels.
     Only the inputs that are `used` get any feedback.
     """
 
@@ -115,7 +70,10 @@ class Gains:
         weighted = len(self._rows) - 1 if 1 < len(self._rows) <= MOST_FACET_WEIGHTS else 0
         chooses_filter = is_filter_open(system) and len(request.shape) > 0
         sources = chooses_filter * (system.actuator.limits_rate + (system.uncertainty is not None))
-        self._sizes = [used.sum() * self.chooses_gain, weighted * self.chooses_gain, sources]
+        has_integral = system.K_load is not None and len(request.shape) > 0
+        self.chooses_load_gain = has_integral and "K_load" in system.left_out and bool(used.any())
+        integral = [has_integral and "L_load" in system.left_out, self.chooses_load_gain]
+        self._sizes = [used.sum() * self.chooses_gain, weighted * self.chooses_gain, sources, *map(int, integral)]
         # The optimiser asks for the objective and the constraints apart, and varies one unknown at a time.
         self._estimates, self._gains, self._filters = cache(self._estimate), cache(self._gain), cache(self._filtered)
         self._latest: Array | None = None
@@ -123,13 +81,13 @@ class Gains:
     def best(self, budget: Budget) -> Estimate | None:
         """With short numbers. It may exceed the budget, if no gain keeps to it. None if no gain is stable."""
         found = [self._optimised(budget)]
-        if "K" in self._system.left_out and is_schur(self._system.A) and len(self._request.shape):
+        if {"K", "K_load"} <= self._system.left_out and is_schur(self._system.A) and len(self._request.shape):
             found.append(self.without_feedback)
         return min(filter(None, found), key=lambda one: _merit(one, budget), default=None)
 
     @cached_property
     def without_feedback(self) -> Estimate:
-        return estimate(self._system.error_model.with_gain(0 * self._system.K), self._request)
+        return estimate(self._system.error_model.with_gains(0 * self._system.K), self._request)
 
     def _optimised(self, budget: Budget) -> Estimate | None:
         def merit(unknowns: Array) -> float:
@@ -152,32 +110,42 @@ class Gains:
                 objective,
                 best,
                 method="SLSQP",
-                bounds=[(-WIDEST_WEIGHT, WIDEST_WEIGHT)] * len(best),
+                bounds=np.repeat(BOUNDS, self._sizes, axis=0),
                 constraints=[{"type": "ineq", "fun": slack}] * int(_is_limited(budget).any()),
                 callback=lambda unknowns: visited.append(unknowns.copy()),
                 options={"maxiter": iterations, "ftol": 1e-4, "eps": 1e-3},
             )
             best = min([*visited, result.x], key=merit)
-        self._latest, found = best, self._at(best)
-        return found and self._shortened(found)
+        self._latest = best
+        return self._at(best) and self._shortened(best)
 
     def _starts(self) -> list[Array]:
         """A coarse grid with all inputs alike, and the last answer."""
-        inputs, facets, sources = self._sizes
-        grid = [
-            np.concatenate([np.full(inputs, weight), np.zeros(facets), np.full(sources, trust)])
-            for weight in (INPUT_WEIGHTS if inputs else [0])
-            for trust in (FILTER_WEIGHTS if sources else [0])
-        ]
+        tried = [INPUT_WEIGHTS, np.zeros(1), FILTER_WEIGHTS, LOAD_WEIGHTS, np.ones(1)]
+        values = [one if size else one[:1] for one, size in zip(tried, self._sizes, strict=True)]
+        grid = [np.repeat(np.array(point, dtype=float), self._sizes) for point in product(*values)]
         return grid if self._latest is None else [*grid, self._latest]
 
     def _at(self, unknowns: Array) -> Estimate | None:
         return self._estimates(*unknowns)
 
     def _estimate(self, *unknowns: float) -> Estimate | None:
-        count = sum(self._sizes[:2])
-        K, model = self._gains(*unknowns[:count]), self._filters(*unknowns[count:])
-        return None if K is None or model is None else estimate(model.with_gain(K), self._request)
+        system, K = self._system_and_gain(unknowns)
+        if K is None or system is None:
+            return None
+        return estimate(system.error_model.with_gains(K, self._integral(system, K, unknowns)), self._request)
+
+    def _system_and_gain(self, unknowns: Sequence[float]) -> tuple[System | None, Array | None]:
+        first, last = sum(self._sizes[:2]), sum(self._sizes[:3])
+        return self._filters(*unknowns[first:last]), self._gains(*unknowns[:first])
+
+    def _integral(self, system: System, K: Array, unknowns: Sequence[float]) -> Integral | None:
+        K_load, L_load = system.K_load, system.L_load
+        if self._sizes[3]:
+            L_load = float(np.exp(unknowns[sum(self._sizes[:3])]))
+        if self.chooses_load_gain:
+            K_load = unknowns[-1] * system.cancelling_gain(K, self._request.shape, self._used)
+        return system.integral(K_load, L_load)
 
     def _gain(self, *logarithms: float) -> Array | None:
         system, used, weights = self._system, self._used, np.exp(logarithms)
@@ -197,11 +165,11 @@ class Gains:
         K[used] = found[0] * inputs[:, None] / states
         return K
 
-    def _filtered(self, *logarithms: float) -> ErrorModel | None:
+    def _filtered(self, *logarithms: float) -> System | None:
         """A filter that takes the uncertainty for noise sees it sooner. One that doubts its sensor moves less."""
-        system, sensor, model = self._system, self._system.sensor, self._system.error_model
+        system, sensor = self._system, self._system.sensor
         if sensor is None or not logarithms:
-            return model
+            return system
         W, V, weights = system.noise.covariance, sensor.noise.covariance, np.exp(logarithms)
         if system.uncertainty is not None:
             W = W + weights[0] * system.uncertainty.spread
@@ -209,22 +177,28 @@ class Gains:
         if system.actuator.limits_rate:
             V = V + np.diag(deviations(sensor.C, np.diag(system.scales.errors**2)) ** 2) / weights[-1]
         try:
-            stated = system.sensor_with(L=kalman_gain(system.A, sensor.C, W, V))
-            return replace(model, sensor=fitted(stated, system.A, system.noise.covariance))
+            return system.with_sensor(L=kalman_gain(system.A, sensor.C, W, V))
         except InputError:
             return None
 
-    def _shortened(self, found: Estimate) -> Estimate:
-        """The spread of the start follows the filter, so the model is built anew."""
-        system, K = self._system, found.model.plant[2]
-        if self._sizes[2] and found.model.sensor is not None:
-            try:
-                system = system.with_sensor(L=_short(found.model.sensor.L, 1 / system.scales.errors[:, None], axis=0))
-            except InputError:  # rounding has made the filter unstable
-                system = system.with_sensor(L=found.model.sensor.L)
+    def _shortened(self, unknowns: Array) -> Estimate:
+        """The spread of the start follows the filter, and the integral action follows both other gains."""
+        system, K = self._system_and_gain(unknowns.tolist())
+        assert system is not None and K is not None
+        if self._sizes[2] and system.sensor is not None:
+            with suppress(InputError):  # rounding has made the filter unstable
+                system = self._system.with_sensor(L=_short(system.sensor.L, 1 / system.scales.errors[:, None], axis=0))
         if self.chooses_gain and is_schur(system.A + system.B @ (short := _short(K, system.scales.errors, axis=1))):
             K = short
-        return estimate(system.error_model.with_gain(K), self._request)
+        if (integral := self._integral(system, K, unknowns.tolist())) is not None:
+            K_load, L_load = system.K_load, system.L_load
+            if self.chooses_load_gain:
+                measured = len(system.measurement_names)
+                K_load = _short(integral.K[:, :measured], 1 / system.scales.inputs[:, None], axis=0)
+            if self._sizes[3]:
+                L_load = float(f"{integral.L:.{DIGITS}g}")
+            integral = system.integral(K_load, L_load)
+        return estimate(system.error_model.with_gains(K, integral), self._request)
 
 
 def _is_limited(budget: Budget) -> Mask:

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from tightening.auto.candidates import PRESSED, Candidate
-from tightening.auto.gains import Budget, estimate
+from tightening.auto.estimates import estimate
+from tightening.auto.gains import Budget
 from tightening.auto.search import FIRST_SHARE, Search
 from tightening.common.arrays import Indices
 from tightening.model.linear import is_schur
@@ -27,7 +28,7 @@ def reasons(search: Search, chosen: Candidate) -> tuple[str, ...]:
         facet = int(chosen.score.pressed.argmax())
     sentences = [
         _feedback(search, chosen, facet) if "K" in system.left_out else "",
-        _reserve(search, chosen) if search.room.any() and tube.system.K.any() else "",
+        _reserve(search, chosen) if search.room.any() and tube.system.error_model.K.any() else "",
         _mission(search, chosen) if search.options.mission is None else "",
         _risk(search, pressed) if chosen.settings is not search.settings else "",
         _best_change(search, chosen, facet),
@@ -37,7 +38,7 @@ def reasons(search: Search, chosen: Candidate) -> tuple[str, ...]:
 
 def _feedback(search: Search, chosen: Candidate, facet: int) -> str:
     limit, settings = search.system.facets.describe(facet), chosen.settings
-    if chosen.tube.system.K.any():
+    if chosen.tube.system.error_model.K.any():
         if not is_schur(search.system.A):
             return (
                 f"The feedback holds a plant that would drift off without it. Its gain makes the tube least at {limit}."
@@ -47,7 +48,7 @@ def _feedback(search: Search, chosen: Candidate, facet: int) -> str:
         return f"With this feedback, the error at {limit} is about {100 * share:.0f} % of what it would be without any."
     if not settings.gains.chooses_gain:
         cause = "no input has a reserve for it"
-    elif any(one.tube.system.K.any() for one in search.found):
+    elif any(one.tube.system.error_model.K.any() for one in search.found):
         cause = "the tubes with feedback did no better"
     else:
         cause = "no gain that fits the actuator's range and rate makes the tube clearly smaller"

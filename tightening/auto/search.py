@@ -67,7 +67,7 @@ class Search:
             tube = self.proved(settings, setting, method)
         elif setting.tightenings is not None and self._fits(setting.tightenings):
             tube = unproved_split(settings.completed(setting), self._options_for(settings, setting))
-        if tube is None or not self._fits(tube.delta[-1]):
+        if tube is None or not self._fits(tube.widest):
             return None
         candidate = Candidate(settings, setting, tube, None)
         self.found.append(replace(candidate, score=self._score(candidate)))
@@ -155,7 +155,7 @@ class Search:
         tube, system = candidate.tube, candidate.tube.system
         if self.task.score is None:
             size = float((tube.delta[-1] / candidate.settings.request.shape).max(initial=0))
-            return bare_score(size, candidate.share) if system.E.size or can_settle(system, tube.delta[-1]) else None
+            return bare_score(size, candidate.share) if system.E.size or can_settle(system, tube.widest) else None
         # Different missions often end as the same controller, to a hundredth of its tightenings.
         rows = np.log(tube.delta[[0, 1, -1]] + 1e-300).round(2)
         key = candidate.setting.key[0] + rows.tobytes()
@@ -168,6 +168,7 @@ class Search:
 
     def _settings_for(self, shape: Array | None) -> Settings:
         request = request_for(self.system, replace(self.options, method="split", shape=shape))
+        request = replace(request, duration=self.task.steps, inputs=self.task.inputs.mean(axis=0))
         return Settings(self.system, request, self.room, shape)
 
     def _fits(self, tightenings: Array) -> bool:

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import ndtri
 
-from tightening.auto.gains import Budget, Estimate, Gains, estimate, is_filter_open
+from tightening.auto.estimates import Estimate, estimate
+from tightening.auto.gains import Budget, Gains, is_filter_open
 from tightening.common.arrays import Array, frozen
 from tightening.common.limits import MANY_STATES
 from tightening.methods.interface import Request
@@ -42,8 +43,7 @@ class Setting:
     @property
     def key(self) -> tuple[bytes, int | None]:
         """Equal for settings that give the same tube."""
-        gains = [self.model.K] if self.model.sensor is None else [self.model.K, self.model.sensor.L]
-        return b"".join(one.tobytes() for one in (*gains, *self.model.actuator)), self.mission
+        return b"".join(one.tobytes() for one in (self.model.K, self.model.A, *self.model.actuator)), self.mission
 
 
 class Settings:
@@ -86,8 +86,12 @@ class Settings:
         return replace(setting, size=size, tightenings=tightenings)
 
     def completed(self, setting: Setting) -> System:
-        ranges = {key: getattr(setting.model.actuator, key) for key in NOMINAL_KEYS}
-        system, sensor = self.system.revised(K=setting.model.plant[2], **ranges), setting.model.sensor
+        chosen = {key: getattr(setting.model.actuator, key) for key in NOMINAL_KEYS}
+        if self.system.K_load is not None:
+            integral, measured = setting.model.integral, self.system.K_load.shape[1]
+            chosen["K_load"] = 0 * self.system.K_load if integral is None else integral.K[:, :measured]
+            chosen["L_load"] = self.system.L_load if integral is None else integral.L
+        system, sensor = self.system.revised(K=setting.model.plant[2], **chosen), setting.model.sensor
         return system.with_sensor(L=sensor.L) if sensor is not None and is_filter_open(self.system) else system
 
     def budget(self, share: float, quantile: float) -> Budget:

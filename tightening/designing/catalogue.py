@@ -14,6 +14,7 @@ class Method:
 
 
 UNCERTAINTIES = {"load": "load", "gain": "gain error", "sensor_bias": "sensor bias", "models": "corner model"}
+UNCERTAINTIES |= {"time_constant": "wrong time constant", "delay": "wrong dead time"}
 METHODS = {
     "cascade": Method(
         "sector", frozenset({"degree", "stages", "mission", "sensor", "load", "gain error", "sensor bias"})

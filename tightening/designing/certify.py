@@ -85,9 +85,10 @@ def certify(
 
 
 def _least_risk(system: System, options: Options, bounds: Array) -> Tube | None:
-    from tightening.designing.one_method import as_tube, first_proved, request_for
+    from tightening.designing.one_method import as_covered_by, as_tube, first_proved, request_for
     from tightening.methods.interface import Request
 
+    system = as_covered_by(system, options.method)
     least_risk = import_module(f"tightening.methods.{options.method}").least_risk
 
     def attempt(request: Request) -> Tube | None:

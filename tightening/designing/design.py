@@ -114,7 +114,7 @@ def _by_one_method(system: System, options: Options) -> Tube:
 
 def warned(tube: Tube) -> Tube:
     """The tube, with a warning if no controller could keep to it."""
-    if not tube.system.E.size and not can_settle(tube.system, tube.delta[-1]):
+    if not tube.system.E.size and not can_settle(tube.system, tube.widest):
         how_long = (
             "for long" if tube.mission is None else f"beyond the {tube.mission} steps of the mission, if that long"
         )

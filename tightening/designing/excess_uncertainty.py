@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from tightening.common.display import listed, progress
-from tightening.model.pushes import worst_effects
 from tightening.model.system import System
-from tightening.tube.causes import by_cause, pushes_of
+from tightening.tube.causes import worst_by_cause
 from tightening.tube.tube import Tube
 
 Attempt = Callable[[System], Tube | None]  # a split tube, which need not be proved and need not fit
@@ -29,7 +28,7 @@ def explain_excess(system: System, attempt: Attempt) -> str:
 
     def fitting(share: float) -> Tube | None:
         tube = attempt(system.revised(uncertainty=stated.scaled(share)))
-        return tube if tube is not None and tube.tightened().has_interior() else None
+        return tube if tube is not None and tube.fits else None
 
     if fitting(0) is None or (found := _largest_share(fitting)) is None:
         return ""
@@ -38,13 +37,31 @@ def explain_excess(system: System, attempt: Attempt) -> str:
     keys = [
         "the models at that share of their distance from the nominal one"
         if cause == "models"
-        else f"{cause} = {listed(borne * getattr(stated, cause), 3)}"
+        else f"{cause} = {listed(borne * getattr(stated, cause).ravel(), 3)}"
         for cause in stated.causes
     ]
     return (
         f"The uncertainty is too large. {' '.join(_shares_taken(tube, share))} "
-        f"About {100 * borne:g} % of it could be borne: {', '.join(keys)}. "
+        f"About {100 * borne:g} % of it could be borne: {', '.join(keys)}. {_rate_limit_that_fits(system, attempt)}"
     )
+
+
+def _rate_limit_that_fits(system: System, attempt: Attempt) -> str:
+    """The worst case of a constant error grows with the input's moves."""
+    if not any(push.is_charged for push in system.error_model.floats.slow):
+        return ""
+    moves = np.minimum(np.minimum(system.du_max, -system.du_min), 2 * system.scales.input_ranges)
+    for halvings in range(1, CUTS + 1):
+        slower = np.array([float(f"{move / 2**halvings:.2g}") for move in moves])
+        limits = {"du_min": -slower, "du_max": slower}
+        for side in ("min", "max"):  # the nominal moves keep their share
+            own, whole = getattr(system, f"dv_{side}"), getattr(system, f"du_{side}")
+            shares = np.divide(own, whole, where=own != whole, out=np.ones(system.m))
+            limits[f"dv_{side}"] = limits[f"du_{side}"] * shares
+        if np.isfinite(list(limits.values())).all() and (tube := attempt(system.with_rates(**limits))) and tube.fits:
+            keys = [key for key in limits if key not in system.left_out]
+            return f"All of it could be borne with {', '.join(f'{key} = {listed(limits[key], 3)}' for key in keys)}. "
+    return ""
 
 
 def _largest_share(fitting: Callable[[float], Tube | None]) -> tuple[float, Tube] | None:
@@ -66,24 +83,25 @@ def _largest_share(fitting: Callable[[float], Tube | None]) -> tuple[float, Tube
 
 def _shares_taken(tube: Tube, share: float) -> list[str]:
     """What the whole uncertainty would take of the worst facet and reserve, in this tube for a `share` of it."""
-    system, model, pushes = tube.system, tube.system.error_model, pushes_of(tube)
+    system, (tightening, margin, feedback) = tube.system, worst_by_cause(tube)
 
     def sentence(whole: str, parts: dict[str, Any], size: float) -> str:
         each = (f"{cause} takes {100 * part / share / size:.0f} %" for cause, part in parts.items())
         return f"Of {whole} ({size:.3g}), uncertainty.{', uncertainty.'.join(each)}."
 
-    loop, H, guards = model.unsaturated(model.m)
-    effects = worst_effects(loop, np.vstack([H, *guards]), [push.padded(model.m) for push in pushes], tube.mission)
-    facets, feedback = effects[:, : len(H)], effects[:, len(H) :].reshape(len(pushes), 4, model.m)
+    facets = {cause: tightening.get(cause, 0) + margin.get(cause, 0) for cause in tightening | margin}
     margins, reserves = system.scales.margins, system.actuator.reserves
-    i = int(((facets.sum(axis=0) + model.floats.feedthrough) / margins).argmax())
-    on_facet = by_cause(pushes, facets[:, i], model.floats.feedthrough[i])
+    pushed = np.sum([np.zeros(reserves.shape), *feedback.values()], axis=0)
+    i = int((sum(facets.values(), 0 * margins) / margins).argmax())
+    on_facet = {cause: part[i] for cause, part in facets.items()}
     found = [sentence(f"the distance to the limit {system.facets.describe(i)}", on_facet, margins[i])]
-    used = feedback.sum(axis=0) / np.where(reserves > 0, reserves, np.inf)
+
+    used = pushed / np.where(reserves > 0, reserves, np.inf)
     if used.any():
         side, j = np.unravel_index(used.argmax(), used.shape)
         whole = f"the {SIDES[side]} of input {system.input_names[j]}"
-        found.append(sentence(whole, by_cause(pushes, feedback[:, side, j]), float(reserves[side, j])))
-    for j in np.flatnonzero(((reserves <= 0) & (feedback.sum(axis=0) > 0)).any(axis=0))[:1]:
+        on_reserve = {cause: part[side, j] for cause, part in feedback.items()}
+        found.append(sentence(whole, on_reserve, float(reserves[side, j])))
+    for j in np.flatnonzero(((reserves <= 0) & (pushed > 0)).any(axis=0))[:1]:
         found.append(f"Input {system.input_names[j]} has no reserve to answer it with, and that costs the rest.")
     return found

@@ -12,7 +12,7 @@ from tightening.common import limits
 from tightening.common.arrays import Array
 from tightening.common.display import progress
 from tightening.common.parallel import one_blas_thread
-from tightening.designing.catalogue import METHODS, UNCERTAINTIES
+from tightening.designing.catalogue import AUTO, METHODS, UNCERTAINTIES
 from tightening.designing.options import Options
 from tightening.errors import GuaranteeWarning, NoTubeError
 from tightening.methods import split
@@ -61,6 +61,7 @@ def proved_tube(system: System, options: Options) -> Tube:
     """The method's tube. Raises NoTubeError if there is none that fits in X."""
     method = options.method if len(system.states.h) else "split"  # with no limits, there is nothing to solve for
     options = replace(options, method=method)
+    system = as_covered_by(system, method)
     request = request_for(system, options)
     run = import_module(f"tightening.methods.{method}").design
     if method == "cascade" and request.degree == 2 and not is_schur(system.A):
@@ -80,7 +81,7 @@ def proved_tube(system: System, options: Options) -> Tube:
             continue
         if method == "split" and not tube.verified:
             raise NoTubeError(UNPROVED)
-        if tube.tightened().has_interior():
+        if tube.fits:
             if METHODS[method].domain and not tube.verified:
                 message = "This tube is NOT verified, so it guarantees nothing. Try a lower degree."
                 warnings.warn(message, GuaranteeWarning, stacklevel=3)
@@ -93,6 +94,16 @@ def proved_tube(system: System, options: Options) -> Tube:
     rho = min(tube.rho for tube in tubes)
     cause = f"The tube does not fit in X: the smallest found has rho = {rho:.3g}, which leaves Z_inf empty."
     raise NoTubeError(f"{cause} {remedies}", rho)
+
+
+def as_covered_by(system: System, method: str) -> System:
+    """Only the split takes advantage of `drift` and `constant`. The others cover errors that may jump."""
+    if method in ("split", AUTO) or not system.error_model.floats.slow:
+        return system
+    check_features(system, method)
+    if not {"K_load", "L_load"} <= system.left_out:
+        raise NoTubeError(f"Method {method} has no integral action. Leave out K_load and L_load, or use {USE_AUTO}.")
+    return system.revised(may_jump=True)
 
 
 def unproved_split(system: System, options: Options) -> Tube | None:

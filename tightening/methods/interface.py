@@ -17,6 +17,7 @@ class Request:
     """A method minimises max_i δ[∞, i] / shape[i]. `margins` are the numerical safety margins to try, in order.
 
     A joint `risk` implies the `facet_risks`, so a method that cannot use those may ignore them.
+    A run is expected to last for `duration` steps, and to hold its setpoints with about the `inputs`.
     """
 
     model: ErrorModel
@@ -31,6 +32,8 @@ class Request:
     solver: Solver
     margins: tuple[float, ...]
     jobs: int
+    duration: int = 100
+    inputs: Array | None = None
 
     @property
     def level(self) -> float:

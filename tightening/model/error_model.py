@@ -13,8 +13,10 @@ from flint import fmpq
 from tightening.common.arrays import Array, Immutable, fill
 from tightening.common.rational import exact_array
 from tightening.model.actuator import Actuator
+from tightening.model.integral import Integral
 from tightening.model.pushes import Push, longest_columns
 from tightening.model.sensor import FittedSensor
+from tightening.model.slow_pushes import SlowPush
 from tightening.model.uncertainty import Convert, FittedUncertainty
 from tightening.noise import Gaussian, Noise
 from tightening.noise.base import Mapped, Moments, moments_from, powers_of_sum
@@ -33,6 +35,7 @@ class Matrices(NamedTuple):
     ξ₀ = Σ start + Σ start_pushes, plus the pushes that are `at_start`. Each limited signal may be a further
     `feedthrough` above H ξ. `watched` · ξ is x − z on the states that corner models touch. `stated` and `stated_start`
     hold the noises of a step and of the start as they were given, with the means that the controller uses.
+    The `slow` pushes come on top of the others. The feedback before step 0 is `last_feedback` · ξ₀.
     """
 
     A: Any
@@ -47,6 +50,8 @@ class Matrices(NamedTuple):
     start_pushes: tuple[Push, ...]
     feedthrough: Any
     watched: Any
+    slow: tuple[SlowPush, ...]
+    last_feedback: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +59,7 @@ class ErrorModel(Immutable):
     """ξ is x − z, or (x̂ − z, x − x̂) with a sensor. s = u − v is what the actuator lets through of K ξ.
 
     `plant` holds A, B, K and H of the system, and `plant_scales` a typical size of each state's error. There is a
-    `first_gain` if z₀ is estimated from the first reading.
+    `first_gain` if z₀ is estimated from the first reading. With `integral` action, its feedback ends ξ.
     """
 
     plant: tuple[Array, Array, Array, Array]
@@ -64,6 +69,7 @@ class ErrorModel(Immutable):
     plant_scales: Array
     uncertainty: FittedUncertainty | None = None
     first_gain: Array | None = None
+    integral: Integral | None = None
 
     @cached_property
     def floats(self) -> Matrices:
@@ -75,62 +81,113 @@ class ErrorModel(Immutable):
         return self._assembled(exact_array)
 
     def _assembled(self, convert: Convert) -> Matrices:
+        """An error in the state, and one in the reading, each go partly into every part of ξ."""
         A, B, K, H = map(convert, self.plant)
-        identity, uncertainty = convert(np.eye(len(A))), self.uncertainty
-        noise = Source(self.noise, identity)
-        measured = Matrices(
-            A,
-            B,
-            K,
-            H,
-            sources=_unwrapped([noise], convert),
-            start=(),
-            stated=(noise,),
-            stated_start=(),
-            pushes=uncertainty.terms_in(convert) if uncertainty else (),
-            start_pushes=uncertainty.felt_at_rest(convert) if uncertainty else (),
-            feedthrough=uncertainty.feedthrough(convert) if uncertainty else convert(np.zeros(len(H))),
-            watched=identity[uncertainty.touched_states] if uncertainty else identity[:0],
-        )
-        return measured if self.sensor is None else self._filtered(measured, self.sensor, convert)
+        (n, m), sensor, uncertainty = B.shape, self.sensor, self.uncertainty
+        (of_state, of_reading), (of_first_state, of_first_reading) = self._entries(convert)
+        size = len(of_state)
+        own, motion = np.eye(size, n, dtype=int), convert(np.zeros((size, size)))
+        motion[:n, :n] = A
+        stated, stated_start, start = [Source(self.noise, of_state)], [], []
+        if sensor is not None:
+            motion[:, n : 2 * n] = of_state @ A
+            stated.append(Source(sensor.noise, of_reading))
+            stated_start = [Source(sensor.noise, of_first_reading)]
+            start = [Source(Gaussian(sensor.initial_covariance), of_first_state), *stated_start]
+        feedback = K @ own.T
+        if self.integral is not None:
+            identity = convert(np.eye(m))
+            motion[-m:, -m:] = identity - identity * convert(np.full(m, self.integral.L))
+            feedback[:, -m:] = convert(np.diag(1.0 * self.integral.K.any(axis=1)))
 
-    def _filtered(self, plant: Matrices, sensor: FittedSensor, convert: Convert) -> Matrices:
-        """An error in the state and an error in the reading each go partly into x̂ − z, and partly into x − x̂."""
-        C, L, identity = convert(sensor.C), convert(sensor.L), convert(np.eye(len(plant.A)))
-        of_state, of_reading = np.vstack([L @ C, identity - L @ C]), np.vstack([L, -L])
-        of_first_state, of_first_reading = of_state, of_reading
-        pushes = [_through(of_reading if push.at_start else of_state, push) for push in plant.pushes]
-        misread = []
-        if self.first_gain is not None:  # z₀ = x̂₀, so all of the first error is the filter's
-            J = convert(self.first_gain)
-            of_first_state, of_first_reading = np.vstack([0 * identity, identity - J @ C]), np.vstack([0 * J, -J])
+        terms = uncertainty.terms_in(convert, only_jumping=True) if uncertainty else ()
+        pushes = [_through(of_reading if push.at_start else of_state, push) for push in terms]
+        felt = uncertainty.felt_at_rest(convert, only_jumping=True) if uncertainty else ()
+        start_pushes = [_through(of_first_state, push) for push in felt]
+        if self.first_gain is not None:  # the first reading enters otherwise than the later ones
             pushes = [push._replace(at_start=False) for push in pushes]
-            misread = [
-                _through(of_first_reading, push)._replace(recurs=False) for push in plant.pushes if push.at_start
-            ]
-        stated = Source(self.noise, of_state), Source(sensor.noise, of_reading)
-        first_reading = Source(sensor.noise, of_first_reading)
+            start_pushes += [_through(of_first_reading, push)._replace(recurs=False) for push in terms if push.at_start]
+        slow = [
+            push._replace(
+                matrices=of_state @ push.matrices,
+                felt=of_first_state @ push.felt,
+                grid=push.grid and push.grid._replace(reading=of_reading @ push.grid.reading),
+            )
+            for push in (uncertainty.slow_in(convert) if uncertainty else ())
+        ]
+        feedthroughs = uncertainty.feedthroughs(convert).values() if uncertainty else ()
         return Matrices(
-            A=np.hstack([np.vstack([plant.A, 0 * plant.A]), of_state @ plant.A]),
-            B=np.vstack([plant.B, 0 * plant.B]),
-            K=np.hstack([plant.K, 0 * plant.K]),
-            H=np.hstack([plant.H, plant.H]),
+            A=motion,
+            B=own @ B,
+            K=feedback,
+            H=self._summed(H),
             sources=_unwrapped(stated, convert),
-            start=_unwrapped([Source(Gaussian(sensor.initial_covariance), of_first_state), first_reading], convert),
-            stated=stated,
-            stated_start=(first_reading,),
+            start=_unwrapped(start, convert),
+            stated=tuple(stated),
+            stated_start=tuple(stated_start),
             pushes=tuple(pushes),
-            start_pushes=(*(_through(of_first_state, push) for push in plant.start_pushes), *misread),
-            feedthrough=plant.feedthrough,
-            watched=np.hstack([plant.watched, plant.watched]),
+            start_pushes=tuple(start_pushes),
+            feedthrough=sum(feedthroughs, convert(np.zeros(len(H)))),
+            watched=self._summed(convert(np.eye(n)[uncertainty.touched_states if uncertainty else []])),
+            slow=tuple(slow),
+            last_feedback=feedback * int(self.first_gain is not None and self.integral is not None),
         )
 
-    def with_gain(self, K: Array) -> ErrorModel:
-        """A search tries thousands of gains, so the rest is not assembled again."""
+    def _entries(self, convert: Convert) -> list[tuple[Any, Any]]:
+        """How an error in the state and one in the reading enter ξ: at a later step, and at step 0."""
+        identity, sensor, integral = convert(np.eye(len(self.plant_scales))), self.sensor, self.integral
+        learnt = [] if integral is None else [convert(integral.K) * convert(np.array([integral.L]))]
+        if sensor is None:
+            return 2 * [(np.vstack([identity, *learnt]), None)]
+        later = first = np.vstack([convert(sensor.L), -convert(sensor.L), *learnt])
+        if self.first_gain is not None:
+            J = convert(self.first_gain)
+            first = np.vstack([0 * J, -J])
+            if integral is not None:
+                assert integral.first_error is not None and integral.first_mean is not None
+                error = convert(integral.first_error)
+                first = np.vstack([error, -J - error, convert(integral.K) @ convert(integral.first_mean)])
+        unread = np.eye(len(later), len(identity), -len(identity), dtype=int)
+        return [(of_reading @ convert(sensor.C) + unread, of_reading) for of_reading in (later, first)]
+
+    def _summed(self, rows: Any) -> Any:
+        """From rows on x − z to rows on ξ."""
+        added = 0 if self.integral is None else len(self.integral.K)
+        return np.hstack([rows, *[rows] * (self.sensor is not None), np.tile(0 * rows[:, :1], added)])
+
+    def with_gains(self, K: Array, integral: Integral | None = None) -> ErrorModel:
+        """A search tries thousands of gains, so where only K differs, the rest is not assembled again."""
         A, B, _, H = self.plant
-        changed = replace(self, plant=(A, B, K, H))
-        fill(changed, floats=self.floats._replace(K=K if self.sensor is None else np.hstack([K, 0 * K])))
+        changed = replace(self, plant=(A, B, K, H), integral=integral)
+        if integral is None and self.integral is None:
+            fill(changed, floats=self.floats._replace(K=np.pad(K, ((0, 0), (0, self.n - len(A))))))
         return changed
+
+    def with_last_feedback(self, matrices: Matrices, extra: int) -> Matrices:
+        """The noises and pushes of `floats` or of `exact`, on ξ and then on `extra` entries of the last feedback."""
+        if not extra:
+            return matrices
+
+        def later(columns: Any) -> Any:
+            return np.concatenate([columns, 0 * (matrices.K @ columns)], axis=-2)
+
+        def first(columns: Any) -> Any:
+            return np.concatenate([columns, matrices.last_feedback @ columns], axis=-2)
+
+        def slow(push: SlowPush) -> SlowPush:
+            grid = push.grid and push.grid._replace(reading=later(push.grid.reading))
+            return push._replace(matrices=later(push.matrices), felt=first(push.felt), grid=grid)
+
+        # If there was a feedback before step 0, no push that recurs is `at_start`.
+        return matrices._replace(
+            sources=tuple(Source(noise, later(G)) for noise, G in matrices.sources),
+            stated=tuple(Source(noise, later(G)) for noise, G in matrices.stated),
+            start=tuple(Source(noise, first(G)) for noise, G in matrices.start),
+            stated_start=tuple(Source(noise, first(G)) for noise, G in matrices.stated_start),
+            pushes=tuple(push._replace(matrices=later(push.matrices)) for push in matrices.pushes),
+            start_pushes=tuple(push._replace(matrices=first(push.matrices)) for push in matrices.start_pushes),
+            slow=tuple(map(slow, matrices.slow)),
+        )
 
     def unsaturated(self, extra: int) -> tuple[Array, Array, Array]:
         """The linear loop, its facets and its guards, on ξ and then on `extra` entries of the last step's feedback.
@@ -174,7 +231,13 @@ class ErrorModel(Immutable):
 
     @property
     def scales(self) -> Array:
-        return np.resize(self.plant_scales, self.n)
+        own = np.tile(self.plant_scales, 1 + (self.sensor is not None))
+        return own if self.integral is None else np.append(own, self.integral.scales)
+
+    @property
+    def state_error(self) -> Array:
+        """x − z, from ξ."""
+        return self._summed(np.eye(len(self.plant_scales)))
 
     @property
     def reserve(self) -> Array:
@@ -206,6 +269,7 @@ class ErrorModel(Immutable):
         """Whether every limited signal is known exactly at step 0."""
         found = self.floats
         is_pushed = any(push.at_start for push in found.pushes + found.start_pushes)
+        is_pushed |= any(push.felt.any() for push in found.slow)
         return not (found.start or is_pushed or found.feedthrough.any())
 
     @property

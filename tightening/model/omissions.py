@@ -21,7 +21,7 @@ def omitted_before_format_4(system: System) -> frozenset[str]:
     uncertainty, extension, found = system.uncertainty, system.extension, set[str]()
     if uncertainty is not None:
         is_misread = any(term.at_start and term.cause == "gain" for term in uncertainty.terms)
-        if is_misread or uncertainty.feedthrough(np.asarray).any():
+        if is_misread or uncertainty.feedthroughs(np.asarray):
             found.add("feedthrough")
     if system.start_columns.size:
         found.add("rest")

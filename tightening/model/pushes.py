@@ -40,10 +40,6 @@ class Push(NamedTuple):
         above, below = np.pad(np.reshape(overshoots, (2, -1)), ((0, 0), (0, len(self.low) - len(overshoots) // 2)))
         return self._replace(low=self.low - below, high=self.high + above)
 
-    def padded(self, states: int) -> Push:
-        """For a loop with further states, which no push reaches."""
-        return self._replace(matrices=np.pad(self.matrices, ((0, 0), (0, states), (0, 0))))
-
     def greatest(self, effects: Array) -> Array:
         """The greatest g M b for each row g, given g M. The last three axes are the matrices, the rows and b."""
         centre, radius = (self.high + self.low) / 2, (self.high - self.low) / 2

@@ -13,7 +13,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tightening.common import limits
-from tightening.common.arrays import Array, Immutable, fill, frozen, matrix, semidefinite, signal_names
+from tightening.common.arrays import (
+    Array,
+    Immutable,
+    Mask,
+    fill,
+    frozen,
+    matrix,
+    pseudo_inverse,
+    semidefinite,
+    signal_names,
+    vector,
+)
 from tightening.common.display import hiding
 from tightening.errors import InputError
 from tightening.model import transfer, translation
@@ -22,6 +33,14 @@ from tightening.model.dynamics import Dynamics, checked_dynamics
 from tightening.model.error_model import ErrorModel
 from tightening.model.extension import Extension, checked_extension
 from tightening.model.facets import Facets, checked_facets
+from tightening.model.integral import (
+    USUAL_WEIGHT,
+    Integral,
+    SteadyFilter,
+    cancelling_gain,
+    steady_filter,
+    weighted_rows,
+)
 from tightening.model.linear import (
     is_schur,
     looks_continuous,
@@ -29,16 +48,18 @@ from tightening.model.linear import (
     sample_time,
     spectral_radius,
 )
+from tightening.model.margin import Margin, margin_of
 from tightening.model.outputs import Outputs
 from tightening.model.polytope import Polytope
 from tightening.model.pushes import longest_columns
-from tightening.model.rest import Rest, first_gain, rest_of
+from tightening.model.rest import Rest, first_gain, predictable_readings, rest_of
 from tightening.model.riccati import lqr
 from tightening.model.scales import Scales
 from tightening.model.sensor import FittedSensor, Sensor, fitted, open_keys
 from tightening.model.stabilisability import check_stabilisable
 from tightening.model.statement import Statement
-from tightening.model.uncertainty import FittedUncertainty, Plant, Uncertainty, fitted_uncertainty
+from tightening.model.uncertainty import FittedUncertainty, Plant, Uncertainty
+from tightening.model.uncertainty_checks import fitted_uncertainty
 from tightening.noise import Noise, sized_noise
 
 
@@ -47,6 +68,7 @@ class Provenance(NamedTuple):
 
     A plant that comes with one is known to be sampled. Without `left_out`, the constructor works out that and Q.
     There is a `statement` if the plant was sampled or got more states. `omitted` is empty but for an old tube's plant.
+    If the errors `may_jump`, its tube takes no advantage of `drift` and `constant`.
     """
 
     left_out: frozenset[str] | None = None
@@ -54,9 +76,11 @@ class Provenance(NamedTuple):
     measured_names: tuple[str, ...] | None = None  # of the outputs of a model whose outputs are its states
     statement: Statement | None = None
     omitted: frozenset[str] = frozenset()
+    may_jump: bool = False
 
 
-UNSTATED = {"K", *NOMINAL_KEYS, "sensor", "states"}  # a revision of these leaves the statement true
+# A revision of these leaves the statement true.
+UNSTATED = {"K", "K_load", "L_load", *NOMINAL_KEYS, "du_min", "du_max", "sensor", "states", "uncertainty"}
 
 
 def _part(path: str) -> Any:
@@ -127,6 +151,12 @@ class System(Immutable):
         A weight of the outputs in the LQR gain. If it is given, Q is zero by default.
     delay : float or array_like of shape (m,), default 0
         The dead time of each input, in the unit of dt.
+    K_load : array_like of shape (m, measurements), optional
+        The gain of the integral action, for an uncertainty with `drift` or `constant`. The feedback adds this times the
+        mean of the innovations. By default it cancels the steady error at the limits, with the inputs that have a
+        reserve.
+    L_load : float, default 0.1
+        The weight of each new innovation in that mean, above 0 and at most 1.
 
     Attributes
     ----------
@@ -134,6 +164,8 @@ class System(Immutable):
         The numbers of states, the added ones included, and of inputs.
     A, B, E, K : ndarray
         The sampled matrices and the gain, for all n states.
+    K_load, L_load
+        As they were given, or their defaults. Both are None if no load drifts and no error is constant.
     states : Polytope
         All limits, those on the outputs included.
     noise, sensor, uncertainty
@@ -167,6 +199,8 @@ class System(Immutable):
     outputs: ClassVar[Outputs | None]  # the plant's own, or else the sensor's
 
     K: Array
+    K_load: Array | None
+    L_load: float | None
     noise: Noise
     sensor: FittedSensor | None
     uncertainty: FittedUncertainty | None
@@ -223,6 +257,8 @@ class System(Immutable):
         output_names: Sequence[str] | None = None,
         Qy: ArrayLike | None = None,
         delay: ArrayLike | None = None,
+        K_load: ArrayLike | None = None,
+        L_load: float | None = None,
         provenance: Provenance | None = None,
         extension: Extension | None = None,
         own_outputs: Outputs | None = None,
@@ -261,7 +297,8 @@ class System(Immutable):
         weight = semidefinite("Q", 1.0 if Q is None else Q, n) if K is None else frozen(np.eye(n))
         gain = _checked_gain(dynamics, _default_gain(dynamics, weight, semidefinite("R", R, m)) if K is None else K)
         rest = rest_of(dynamics, extension, outputs, sensor)
-        plant = Plant(dynamics, actuator, facets.polytope, extension, sensor, rest, stated.omitted)
+        about = stated.omitted, outputs, stated.statement, stated.may_jump
+        plant = Plant(dynamics, actuator, facets.polytope, extension, sensor, rest, *about)
         uncertainty = fitted_uncertainty(uncertainty, plant)
         disturbing = noise.covariance + (0 if sensor is None else sensor.L @ sensor.noise.covariance @ sensor.L.T)
         if not disturbing.any():
@@ -272,12 +309,31 @@ class System(Immutable):
             disturbing = disturbing + uncertainty.spread + misread
 
         if stated.left_out is None:
-            left_out = frozenset(key for key, value in (nominal | {"K": K}).items() if value is None)
+            open_to_choice = nominal | {"K": K, "K_load": K_load, "L_load": L_load}
+            left_out = frozenset(key for key, value in open_to_choice.items() if value is None)
             stated = stated._replace(left_out=left_out | open_filter, Q=weight)
         scales = Scales(dynamics, actuator, facets.polytope, gain, frozen(disturbing), frozen(driving))
         fill(self, dynamics=dynamics, actuator=actuator, facets=facets, scales=scales, provenance=stated)
         fill(self, K=gain, noise=noise, sensor=sensor, uncertainty=uncertainty)
         fill(self, extension=extension, own_outputs=own_outputs, outputs=outputs, rest=rest)
+        fill(self, **self._integral_gains(K_load, L_load))
+
+    def _integral_gains(self, K_load: ArrayLike | None, L_load: float | None) -> dict[str, Any]:
+        if self.uncertainty is None or not self.uncertainty.slow_columns.size:
+            if K_load is None and L_load is None:
+                return {"K_load": None, "L_load": None}
+            raise InputError(
+                "K_load and L_load are the gains of an integral action, which needs uncertainty.drift or a gain error "
+                "with uncertainty.constant. State one of those, or leave the gains out."
+            )
+        if K_load is None:
+            K_load = self.cancelling_gain(self.K, self.scales.margins, self.actuator.reserves.min(axis=0) > 0)
+        weight = USUAL_WEIGHT if L_load is None else vector("L_load", L_load, 1).item()
+        if not 0 < weight <= 1:
+            raise InputError(
+                f"L_load is the weight of an innovation in their mean, not {weight:g}. Give one in (0, 1]."
+            )
+        return {"K_load": matrix("K_load", K_load, self.m, len(self.measurement_names)), "L_load": weight}
 
     @classmethod
     def from_continuous(cls, A: ArrayLike, B: ArrayLike, *, dt: float, **arguments: Any) -> System:
@@ -464,14 +520,68 @@ class System(Immutable):
 
     @property
     def left_out(self) -> frozenset[str]:
-        """Those of K, the nominal limits, L and initial_covariance that were not given: `auto` may choose them."""
+        """The gains, nominal limits and keys of the sensor that were not given: `auto` may choose them."""
         return self.provenance.left_out or frozenset()
 
     @cached_property
     def error_model(self) -> ErrorModel:
         plant = self.A, self.B, self.K, self.states.H
-        errors = self.scales.errors
-        return ErrorModel(plant, self.noise, self.sensor, self.actuator, errors, self.uncertainty, self.first_gain)
+        errors, integral = self.scales.errors, self.integral(self.K_load, self.L_load)
+        return ErrorModel(
+            plant, self.noise, self.sensor, self.actuator, errors, self.uncertainty, self.first_gain, integral
+        )
+
+    @cached_property
+    def margin(self) -> Margin | None:
+        """What the controller adds to the tightenings, if any constant error is charged when it acts."""
+        return margin_of(self.error_model)
+
+    @property
+    def worst_margin(self) -> Array:
+        return np.zeros(len(self.states.h)) if self.margin is None else self.margin.worst
+
+    @cached_property
+    def steady_filter(self) -> SteadyFilter:
+        columns, bounds = self.stated_pushes
+        likely = columns * bounds if bounds.any() else self.B * self.scales.inputs
+        return steady_filter(self.A, self.sensor, likely, self.scales.errors)
+
+    def cancelling_gain(self, K: Array, shape: Array, used: Mask) -> Array:
+        """The K_load with which the `used` inputs leave the least steady error at the facets, each over its `shape`."""
+        assert self.uncertainty is not None
+        rows, pushes = weighted_rows(self.states.H, shape, self.scales.errors), self.uncertainty.slow_columns
+        pushes = pushes * (np.arange(self.n) < (self.n if self.sensor else self.extension.shown))[:, None]
+        found = cancelling_gain(self.A + self.B @ K, self.B, rows, self.steady_filter, pushes, used)
+        return found[:, : len(self.measurement_names)]
+
+    def integral(self, K_load: Array | None, L_load: float | None) -> Integral | None:
+        """None if these gains give no integral action."""
+        if K_load is None or L_load is None or not K_load.any():
+            return None
+        added = len(self.steady_filter.seen) - K_load.shape[1]  # states that are not measured have no innovation
+        found = Integral(np.pad(K_load, ((0, 0), (0, added))), L_load, self.scales.inputs)
+        if self.first_gain is None:
+            return found
+        return found._replace(first_mean=self._first_mean, first_error=-self.steady_filter.unseen @ self._first_mean)
+
+    @cached_property
+    def _first_mean(self) -> Array:
+        """From the first innovation, the best linear estimate of the mean that the slow pushes would have led to."""
+        assert self.rest is not None and self.uncertainty is not None and self.sensor is not None
+        pushes, (spread, misreading) = self.uncertainty.slow_columns, self._start_covariances
+        C, others = self.sensor.C, predictable_readings(self.sensor, self.rest.free)
+        shared = self.steady_filter.seen @ pushes @ (others @ C @ self.rest.response @ pushes).T
+        if not len(others):
+            return np.zeros((len(C), len(C)))
+        return shared @ pseudo_inverse(others @ (C @ spread @ C.T + misreading) @ others.T) @ others
+
+    @property
+    def _start_covariances(self) -> tuple[Array, Array]:
+        """Of a plant at rest, and of the error of its first reading. Each bound counts as a deviation."""
+        assert self.sensor is not None
+        misread = np.diag(self.uncertainty.misreadings**2) if self.uncertainty else 0
+        felt = self.start_columns
+        return self.sensor.initial_covariance + felt @ felt.T, self.sensor.noise.covariance + misread
 
     @property
     def start_columns(self) -> Array:
@@ -484,21 +594,26 @@ class System(Immutable):
         if self.sensor is None or self.sensor.start != "reading":
             return None
         assert self.rest is not None and self.outputs is not None
-        spread = self.sensor.initial_covariance + self.start_columns @ self.start_columns.T
-        misreading = self.sensor.noise.covariance + (
-            np.diag(self.uncertainty.misreadings**2) if self.uncertainty else 0
-        )
-        J = first_gain(self.sensor, self.rest.free, spread, misreading)
+        J = first_gain(self.sensor, self.rest.free, *self._start_covariances)
         return frozen(J * ~self.outputs.lagged_states[:, None])
 
     def revised(self, **changes: Any) -> System:
         """A copy with some fields changed. What was left out and is not changed stays left out."""
+        may_jump = changes.pop("may_jump", self.provenance.may_jump)
         left_out = self.left_out - changes.keys()
         if "sensor" in changes:
             left_out = left_out - open_keys(Sensor()) | open_keys(changes["sensor"])
         statement = self.provenance.statement if changes.keys() <= UNSTATED else None
-        provenance = self.provenance._replace(left_out=left_out, statement=statement)
-        return System(**{one.name: getattr(self, one.name) for one in fields(self)} | changes, provenance=provenance)
+        provenance = self.provenance._replace(left_out=left_out, statement=statement, may_jump=may_jump)
+        kept = {one.name: getattr(self, one.name) for one in fields(self)}
+        kept |= dict.fromkeys({"K_load", "L_load"} & left_out)  # their defaults follow the rest
+        return System(**kept | changes, provenance=provenance)
+
+    def with_rates(self, **limits: Array) -> System:
+        """With limits on the moves that the user did not give. Nominal ones that were left out stay so."""
+        changed = self.revised(**limits)
+        fill(changed, provenance=self.provenance._replace(left_out=self.left_out | {"du_min", "du_max"}))
+        return changed
 
     def sensor_with(self, **changes: Any) -> Sensor:
         """The sensor as it was stated, with some more keys. An initial_covariance that was left out follows a new L."""

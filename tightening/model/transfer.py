@@ -114,7 +114,7 @@ def realised(num: Polynomials, den: Polynomials, delay: Array, dt: float, *, con
     if silent := set(range(shape[0])) - {i for i, _ in places}:
         raise InputError(f"No input moves output {min(silent) + 1}: its row of the plant is zero. Remove that output.")
     blocks = [
-        _companion(num[i][j], den[i][j], dt if continuous else 1, f"input {j + 1} to output {i + 1}") for i, j in places
+        companion(num[i][j], den[i][j], dt if continuous else 1, f"input {j + 1} to output {i + 1}") for i, j in places
     ]
 
     A = block_diag(*(block[0] for block in blocks))
@@ -153,7 +153,7 @@ def _channel_at_rest(A: Array, c: Array, d: float, *, continuous: bool) -> Array
     return settled - lasting @ np.linalg.pinv(views[:seen] @ lasting) @ views[:seen] @ settled
 
 
-def _companion(num: Array, den: Array, unit: float, channel: str) -> tuple[Array, Array, float]:
+def companion(num: Array, den: Array, unit: float, channel: str) -> tuple[Array, Array, float]:
     """A, c and d, with the input on the first state. Time is counted in `unit`s, which keeps the entries moderate."""
     num, den = np.trim_zeros(num, "f"), np.trim_zeros(den, "f")
     if len(den) - 1 > HIGHEST_ORDER:

@@ -20,7 +20,8 @@ from tightening.model.polytope import Polytope
 from tightening.model.sensor import Sensor
 from tightening.model.statement import StatedMatrices, StatedTransferFunction
 from tightening.model.transfer import Polynomials, by_channel, realised
-from tightening.model.uncertainty import FittedUncertainty, Uncertainty, corner_models, sampled_uncertainty
+from tightening.model.uncertainty import FittedUncertainty, Uncertainty
+from tightening.model.uncertainty_checks import corner_models, sampled_uncertainty
 from tightening.noise import Gaussian, sized_noise
 
 Arguments = dict[str, Any]

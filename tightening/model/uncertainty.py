@@ -1,28 +1,31 @@
-"""How far the true plant may be from its model: loads, gain errors, a sensor's bias and corner models."""
+"""How far the true plant may be from its model: loads, gain errors, a sensor's bias, corners and tolerances."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tightening.common import limits
-from tightening.common.arrays import Array, Immutable, Indices, Mask, frozen, matrix, vector
+from tightening.common.arrays import LARGEST_NUMBER, Array, Immutable, Indices, Mask
 from tightening.errors import InputError
 from tightening.model.actuator import Actuator
 from tightening.model.dynamics import Dynamics
 from tightening.model.extension import Extension
-from tightening.model.linear import zero_order_hold
+from tightening.model.outputs import Outputs
 from tightening.model.polytope import Polytope
 from tightening.model.pushes import Push, longest_columns
 from tightening.model.rest import Rest
 from tightening.model.sensor import FittedSensor
+from tightening.model.slow_pushes import Grid, SlowPush
+from tightening.model.statement import Statement
+from tightening.model.tolerances import ChannelModels
 
 Convert = Callable[[Array], Any]  # leaves floats as they are, or reads them as rationals
+TOLERANCES = ("time_constant", "delay")
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +34,8 @@ class Uncertainty:
 
     The true plant is `x⁺ − x_op = A' (x − x_op) + B' diag(1 + θ) (u − u_op) + G b + …`, and its sensor reads `y = C x +
     c + ν`. Each of b, θ, c and (A', B') may change at every step, and may depend on the state, the input and the noise.
-    A number stands for that bound on every component.
+    Most real ones are slow or constant, and saying so with `drift` and `constant` gives a far narrower tube. A number
+    stands for that bound on every component.
 
     The arguments are checked when a `System` is built. `system.uncertainty` has everything filled in, and is None if
     all is zero.
@@ -50,6 +54,14 @@ class Uncertainty:
     models : sequence of pairs (A, B), optional
         Corner models, in which None stands for the nominal matrix. (A', B') lies in the convex hull of these and the
         nominal pair. There are none by default.
+    drift : float or array_like of shape (loads,), default inf
+        The most that each entry of b changes per unit of time: that of dt, or a step. Zero is a constant load, and inf
+        one that may jump.
+    constant : bool, default False
+        Whether θ and (A', B') stay the same during a run.
+    time_constant, delay : float or array_like of shape (m,) or (outputs, m), default 0
+        For a continuous transfer function, the tolerance of each channel as a share. All time constants of a channel
+        stretch by one factor. Both errors are constant. They act on the inputs, but not on the noise or the load.
 
     Examples
     --------
@@ -64,6 +76,10 @@ class Uncertainty:
     gain: ArrayLike | None = None
     sensor_bias: ArrayLike | None = None
     models: Sequence[tuple[ArrayLike | None, ArrayLike | None]] | None = None
+    drift: ArrayLike | None = None
+    constant: bool = False
+    time_constant: ArrayLike | None = None
+    delay: ArrayLike | None = None
 
 
 class Plant(NamedTuple):
@@ -76,6 +92,9 @@ class Plant(NamedTuple):
     sensor: FittedSensor | None
     rest: Rest | None
     omitted: frozenset[str]  # effects that the proof of an old tube did not count; see `omissions.py`
+    outputs: Outputs | None
+    statement: Statement | None
+    may_jump: bool  # whether the tube takes no advantage of `drift` and `constant`
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +106,13 @@ class FittedUncertainty(Uncertainty, Immutable):
     gain: Array
     sensor_bias: Array
     models: tuple[tuple[Array, Array], ...]
+    drift: Array
+    constant: bool = False
+    time_constant: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    delay: Array = field(default_factory=lambda: np.zeros((0, 0)))
+
     plant: Plant = field(kw_only=True, repr=False)
+    channels: dict[tuple[int, int], ChannelModels] = field(kw_only=True, repr=False)  # by output and input
 
     @property
     def touched_states(self) -> Indices:
@@ -111,8 +136,23 @@ class FittedUncertainty(Uncertainty, Immutable):
     @property
     def causes(self) -> tuple[str, ...]:
         """The keys that have any effect."""
-        found = {term.cause for term in self.terms} | ({"gain"} if self.feedthrough(np.asarray).any() else set())
-        return tuple(key for key in ("load", "gain", "sensor_bias", "models") if key in found)
+        found = {term.cause for term in self.terms} | set(self.feedthroughs(np.asarray))
+        found |= {key for key in TOLERANCES if self.channels and getattr(self, key).any()}
+        return tuple(key for key in ("load", "gain", "sensor_bias", "models", *TOLERANCES) if key in found)
+
+    @property
+    def is_drifting(self) -> Mask:
+        """For each load, whether the tube counts on its changing slowly."""
+        return (self.drift * (self.plant.dynamics.dt or 1) < 2 * self.load) & (not self.plant.may_jump)
+
+    @property
+    def _charges_gain(self) -> bool:
+        return self.constant and not self.plant.may_jump
+
+    @property
+    def _charges_corners(self) -> bool:
+        """The later states are not known in advance, so only corners that act on the inputs are charged."""
+        return self._charges_gain and bool(self._changed.any()) and not len(self.touched_states)
 
     @property
     def misreadings(self) -> Array:
@@ -141,20 +181,35 @@ class FittedUncertainty(Uncertainty, Immutable):
         columns = longest_columns([term for term in self.terms if not term.at_start], len(self.G))
         return columns @ columns.T
 
-    def terms_in(self, convert: Convert) -> tuple[Push, ...]:
-        """A Push for each effect that is not zero. Those that are `at_start` are added to y, and the others to x⁺."""
-        dynamics, shown, sensor = self.plant.dynamics, self.plant.extension.shown, self.plant.sensor
-        driving = np.hstack([dynamics.A, dynamics.B])
-        if shown:  # the added states keep the inputs as they were commanded
-            driving[shown:] = 0
-        else:  # a transfer function's gain is wrong from where its input enters
-            driving[:, : len(driving)] = 0
-        (loaded,), (biased,) = self.load.nonzero(), self.sensor_bias.nonzero()
-        on_state = [
-            ("load", self.G[:, loaded], convert(self.load[loaded])),
-            ("gain", *self._gain_errors(driving, convert)),
+    @property
+    def slow_columns(self) -> Array:
+        """The pushes on the state that integral action can remove, each at its largest."""
+        found = longest_columns([push.as_jumping[0] for push in self.slow_in(np.asarray)], len(self.G))
+        return found[:, found.any(axis=0)]
+
+    @property
+    def deviations(self) -> Array:
+        """The most by which the tolerances part each output from the model's, apart from the remainder."""
+        found = np.zeros(len(self.sensor_bias))
+        for (i, j), channel in self.channels.items():
+            (low,), (high,), _ = self._input_box(np.array([j]), np.asarray)
+            found[i] += (1 + self.gain[j]) * channel.largest * (high - low) / 2
+        return found
+
+    def terms_in(self, convert: Convert, *, only_jumping: bool = False) -> tuple[Push, ...]:
+        """A Push for each effect that is not zero. Those that are `at_start` are added to y, and the others to x⁺.
+
+        With `only_jumping`, what `slow_in` gives is left out.
+        """
+        sensor, off = self.plant.sensor, self._remainders
+        loaded = (self.load > 0) & ~(only_jumping & self.is_drifting)
+        on_state = [("load", self.G[:, loaded], convert(self.load[loaded]))]
+        if not (only_jumping and self._charges_gain):
+            on_state.append(("gain", *self._gain_errors(self._driving, convert)))
+        on_reading = [
+            (cause, np.eye(len(most))[:, most > 0], convert(most[most > 0]))
+            for cause, most in (("sensor_bias", self.sensor_bias), (self._tolerance, off))
         ]
-        on_reading = [("sensor_bias", np.eye(len(self.sensor_bias))[:, biased], convert(self.sensor_bias[biased]))]
         if sensor is not None and self._keeps_commands:
             on_reading.append(("gain", *self._gain_errors(np.pad(sensor.C, ((0, 0), (0, len(self.gain)))), convert)))
         found = [
@@ -163,16 +218,110 @@ class FittedUncertainty(Uncertainty, Immutable):
             for cause, columns, most in boxes
             if columns.any()
         ]
-        return (*found, self._corners(convert)) if self._changed.any() else tuple(found)
+        corners = self._corners(convert, only_gain_errors=only_jumping and self._charges_corners)
+        return (*found, corners) if corners.matrices.size else tuple(found)
 
-    def felt_at_rest(self, convert: Convert) -> tuple[Push, ...]:
+    def slow_in(self, convert: Convert) -> tuple[SlowPush, ...]:
+        """Their matrices are added to x⁺, and the taps of their grids to y."""
+        dynamics, found, drifting = self.plant.dynamics, list[SlowPush](), self.is_drifting
+        if self.G[:, drifting].any():
+            most, columns = convert(self.load[drifting]), convert(self.G[None, :, drifting])
+            drift = np.minimum(convert(self.drift[drifting]) * convert(np.array(dynamics.dt or 1.0)), 2 * most)
+            found.append(SlowPush("load", columns, self._felt(columns, convert), -most, most, drift))
+        gains = {}
+        for j in np.flatnonzero(self.gain * self._charges_gain).tolist():
+            if (used := (self._inputs_of_columns == j) & self._driving.any(axis=0)).any():
+                columns = convert(self._driving[:, used]) * convert(self.gain[[j]])
+                gains[j] = self._charged("gain", np.array([columns, -columns]), used, convert)
+        if self._charges_corners:
+            changes = self._changes(convert)
+            found.append(self._charged("models", np.concatenate([changes, 0 * changes[:1]]), self._changed, convert))
+        # The worst cases of a gain and of a lag need different inputs, so together they are less than their sum.
+        found += [self._with_grid(i, j, gains.pop(j, None), convert) for i, j in self.channels]
+        return (*found, *gains.values())
+
+    def _with_grid(self, i: int, j: int, gain_error: SlowPush | None, convert: Convert) -> SlowPush:
+        """For the channel from input j to output i. A gain error stretches what its tolerances add, too."""
+        assert self.plant.outputs is not None
+        taps, gain = convert(self.channels[i, j].taps), convert(self.gain[[j]])
+        if gain_error is None:
+            none = convert(np.zeros((1, len(self.G), 1)))
+            push = SlowPush(self._tolerance, none, none, *self._input_box(np.array([j]), convert), (j,), (0,))
+            taps, signs = np.vstack([taps * (1 + gain), 0 * taps[:1]]), np.zeros(len(taps) + 1)
+        else:
+            push = gain_error._replace(matrices=gain_error.matrices[:1], felt=gain_error.felt[:1])
+            taps, signs = np.vstack([taps * (1 + gain), taps * (1 - gain)]), np.repeat([1.0, -1], len(taps))
+        reading, lag = convert(np.eye(len(self.sensor_bias))[:, [i]]), bool(self.plant.outputs.is_lagged[i])
+        grid = Grid(convert(signs), taps, reading, self._facets_on_outputs[:, i], lag)
+        return push._replace(cause=self._tolerance, grid=grid)
+
+    def _charged(self, cause: str, matrices: Any, columns: Mask, convert: Convert) -> SlowPush:
+        """For matrices that multiply these columns of (x, u), which hold present and past inputs."""
+        owners, inputs = self.plant.extension.owners, self._inputs_of_columns[columns]
+        ages = [i - owners.index(owners[i]) + 1 if i < len(owners) else 0 for i in np.flatnonzero(columns).tolist()]
+        felt, box = self._felt(matrices, convert), self._input_box(inputs, convert)
+        return SlowPush(cause, matrices, felt, *box, tuple(inputs.tolist()), tuple(ages))
+
+    def _felt(self, matrices: Any, convert: Convert) -> Any:
+        return 0 * matrices if self.plant.rest is None else convert(self.plant.rest.response) @ matrices
+
+    def _input_box(self, inputs: Indices, convert: Convert) -> tuple[Any, Any, Any]:
+        """The range of u − u_op, and its largest move. The input before step 0 may be u_op, wherever that is."""
+        actuator, (low, high) = self.plant.actuator, self._input_ranges(inputs, convert)
+        low, high = np.minimum(low, 0 * low), np.maximum(high, 0 * high)
+        moves = np.minimum(np.maximum(-actuator.du_min, actuator.du_max), 4 * LARGEST_NUMBER)
+        return low, high, np.minimum(convert(moves[inputs]), high - low)
+
+    @property
+    def _driving(self) -> Array:
+        """The part of [A B] that a gain error multiplies."""
+        dynamics, shown = self.plant.dynamics, self.plant.extension.shown
+        driving = np.hstack([dynamics.A, dynamics.B])
+        if shown:  # the added states keep the inputs as they were commanded
+            driving[shown:] = 0
+        else:  # a transfer function's gain is wrong from where its input enters
+            driving[:, : len(driving)] = 0
+        return driving
+
+    @property
+    def _tolerance(self) -> str:
+        """The cause that both tolerances are counted under."""
+        return "time_constant" if self.time_constant.any() else "delay"
+
+    @cached_property
+    def _remainders(self) -> Array:
+        """For each output, how far it can be from a mixture of the grid's models. It is a bound in floating point."""
+        found = np.zeros(len(self.sensor_bias))
+        for (i, j), channel in self.channels.items():
+            (low,), (high,), (move,) = self._input_box(np.array([j]), np.asarray)
+            left = min(channel.by_level * (high - low) / 2, channel.by_move * move + channel.lasting * (high - low))
+            found[i] += (1 + self.gain[j]) * left
+            if not self.constant:  # the part of the input that a changing gain adds is not known
+                found[i] += (channel.largest + channel.by_level) * self.gain[j] * max(-low, high)
+        return found
+
+    @cached_property
+    def _facets_on_outputs(self) -> Array:
+        """Each facet of a transfer function is one of its outputs, or the negative of one."""
+        states, outputs = self.plant.states, self.plant.outputs
+        assert outputs is not None
+        found = np.zeros((len(states.h), len(outputs.rows)))
+        for row, (key, i) in zip(found, states.origins, strict=True):
+            row[i : i + 1] = {"y_max": 1, "y_min": -1}.get(key, 0)
+        if not np.array_equal(found @ outputs.rows, states.H):
+            raise InputError("With uncertainty.time_constant or uncertainty.delay, only y_min and y_max can be limits.")
+        return found
+
+    def felt_at_rest(self, convert: Convert, *, only_jumping: bool = False) -> tuple[Push, ...]:
         """How far each cause has moved a plant that starts at rest."""
         rest = self.plant.rest
         if rest is None or "rest" in self.plant.omitted:
             return ()
         felt = (
             term._replace(matrices=rest.response @ term.matrices, low=exact.low, high=exact.high)
-            for term, exact in zip(self.terms, self.terms_in(convert), strict=True)
+            for term, exact in zip(
+                *(self.terms_in(one, only_jumping=only_jumping) for one in (np.asarray, convert)), strict=True
+            )
             if not term.at_start
         )
         return tuple(
@@ -181,8 +330,14 @@ class FittedUncertainty(Uncertainty, Immutable):
             if push.matrices.any()
         )
 
-    def feedthrough(self, convert: Convert) -> Any:
-        """The most that the gain errors add to each facet through D. No state carries that, so no feedback sees it."""
+    def feedthroughs(self, convert: Convert) -> dict[str, Any]:
+        """By cause, the most that is added to each facet without passing through a state."""
+        found = {"gain": self._through_D(convert)}
+        if self.channels:
+            found[self._tolerance] = convert(np.abs(self._facets_on_outputs) @ self._remainders)
+        return {cause: most for cause, most in found.items() if most.any()}
+
+    def _through_D(self, convert: Convert) -> Any:
         dynamics, H, m = self.plant.dynamics, self.plant.states.H, len(self.gain)
         if not self._keeps_commands:
             return convert(np.zeros(len(H)))
@@ -212,7 +367,9 @@ class FittedUncertainty(Uncertainty, Immutable):
         """With every bound, and every corner's distance from the nominal model, at this share."""
         A, B = self.plant.dynamics.A, self.plant.dynamics.B
         models = [(A + share * (own_A - A), B + share * (own_B - B)) for own_A, own_B in self.models]
-        return Uncertainty(share * self.load, self.G, share * self.gain, share * self.sensor_bias, models)
+        bounds = {key: share * getattr(self, key) for key in ("load", "gain", "sensor_bias")}
+        bounds |= {key: share * getattr(self, key) for key in TOLERANCES if self.channels}
+        return Uncertainty(**bounds, G=self.G, models=models, drift=self.drift * (share or 1), constant=self.constant)
 
     @cached_property
     def _changed(self) -> Mask:
@@ -220,15 +377,22 @@ class FittedUncertainty(Uncertainty, Immutable):
         nominal = np.hstack([self.plant.dynamics.A, self.plant.dynamics.B])
         return (np.array([nominal, *map(np.hstack, self.models)]) != nominal).any(axis=(0, 1))
 
-    def _corners(self, convert: Convert) -> Push:
-        """b is the touched part of (x − x_op, u − u_op), where a gain error has stretched the input."""
-        nominal = np.hstack([self.plant.dynamics.A, self.plant.dynamics.B])[:, self._changed]
-        corners = np.array([np.hstack(model)[:, self._changed] for model in self.models])
+    def _changes(self, convert: Convert) -> Any:
+        """For each corner, by how much it changes the columns that any corner does."""
+        nominal = np.hstack([self.plant.dynamics.A, self.plant.dynamics.B])
+        corners = np.reshape([np.hstack(model) for model in self.models], (-1, *nominal.shape))
+        return convert(corners[:, :, self._changed]) - convert(nominal[:, self._changed])
+
+    def _corners(self, convert: Convert, *, only_gain_errors: bool) -> Push:
+        """b is the touched part of (x − x_op, u − u_op) with its gain error, or else only that gain error."""
         low, high = self._input_ranges(self.touched_inputs, convert)
         gain = convert(self.gain[self.touched_inputs])
+        if only_gain_errors:
+            most, used = gain * np.maximum(-low, high), self.gain[self.touched_inputs] > 0
+            return Push("models", self._changes(convert)[:, :, used], -most[used], most[used])
         ranges = [self._state_range(j, convert) for j in self.touched_states]
         ranges += zip(low - gain * np.abs(low), high + gain * np.abs(high), strict=True)
-        return Push("models", convert(corners) - convert(nominal), *np.transpose(ranges))
+        return Push("models", self._changes(convert), *np.reshape(ranges, (-1, 2)).T)
 
     def _input_ranges(self, inputs: Indices, convert: Convert) -> tuple[Any, Any]:
         u_op, actuator = convert(self.plant.dynamics.u_op[inputs]), self.plant.actuator
@@ -236,141 +400,11 @@ class FittedUncertainty(Uncertainty, Immutable):
 
     def _state_range(self, state: int, convert: Convert) -> tuple[Any, Any]:
         H, h, x_op = self.plant.states.H, self.plant.states.h, convert(self.plant.dynamics.x_op)[state]
-        below, above = (convert(h[rows]) / convert(H[rows, state]) for rows in _own_limits(H, state))
+        below, above = (convert(h[rows]) / convert(H[rows, state]) for rows in own_limits(H, state))
         return max(below) - x_op, min(above) - x_op
 
 
-def fitted_uncertainty(stated: Uncertainty | None, plant: Plant) -> FittedUncertainty | None:
-    """None if it states no error at all."""
-    if stated is None:
-        return None
-    if not isinstance(stated, Uncertainty):
-        raise InputError("uncertainty must be an Uncertainty, such as Uncertainty(load=0.5, gain=0.1).")
-    A, B = plant.dynamics.A, plant.dynamics.B
-    if stated.G is not None and stated.load is None:
-        raise InputError(
-            "uncertainty.G says where a load enters, but uncertainty.load is missing. "
-            "Add load, with a bound for each column of G."
-        )
-    G = B if stated.G is None else _load_matrix(stated.G, len(A))
-    found = FittedUncertainty(
-        _bounds("load", stated.load, G.shape[1]),
-        G,
-        _gain(stated.gain, plant),
-        _sensor_bias(stated.sensor_bias, 0 if plant.sensor is None else len(plant.sensor.C)),
-        corner_models(stated.models, A, B),
-        plant=plant,
-    )
-    _check_touched(found)
-    if plant.rest is not None and "models" in found.causes:
-        raise InputError(
-            'With uncertainty.models, nothing bounds where the plant rests, so sensor.start cannot be "reading". '
-            "Leave that key out and give x0, or state the model's error as a gain or a load."
-        )
-    return found if found.causes else None
-
-
-def sampled_uncertainty(stated: Uncertainty | None, A: Array, B: Array, dt: float) -> Uncertainty | None:
-    """For the plant ẋ = A x + B u. G is held like B, and each corner is sampled by its own zero-order hold."""
-    if not isinstance(stated, Uncertainty) or isinstance(stated, FittedUncertainty):  # that one is sampled already
-        return stated
-    G = None if stated.G is None else zero_order_hold(A, _load_matrix(stated.G, len(A)), dt)[1]
-    return replace(
-        stated, G=G, models=[_sampled_corner(corner, A, B, dt) for corner in corner_models(stated.models, A, B)]
-    )
-
-
-def _sampled_corner(corner: tuple[Array, Array], A: Array, B: Array, dt: float) -> tuple[Array, Array]:
-    """A column that no change reaches stays the nominal one to the last bit, so that rounding touches no state."""
-    n, nominal = len(A), np.hstack([A, B])
-    changed = (np.hstack(corner) != nominal).any(axis=0)
-    for _ in range(n):
-        changed |= nominal[changed[:n]].any(axis=0)
-    held = np.where(changed, np.hstack(zero_order_hold(*corner, dt)), np.hstack(zero_order_hold(A, B, dt)))
-    return held[:, :n], held[:, n:]
-
-
-def _bounds(key: str, value: ArrayLike | None, size: int | None) -> Array:
-    bounds = vector(f"uncertainty.{key}", 0.0 if value is None else value, size, infinite=True)
-    if np.isinf(bounds).any():
-        raise InputError(f"uncertainty.{key} is infinite, and no tube can hold that. Give a finite bound.")
-    if (bounds < 0).any():
-        raise InputError(
-            f"uncertainty.{key} is negative. It bounds an error of either sign, so give {-bounds.min():g}, "
-            f"not {bounds.min():g}."
-        )
-    return bounds
-
-
-def _load_matrix(value: ArrayLike, n: int) -> Array:
-    G = matrix("uncertainty.G", value, rows=n)
-    if G.shape[1] > limits.STATES:
-        raise InputError(f"uncertainty.G has {G.shape[1]:,} columns; the limit is {limits.STATES}. Combine some loads.")
-    return G
-
-
-def _gain(value: ArrayLike | None, plant: Plant) -> Array:
-    gain = _bounds("gain", value, len(plant.dynamics.input_names))
-    if (gain > 1).any():
-        raise InputError(f"uncertainty.gain is a share of at most 1, not {gain.max():g}. For 10 %, give 0.1.")
-    if name := _unlimited_input(plant, np.flatnonzero(gain)):
-        raise InputError(
-            f"uncertainty.gain is not zero for input {name}, which is not limited on both sides, so its error has no "
-            "bound. Give that input a finite u_min and u_max, or a gain of 0."
-        )
-    return gain
-
-
-def _sensor_bias(value: ArrayLike | None, outputs: int) -> Array:
-    if isinstance(value, np.ndarray | list) and np.shape(value) == (0,):  # as it is filled in without a sensor
-        value = None
-    if outputs:
-        return _bounds("sensor_bias", value, outputs)
-    if _bounds("sensor_bias", value, None).any():
-        raise InputError(
-            "uncertainty.sensor_bias is given, but there is no sensor. Add one (C is the identity if every state is "
-            "measured), or leave sensor_bias out."
-        )
-    return frozen(np.zeros(0))
-
-
-def corner_models(value: Any, A: Array, B: Array) -> tuple[tuple[Array, Array], ...]:
-    pairs = () if value is None else value
-    if not isinstance(pairs, list | tuple) or not all(isinstance(one, list | tuple) and len(one) == 2 for one in pairs):
-        raise InputError("uncertainty.models must be a list of pairs (A, B). Put None for a matrix that is nominal.")
-    if len(pairs) > limits.MODELS:
-        raise InputError(
-            f"uncertainty.models has {len(pairs):,} corners; the limit is {limits.MODELS}. "
-            "State some of the errors as a gain or a load."
-        )
-
-    def checked(name: str, index: int, given: ArrayLike | None, nominal: Array) -> Array:
-        return nominal if given is None else matrix(f"{name} of uncertainty.models {index}", given, *nominal.shape)
-
-    return tuple((checked("A", i, one[0], A), checked("B", i, one[1], B)) for i, one in enumerate(pairs, start=1))
-
-
-def _check_touched(found: FittedUncertainty) -> None:
-    plant = found.plant
-    names, H = plant.dynamics.state_names, plant.states.H
-    if free := [names[j] for j in found.touched_states if not all(rows.any() for rows in _own_limits(H, j))]:
-        raise InputError(
-            f"uncertainty.models change how the plant responds to {', '.join(free)}, so the error has no bound "
-            "without limits on both sides. Give a finite x_min and x_max there, or state the error as uncertainty.load."
-        )
-    if name := _unlimited_input(plant, found.touched_inputs):
-        raise InputError(
-            f"uncertainty.models change how the plant responds to input {name}, which is not limited on both sides, "
-            "so the error has no bound. Give that input a finite u_min and u_max."
-        )
-
-
-def _own_limits(H: Array, state: int) -> tuple[Mask, Mask]:
+def own_limits(H: Array, state: int) -> tuple[Mask, Mask]:
     """The facets that limit this state alone, from below and from above."""
     alone = np.count_nonzero(H, axis=1) == 1
     return alone & (H[:, state] < 0), alone & (H[:, state] > 0)
-
-
-def _unlimited_input(plant: Plant, inputs: Indices) -> str | None:
-    spans = plant.actuator.u_max - plant.actuator.u_min
-    return next((plant.dynamics.input_names[j] or str(j + 1) for j in inputs if np.isinf(spans[j])), None)

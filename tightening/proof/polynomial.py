@@ -21,6 +21,7 @@ LONGEST_RECURSION = 4096  # steps; it bounds the work that a tube file can ask o
 def check(model: ErrorModel, risk: float, certificate: Certificate) -> None:
     """Raise VerificationError unless every claim holds with probability 1 − risk."""
     require(not model.actuator.limits_rate, "a sum-of-squares certificate does not cover a rate limit")
+    require(not model.floats.slow, "a sum-of-squares certificate covers a slow error only as one that may jump")
     V = _functions(model, certificate)
     T = exact_matrix(certificate.frame).inv()
     _check_drift(model, certificate, V, T)

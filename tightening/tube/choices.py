@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 TABLES = {
-    "plant": ("K",),
+    "plant": ("K", "K_load", "L_load"),
     "sensor": ("L", "start"),
-    "constraints": ("v_min", "v_max", "dv_min", "dv_max"),
+    "constraints": ("v_min", "v_max", "du_min", "du_max", "dv_min", "dv_max"),
     "tube": ("method", "degree", "mission", "shape"),
     "mpc": ("borrow",),
 }

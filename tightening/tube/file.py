@@ -1,6 +1,7 @@
 """The tube file: versioned JSON with the result, the problem data and the certificates."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -20,7 +21,7 @@ from tightening.model.outputs import Outputs
 from tightening.model.polytope import UNKNOWN, Origin, Polytope
 from tightening.model.sensor import Sensor
 from tightening.model.system import Provenance, System
-from tightening.model.uncertainty import Uncertainty
+from tightening.model.uncertainty import TOLERANCES, Uncertainty
 from tightening.noise import noise_from_dict
 from tightening.proof.certificate import Certificate, SplitCertificate
 from tightening.tube.choices import Choices
@@ -89,6 +90,8 @@ class _Document(_Strict):
     E: Matrix | None = None
     K: Matrix
     L: Matrix | None = None
+    K_load: Matrix | None = None
+    L_load: float | None = None
     H: Matrix
     h: list[float]
     origins: list[tuple[Literal["x_max", "x_min", "H", "y_max", "y_min", "unknown"], int]] | None = None
@@ -115,6 +118,11 @@ class _Document(_Strict):
     gain: list[float] | None = None
     sensor_bias: list[float] | None = None
     models: list[_Model] = []
+    drift: Limit | None = None
+    constant: bool = False
+    time_constant: Matrix | None = None
+    delay: Matrix | None = None
+    may_jump: bool = False
     outputs: _Outputs | None = None
     extension: _Extension | None = None
     statement: StatementDocument | None = None
@@ -155,6 +163,11 @@ def problem_data(system: System) -> dict[str, Any]:
     if (uncertainty := system.uncertainty) is not None:
         data |= {name: getattr(uncertainty, name).tolist() for name in UNCERTAIN_ARRAYS}
         data["models"] = [{"A": A.tolist(), "B": B.tolist()} for A, B in uncertainty.models]
+        slow = {key: getattr(uncertainty, key).tolist() for key in TOLERANCES if getattr(uncertainty, key).any()}
+        slow |= {"drift": uncertainty.drift.tolist()} if np.isfinite(uncertainty.drift).any() else {}
+        data |= slow | ({"constant": True} if uncertainty.constant else {})
+    if system.K_load is not None:
+        data |= {"K_load": system.K_load.tolist(), "L_load": system.L_load}
     return data
 
 
@@ -179,7 +192,8 @@ def encode(tube: TubeRecord) -> bytes:
 
 def _provenance(system: System) -> dict[str, Any]:
     statement, omitted = system.provenance.statement, system.provenance.omitted
-    found = {"statement": statement and statement_data(statement), "omitted": sorted(omitted)}
+    found: dict[str, Any] = {"statement": statement and statement_data(statement), "omitted": sorted(omitted)}
+    found["may_jump"] = system.provenance.may_jump
     return {key: value for key, value in found.items() if value}
 
 
@@ -242,7 +256,7 @@ def _fields(document: _Document) -> dict[str, Any]:
 
 
 def _system(document: _Document) -> System:
-    names = (*SYSTEM_ARRAYS, *RATE_LIMITS, "E", "dt", "state_names", "input_names")
+    names = (*SYSTEM_ARRAYS, *RATE_LIMITS, "E", "K_load", "L_load", "dt", "state_names", "input_names")
     given = {name: value for name in names if (value := getattr(document, name)) is not None}
     if (document.sensor is None) != (document.L is None):
         raise InputError("sensor and L belong together.")
@@ -251,15 +265,19 @@ def _system(document: _Document) -> System:
         given["sensor"] = Sensor(
             sensor.C, noise, document.L, sensor.initial_covariance, sensor.output_names, sensor.start
         )
-    bounds = {name: getattr(document, name) for name in UNCERTAIN_ARRAYS}
+    bounds = {name: getattr(document, name) for name in (*UNCERTAIN_ARRAYS, "drift", "constant")}
     given["uncertainty"] = Uncertainty(**bounds, models=[(model.A, model.B) for model in document.models])
     states = _states(document) if document.H or document.h else None
     measured = document.measured_names and signal_names("measured_names", document.measured_names, len(document.A), "y")
     given |= _added_parts(document) | {"noise": noise_from_dict(document.noise), "states": states}
-    provenance = Provenance(measured_names=measured or None, omitted=frozenset(document.omitted))
+    provenance = Provenance(
+        measured_names=measured or None, omitted=frozenset(document.omitted), may_jump=document.may_jump
+    )
     system = System(**given, provenance=provenance)
-    if document.statement is not None:
-        return System(**given, provenance=provenance._replace(statement=statement_of(document.statement, system)))
+    if document.statement is not None or document.time_constant or document.delay:
+        given["uncertainty"] = replace(given["uncertainty"], time_constant=document.time_constant, delay=document.delay)
+        statement = None if document.statement is None else statement_of(document.statement, system)
+        return System(**given, provenance=provenance._replace(statement=statement))
     if document.format < 4 and (omitted := omitted_before_format_4(system)):
         return System(**given, provenance=provenance._replace(omitted=omitted))
     return system

@@ -218,7 +218,7 @@ def _gaussian_set(system: System, risk: float, step: int | None) -> ReachableSet
     """The confidence ellipsoid of the unsaturated loop, as the `linear` method assumes it."""
     model = system.error_model
     start = np.linalg.matrix_power(model.loop, step) if step else 0 * model.loop
-    to_error = np.tile(np.eye(system.n), model.n // system.n)
+    to_error = model.state_error
     covariance = to_error @ (covariance_after(model.loop, model.W, step) + start @ model.W0 @ start.T) @ to_error.T
     frame = np.linalg.cholesky(covariance + 1e-12 * np.diag(system.scales.errors**2))
     space = monomials(system.n, 2)

@@ -9,7 +9,7 @@ import numpy as np
 from tightening.common.arrays import Array, Immutable, fill, frozen, whole_number
 from tightening.designing.catalogue import METHODS
 from tightening.errors import VerificationError
-from tightening.model.polytope import Polytope
+from tightening.model.polytope import Polytope, leaves_room
 from tightening.model.system import System
 from tightening.proof import verifier
 from tightening.proof.certificate import AnyCertificate, Certificate
@@ -41,6 +41,15 @@ class TubeRecord(Immutable):
     def rho(self) -> float:
         """The largest share of a facet's distance that the tube takes. Smaller is better."""
         return float((self.delta[-1] / self.system.scales.margins).max(initial=0))
+
+    @property
+    def widest(self) -> Array:
+        """The final tightening with the worst margin: a plan must be able to end that far from each limit."""
+        return self.delta[-1] + self.system.worst_margin
+
+    @property
+    def fits(self) -> bool:
+        return leaves_room(self.system.states, self.widest)
 
     @property
     def verified(self) -> bool:

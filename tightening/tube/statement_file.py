@@ -11,7 +11,7 @@ from tightening.errors import InputError
 from tightening.model.delays import delays_in_steps
 from tightening.model.statement import StatedMatrices, StatedTransferFunction, Statement
 from tightening.model.system import System
-from tightening.model.uncertainty import corner_models
+from tightening.model.uncertainty_checks import corner_models
 from tightening.noise import Noise, noise_from_dict, sized_noise
 
 Matrix = list[list[float]]

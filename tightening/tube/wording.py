@@ -7,6 +7,8 @@ from tightening.common.display import Summary, listed
 from tightening.designing.catalogue import METHODS, PLAIN
 from tightening.model.omissions import omission_text
 from tightening.model.system import System
+from tightening.model.uncertainty import TOLERANCES
+from tightening.tube.causes import jumping_note
 from tightening.tube.record import TubeRecord
 
 LAGGED = "An output that an input feeds directly counts with the step after that input."
@@ -94,12 +96,16 @@ def facts(tube: TubeRecord) -> dict[str, Any]:
         facts["facet_risks"] = tube.facet_risks.tolist()
     if system.sensor is not None:
         facts["L"] = system.sensor.L.tolist()
+    if system.K_load is not None:
+        facts |= {"K_load": system.K_load.tolist(), "L_load": system.L_load}
+    if system.margin is not None:
+        facts["worst_margin"] = system.margin.worst.tolist()
     if system.first_gain is not None:
         facts["start"] = "reading"
     if tube.choices and tube.choices.reasons:
         facts["reasons"] = list(tube.choices.reasons)
     if system.actuator.limits_moves:
-        facts |= {"dv_min": system.dv_min.tolist(), "dv_max": system.dv_max.tolist()}
+        facts |= {key: getattr(system, key).tolist() for key in ("du_min", "du_max", "dv_min", "dv_max")}
     return facts | {"delta": tube.delta.tolist()}
 
 
@@ -110,7 +116,12 @@ def summary(tube: TubeRecord) -> Summary:
     ]
     degree = f", degree {tube.degree}" if tube.method != "split" else ""
     title = f"Tube ({tube.method}{degree}): rho = {tube.rho:.4f}, risk = {tube.risk:.4g}"
+    if (margin := tube.system.margin) is not None:
+        more = (f", and by up to {worst:.4g} more after the inputs have moved" for worst in margin.worst)
+        tightenings = [(limit, text + own) for (limit, text), own in zip(tightenings, more, strict=True)]
     rows = [("guarantee", guarantee(tube)), *tightenings]
+    if tightenings and (note := jumping_note(tube, int((tube.delta[-1] / tube.system.scales.margins).argmax()))):
+        rows.append(("note", note))
     if tube.choices is None:
         return Summary(title, rows)
     rows += [("why" * (i == 0), reason) for i, reason in enumerate(tube.choices.reasons)]
@@ -138,11 +149,28 @@ def _uncertainty(system: System) -> list[str]:
         "sensor_bias": f"a sensor bias of up to {listed(stated.sensor_bias)}",
         "models": f"any sampled model between the nominal one and the {len(stated.models)} stated corner model(s)",
     }
+    phrases |= {
+        key: f"{name} within ±{listed(100 * getattr(stated, key).ravel())} %"
+        for key, name in (("time_constant", "time constants"), ("delay", "dead times"))
+        if key in stated.causes
+    }
+    slow = {push.cause for push in system.error_model.floats.slow} | set(TOLERANCES)
+    if "load" in slow:
+        phrases["load"] += f" that changes by at most {listed(stated.drift * (system.dt or 1))} in a step"
+    for cause in slow & {"gain", "models"}:
+        phrases[cause] += " that stays the same during the run"
     *others, last = (phrases[cause] for cause in stated.causes)
-    covered = (
-        f"{', '.join(others)} and {last}, all at once and however they vary" if others else f"{last}, however it varies"
-    )
-    sentences = [f"It covers {covered} from step to step."]
+    covered = f"{', '.join(others)} and {last}, all at once" if others else last
+    if not slow & set(stated.causes):
+        covered += " and however they vary from step to step" if others else ", however it varies from step to step"
+    sentences = [f"It covers {covered}."]
+    if system.margin is not None:
+        sentences.append("Z_k includes a margin for the constant errors, which is computed from the applied inputs.")
+    if stated.channels:
+        sentences.append(
+            "The tolerances are proved for a grid of models, and what lies between those is bounded in floating point. "
+            "The noise and the load are taken to pass through the nominal plant."
+        )
     if len(stated.touched_states):
         names = ", ".join(system.state_names[j] for j in stated.touched_states)
         sentences.append(

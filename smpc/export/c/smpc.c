@@ -30,6 +30,7 @@ typedef char constants_keep_their_precision[sizeof(0.1) >= sizeof(real) ? 1 : -1
 #include "smpc_soft.h"
 #include "smpc_planner.h"
 #include "smpc_ranges.h"
+#include "smpc_margins.h"
 #include "smpc_watchdog.h"
 
 /* All that is carried to step k. `estimate`, `u` and `v` are those of the step before. */
@@ -49,7 +50,7 @@ static struct {
 
 /* What the present step works with. */
 static struct {
-    real innovation[NY], feedback[NU], u[NU], v[NU];
+    real innovation[NY], first_innovation[NY], feedback[NU], u[NU], v[NU];
     range allowed[NU];
 } now;
 
@@ -64,7 +65,7 @@ static int are_usable(const real *values, int count) {
 
 /* Compares a sensor's first reading with what is known of the start, and corrects z by it unless that was stated. */
 static void take_first_reading(const real *measurement) {
-    real innovation[NY];
+    real *const innovation = now.first_innovation;
     for (int i = 0; RESTS && memory.rests && i < NX; i++) z[i] += row_times(&X0_FROM_D, i, table_row(TABLE_D, 0));
     for (int i = 0; i < NY; i++) innovation[i] = measurement[i] - row_times(&SENSOR_C, i, z) - SENSOR_MEAN[i];
     for (int i = 0; i < FIRST_READING_ROWS.rows; i++)
@@ -93,11 +94,25 @@ static void estimate_error(const real *measurement) {
         error[i] = measurement ? measurement[i] - z[i] : error[i] + now.innovation[i];
 }
 
+static real feedback_on(int j) {
+    return row_times(&FEEDBACK_GAIN, j, error) + (HAS_INTEGRAL ? row_times(&LOAD_FEEDBACK, j, mean_innovation) : 0);
+}
+
+/* The estimates at a first reading are as if the filter had run all along. The feedback then was a part of u0 already,
+ * so it causes no bump. */
+static void take_over(void) {
+    multiply(&FIRST_ERROR, now.first_innovation, error);
+    multiply(&FIRST_MEAN, now.first_innovation, mean_innovation);
+    for (int j = 0; j < NU; j++) memory.v[j] = memory.u[j] - within_reserves(j, feedback_on(j), feedback_on(j));
+}
+
 /* Fills in the rest of the parameters, but for the proposed input. Returns whether a plan can be made from them. */
 static int prepare(void) {
     parameters[AT_ONE] = 1;
     for (int j = 0; j < NU; j++) {
-        now.feedback[j] = row_times(&FEEDBACK_GAIN, j, error);
+        now.feedback[j] = feedback_on(j);
+        if (MARGIN_RESPONSES) /* the last plan has allowed for no more than this */
+            now.feedback[j] = within_reserves(j, now.feedback[j], memory.u[j] - memory.v[j]);
         now.allowed[j] = admissible(j, now.feedback[j], memory.u[j], memory.v[j]);
         parameters[AT_LEAST + j] = now.allowed[j].least;
         parameters[AT_GREATEST + j] = now.allowed[j].greatest;
@@ -106,6 +121,7 @@ static int prepare(void) {
         parameters[AT_START + NX + j] = memory.v[j];
         parameters[AT_ERROR + NX + j] = memory.u[j] - memory.v[j];
     }
+    find_margins(memory.k, memory.u, now.feedback);
     const int tables_are_usable = read_tables(parameters);
     shift_plan(memory.k);
     return tables_are_usable && are_usable(z, NX) && are_usable(error, NX);
@@ -126,11 +142,11 @@ static void add_feedback(void) {
 /* Each of these two sets `now.u`, `now.v` and the outcome, and returns whether it made a new plan. */
 static int control(void) {
     int has_given_up = 0;
-    if (BORROWS) {
+    if (IS_FILTERED) {
         has_given_up = plan_performance(memory.k, parameters + AT_PROPOSED) == GAVE_UP;
         hold_to_range(parameters + AT_PROPOSED);
     }
-    const smpc_outcome outcome = keep_limits(BORROWS ? &SAFETY_FILTER : &COST_PLANNER, memory.k, now.v);
+    const smpc_outcome outcome = keep_limits(IS_FILTERED ? &SAFETY_FILTER : &COST_PLANNER, memory.k, now.v);
     report.outcome = has_given_up && outcome == SMPC_PLANNED ? SMPC_GAVE_UP : outcome;
     add_feedback();
     return is_plan(outcome);
@@ -169,7 +185,7 @@ static int control_near(const real *wanted) {
 static int is_inside(void) {
     const real *sides = limits_at(0), *delta = delta_at(memory.k);
     for (int f = 0; f < FACETS; f++) {
-        const real room = sides[f] - delta[DELTA_COLUMNS[f]] - row_times(&FACET_NORMALS, f, z);
+        const real room = sides[f] - delta[DELTA_COLUMNS[f]] - present_margin(f) - row_times(&FACET_NORMALS, f, z);
         if (!(room * FACET_SCALES[f] >= (memory.k ? 0 : -ROUNDING))) return 0;
     }
     return 1;
@@ -216,6 +232,7 @@ static void move_on(void) {
         memory.estimate[i] = z[i] + error[i];
     }
     copy(memory.mean_innovation, mean_innovation, ESTIMATES_LOAD * NY);
+    remember_move(now.u, memory.u);
     copy(memory.u, now.u, NU);
     copy(memory.v, now.v, NU);
     memory.k++;
@@ -241,6 +258,7 @@ static smpc_status decide(const real *measurement, const real *wanted) {
     memory.is_intact &= measurement || SURVIVES_LOST_SAMPLES;
     if (!measurement && !HAS_STATED_START && memory.k == 0) return wait_to_begin(SMPC_REJECTED);
     estimate_error(measurement);
+    if (TAKES_OVER && memory.k == 0) take_over();
     const int can_plan = prepare() && (!wanted || are_usable(wanted, NU)), is_rejected = !can_plan || !measurement;
     const int has_new_plan = can_plan && (wanted ? control_near(wanted) : control());
     if (!has_new_plan && memory.k == 0 && !(SOFT && can_plan))
@@ -250,6 +268,7 @@ static smpc_status decide(const real *measurement, const real *wanted) {
         add_feedback();
     }
     watch(now.innovation, !measurement);
+    if (measurement) watch_tube(measurement, z, delta_at(memory.k));
     judge_coverage();
     move_on();
     if (is_rejected) return SMPC_REJECTED;
@@ -302,6 +321,7 @@ void smpc_reset(const smpc_real *x0, const smpc_real *u0) {
         if (MUST_HOLD_U0[j] && has_u0) memory.is_intact &= U_MIN[j] <= memory.u[j] && memory.u[j] <= U_MAX[j];
     for (int j = 0; j < NU; j++) /* the proof must cover the plant's rest under it */
         memory.is_intact &= U0_MIN[j] <= memory.u[j] && memory.u[j] <= U0_MAX[j];
+    reset_margins(memory.u);
     reset_tables();
     reset_plans();
     reset_watchdog();

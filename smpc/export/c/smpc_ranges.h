@@ -14,6 +14,12 @@ static range one_move(real last, real down, real up) {
     return (range){NEXT_AFTER(last + down, last), NEXT_AFTER(last + up, last)};
 }
 
+/* The nearest feedback that keeps to its reserves, after the last one. Every certificate allows that. */
+static real within_reserves(int j, real feedback, real last) {
+    feedback = clipped(feedback, (range){last - RESERVES[3 * NU + j], last + RESERVES[2 * NU + j]}, last);
+    return clipped(feedback, (range){-RESERVES[NU + j], RESERVES[j]}, 0);
+}
+
 /* The nominal inputs that the certificates cover, now that the feedback K e is known. */
 static range admissible(int j, real feedback, real last_u, real last_v) {
     range found = {V_MIN[j], V_MAX[j]};

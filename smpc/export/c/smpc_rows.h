@@ -82,6 +82,11 @@ static void survey_terminal_set(const problem *qp, real *chi, real slack) {
     }
 }
 
+/* The room of a row of the stages, less what the plan itself adds to the margin. */
+static inline real room_at(const problem *qp, int row, const real *point) {
+    return rooms[row] - (MARGIN_RESPONSES && row < qp->margin_rows.rows ? row_times(&qp->margin_rows, row, point) : 0);
+}
+
 static void survey(const void *rows, const real *point) {
     const problem *qp = rows;
     const real slack = has_slack() ? point[qp->size] : 0;
@@ -92,12 +97,12 @@ static void survey(const void *rows, const real *point) {
     begin_signals(signals);
     for (int i = 0; i < qp->stages; i++) {
         for (int f = 0; f < FACETS; f++, state_row++)
-            note(state_row, row_times(&STATE_ROWS, f, signals) - rooms[state_row]);
+            note(state_row, row_times(&STATE_ROWS, f, signals) - room_at(qp, state_row, point));
         if (i == qp->horizon) break;
         const sparse *limits = input_rows(qp, i);
         decide_input(qp, i, i ? later_base : input_base, signals);
         for (int r = 0; r < limits->rows; r++, input_row++)
-            note(input_row, row_times(limits, r, signals) - rooms[input_row]);
+            note(input_row, row_times(limits, r, signals) - room_at(qp, input_row, point));
         roll_forward(i, signals);
     }
     if (qp->terminal.lines.rows) survey_terminal_set(qp, signals, slack);
@@ -149,4 +154,5 @@ static void gradient(const void *rows, int row, real *normal) {
     }
     add_rows(on_ending, on_later_base, &qp->feedforward);
     add_rows(normal, decisions, &qp->to_decisions);
+    if (MARGIN_RESPONSES && row < qp->margin_rows.rows) add_row(normal, 1, &qp->margin_rows, row);
 }

@@ -1,7 +1,7 @@
 /* The shapes of the constants in smpc_data.h.
  *
  * chi is the nominal state z, followed by the last nominal input if moves are limited or weighed. A stage's signals
- * are (chi, v, 1, d). The decisions are c_0 ... c_{N-1} and an ending (theta, the box's radius), in
+ * are (chi, v, 1, d). The decisions are c_0 ... c_{N-1} and an ending (theta, a box's radius, bounds on the first move), in
  * v_i = gain chi_i + base + c_i + feedforward theta. The last term is counted within c_0, so that what depends on v_0
  * alone does so exactly. theta picks the steady state. */
 
@@ -27,6 +27,7 @@ typedef struct {
     sparse offsets;      /* from the parameters: the bases of v and of chi_s, and the room of each stage row and end */
     sparse gain, feedforward;
     sparse first_input_rows, later_input_rows; /* on a stage's signals */
+    sparse margin_rows;  /* on the coordinates: what the margin adds to the first rows */
     terminal_set terminal;
     const unsigned char *is_fixed; /* for each stage row and end, whether no decision can move it */
     active_set *active;
@@ -36,6 +37,16 @@ typedef struct {
 typedef struct {
     const problem *usual, *scheduled, *ending;
 } planner;
+
+/* What one constant error adds to each facet is `mix` times a few signals, for each of its models. `steps` and `start`
+ * are the signals' responses to a move and to u0. `by_level` has two flags for each stage and input: whether the later v,
+ * and whether the later feedbacks, count by their levels and not by their moves. */
+typedef struct {
+    int inputs, models, signals, lags, start_lags;
+    const entry *input;
+    const real *mix, *steps, *start;
+    const unsigned char *by_level;
+} error_response;
 
 /* The next `window` rows of a table are the parameters from `at` on, each filled up to `whole_width` from the first
  * row. A table of limits has a `sign` instead. */

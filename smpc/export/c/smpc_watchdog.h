@@ -85,7 +85,21 @@ static void watch(const real *innovation, int is_lost) {
     if (++watchdog.steps_in_block == BLOCK) close_block();
 }
 
+/* A load or an error that is not as slow as stated shows as an error far outside the tube. */
+static void watch_tube(const real *measurement, const real *z, const real *delta) {
+    real error[NY];
+    for (int i = 0; TUBE_ROWS.rows && i < NY; i++)
+        error[i] = measurement[i] - (HAS_SENSOR ? row_times(&SENSOR_C, i, z) + SENSOR_MEAN[i] : z[i]);
+    for (int f = 0; f < TUBE_ROWS.rows && !watchdog.alarm; f++)
+        if (row_times(&TUBE_ROWS, f, error) > delta[DELTA_COLUMNS[f]] + present_margin(f) + TUBE_SLACK[f])
+            watchdog.alarm = 1 + (int)TUBE_ROWS.columns[TUBE_ROWS.starts[f]];
+}
+
 #else
+
+static void watch_tube(const real *measurement, const real *z, const real *delta) {
+    (void)measurement, (void)z, (void)delta;
+}
 
 static void reset_watchdog(void) {}
 

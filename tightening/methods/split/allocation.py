@@ -108,7 +108,10 @@ class Allocation:
             return None
         certificate = self._certificate(tails, bounds, final.saturation, allowances, final.pairs)
         delta = bounds * self._unit
-        delta = np.maximum.accumulate(delta) if self._request.first_step else delta
+        if (
+            self._request.first_step and not self._request.model.floats.slow
+        ):  # a slow load is learnt, and then costs less
+            delta = np.maximum.accumulate(delta)
         return UncheckedTube(delta, self._request.mission, (certificate,))
 
     def least_risk(self) -> tuple[float, UncheckedTube] | None:
@@ -204,7 +207,7 @@ class Allocation:
         if found and found[0].amounts[-1] <= NEGLIGIBLE * self._risk:
             return found
         model = self._request.model
-        key = model.K.tobytes() + (model.sensor.L.tobytes() if model.sensor and responses.watched else b"")
+        key = model.K.tobytes() + (model.A.tobytes() if responses.watched else b"")
         if key not in self._norms:
             self._norms[key] = contraction(model, self._request.shape)
         if norm := self._norms[key]:

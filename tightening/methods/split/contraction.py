@@ -43,7 +43,7 @@ def contraction(model: ErrorModel, shape: Array) -> Contraction | None:
     A, B, K, H = _matrices(model)
     if model.actuator.limits_rate or not is_schur(A):
         return None
-    scales = np.resize(model.plant_scales, len(A))
+    scales = model.scales[: len(A)]
     A, B, K, H = A * scales / scales[:, None], B / scales[:, None], K * scales, H * scales / shape[:, None]
     middle, active = A + B @ K / 2, K.any(axis=1)
     if not is_schur(middle):

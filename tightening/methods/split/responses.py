@@ -8,7 +8,7 @@ from tightening.common import limits
 from tightening.common.arrays import Array
 from tightening.methods.split import noises
 from tightening.methods.split.shifts import Shifts, work_per_lag
-from tightening.model.error_model import ErrorModel, Source
+from tightening.model.error_model import ErrorModel, Matrices, Source
 from tightening.model.linear import covariance_after, deviations, spectral_radius
 from tightening.noise import Gaussian
 from tightening.proof.certificate import Envelope
@@ -29,11 +29,9 @@ class Responses:
     def __init__(self, model: ErrorModel, mission: int | None, margin: float) -> None:
         extra = model.m if model.actuator.limits_rate else 0  # the last step's feedback
         loop, facets, guards = model.unsaturated(extra)
-        self.sources, self.start = (
-            [Source(noise, np.pad(G, ((0, extra), (0, 0)))) for noise, G in terms]
-            for terms in (model.floats.sources, model.floats.start)
-        )
-        pushes = [one.padded(extra) for one in model.floats.pushes + model.floats.start_pushes]
+        data = model.with_last_feedback(model.floats, extra)
+        self.sources, self.start = list(data.sources), list(data.start)
+        pushes = data.pushes + data.start_pushes
         self.gaussian = all(isinstance(noise, Gaussian) for noise, _ in self.sources)
 
         self.guarded = np.isfinite(model.actuator.reserves) & model.K.any(axis=1)
@@ -53,20 +51,20 @@ class Responses:
         decay = (1 + radius) / 2 if np.isfinite(peak) and radius < (0.99 if len(self.inputs) else 0.7) else 1.0
         covered = sum(G @ noises.cover(noise) @ G.T for noise, G in self.sources + self.start)
         enclosure = covariance_after(loop / decay, covered + margin * np.diag(sizes), None)
-        rows, per_lag = rows / self.unit[:, None], work_per_lag(pushes, len(rows))
+        rows, per_lag = rows / self.unit[:, None], work_per_lag(pushes, data.slow, len(rows))
         per_step = len(rows) * (len(loop) ** 2 / 2 + WORK_PER_TAIL[self.gaussian]) + per_lag
         longest = min(int(np.clip(WORK / per_step, 16, limits.SPLIT_STEPS)), mission or limits.SPLIT_STEPS)
         self._walk(rows, loop, enclosure, 1, longest)
-        self.pushed = (
-            Shifts(rows, loop, pushes, sizes, mission, (self.last + 1, int(WORK / per_lag))) if pushes else None
-        )
+        self.pushed = None
+        if pushes or data.slow:
+            self.pushed = Shifts(rows, loop, data, sizes, mission, (self.last + 1, int(WORK / per_lag)))
         if self.pushed and (settled := self.pushed.settled(self.watched)) > self.last:
             self._walk(rows, loop, enclosure, settled, longest)
 
         last = self.history[-1]
         self.envelope = None if self.last == mission else Envelope(tuple(map(tuple, enclosure.tolist())), decay)
         self.remainder = deviations(last, enclosure)
-        self.means = self._means(model, loop, enclosure)
+        self.means = self._means(data, loop, enclosure)
         self.remainder_reach = self.remainder * peak / (1 - decay) if decay < 1 else np.full(len(rows), np.inf)
         if mission is not None and not self.start:
             beyond = deviations(self.history[0] @ np.linalg.matrix_power(loop, mission), enclosure)
@@ -91,11 +89,11 @@ class Responses:
             present[..., -1, :] = 0
         return total + present
 
-    def _means(self, model: ErrorModel, loop: Array, enclosure: Array) -> Array:
+    def _means(self, data: Matrices, loop: Array, enclosure: Array) -> Array:
         """For each step and row, the most that is left because the controller subtracts rounded means."""
         step, start = errors = np.zeros((2, len(loop)))
-        for error, sources in zip(errors, (model.floats.stated, model.floats.stated_start), strict=True):
-            error[: model.n] = sum(G @ noises.mean_error(noise) for noise, G in sources)
+        for error, sources in zip(errors, (data.stated, data.stated_start), strict=True):
+            error[:] = sum(G @ noises.mean_error(noise) for noise, G in sources)
         if not errors.any():
             return np.zeros(self.history.shape[:2])
         means = self.accumulated(self.history @ step, self.history @ start)

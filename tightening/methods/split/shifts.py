@@ -6,8 +6,10 @@ import numpy as np
 
 from tightening.common import limits
 from tightening.common.arrays import Array
+from tightening.model.error_model import Matrices
 from tightening.model.linear import covariance_after, deviations, spectral_radius
 from tightening.model.pushes import Push, lagged, longest_columns
+from tightening.model.slow_pushes import SlowPush, worst_by_step
 from tightening.proof.certificate import Envelope, PushPlan
 
 TAIL = 1e-3  # of a row's whole sum, that may be left to the geometric bound
@@ -16,11 +18,10 @@ MARGIN = 1e-6  # on the envelope's diagonal, so that its inequality survives rou
 ROUNDS, SPARE = 80, 1.002  # in the search for overshoots that reproduce themselves
 
 
-def work_per_lag(pushes: Sequence[Push], rows: int) -> float:
+def work_per_lag(pushes: Sequence[Push], slow: Sequence[SlowPush], rows: int) -> float:
     """In products of balls."""
-    return sum(
-        push.matrices.size * (push.matrices.shape[1] + rows) + 20 * rows * push.matrices[:, 0].size for push in pushes
-    )
+    sizes = [push.matrices.shape for push in pushes] + 2 * [push.matrices.shape for push in slow]
+    return sum(models * entries * (states * (states + rows) + 20 * rows) for models, states, entries in sizes)
 
 
 class Shifts:
@@ -30,18 +31,28 @@ class Shifts:
     """
 
     def __init__(
-        self, rows: Array, loop: Array, pushes: Sequence[Push], sizes: Array, mission: int | None, lags: tuple[int, int]
+        self, rows: Array, loop: Array, data: Matrices, sizes: Array, mission: int | None, lags: tuple[int, int]
     ) -> None:
-        self._pushes, self._mission = pushes, mission
+        self._pushes, self._mission = data.pushes + data.start_pushes, mission
+        self._enclosed = [*self._pushes, *(one for push in data.slow for one in push.as_jumping)]
         self._decay = max(float(np.sqrt(spectral_radius(loop))), 0.5)  # exact for a single slow mode
         self._enclosure = self._enclosing(loop / self._decay, sizes)
-        count, most = lags[0], max(lags[0], min(lags[1], limits.PUSH_LAGS, (mission or limits.PUSH_LAGS) + 1))
+        taps = max((push.length for push in data.slow), default=1)
+        count = max(lags[0], taps)
+        most = max(count, min(lags[1], limits.PUSH_LAGS, (mission or limits.PUSH_LAGS) + 1))
         while True:
-            self._effects = [rows @ lagged(loop, push.matrices, count) for push in pushes]
-            oldest = rows @ np.linalg.matrix_power(loop, count)
-            self._tail = deviations(oldest, self._enclosure) / np.sqrt(1 - self._decay**2) * (1 + MARGIN)
-            effects = zip(pushes, self._effects, strict=True)
-            whole = sum(push.greatest(one).sum(axis=0) for push, one in effects if push.recurs)
+            self._effects = [rows @ lagged(loop, push.matrices, count) for push in self._pushes]
+            self._slow = np.zeros((count + 1, len(rows)))
+            for push in data.slow:
+                first = len(data.H) * push.is_charged  # the facets come first
+                self._slow[:, first:] += worst_by_step(push, loop, rows[first:], count)
+            oldest = rows @ np.linalg.matrix_power(loop, count + 1 - taps)
+            self._tail = self._all_lags(oldest)
+            if data.slow:  # the proof says why
+                summed = np.linalg.solve(np.eye(len(loop)) - loop.T, loop.T @ oldest.T).T
+                self._tail = 2 * self._tail + 3 * self._all_lags(summed)
+            effects = zip(self._pushes, self._effects, strict=True)
+            whole = sum((push.greatest(one).sum(axis=0) for push, one in effects if push.recurs), self._slow[-1])
             if count == most or (self._tail <= TAIL * (whole + 1)).all():
                 break
             count = min(max(2 * count, 16), most)
@@ -56,12 +67,13 @@ class Shifts:
 
     def sums(self, overshoots: Array, rows: slice = slice(None)) -> Array:
         """A row for each step that is summed lag by lag, and then one that holds for all later steps of the mission."""
-        pushes = [push.widened(overshoots) for push in self._pushes]
-        terms = np.array([push.greatest(one[:, :, rows]) for push, one in zip(pushes, self._effects, strict=True)])
-        through = np.cumsum(terms[[push.recurs for push in pushes]].sum(axis=0), axis=0)
-        steps = np.vstack([0 * through[0], through[:-1]]) + terms[[push.at_start for push in pushes]].sum(axis=0)
-        final = through[-1] + self._stretch(overshoots) * self._tail[rows] if self._has_tail else steps[self._lags]
-        return np.vstack([steps, final])
+        steps = self._slow[:, rows].copy()
+        for push, effects in zip(self._pushes, self._effects, strict=True):
+            terms = push.widened(overshoots).greatest(effects[:, :, rows])
+            steps[1:] += np.cumsum(terms, axis=0) * push.recurs
+            steps[:-1] += terms * push.at_start
+        steps[-1] = steps[-1] + self._stretch(overshoots) * self._tail[rows] if self._has_tail else steps[self._lags]
+        return steps
 
     def overshoots(self, noise: Array, unit: Array) -> Array | None:
         """For the last rows: errors that hold this much `noise`, and what the corner models make of those errors."""
@@ -80,12 +92,17 @@ class Shifts:
         envelope = Envelope(tuple(map(tuple, cover.tolist())), self._decay) if self._has_tail else None
         return PushPlan(self._lags, envelope, tuple(overshoots.tolist()))
 
+    def _all_lags(self, rows: Array) -> Array:
+        return deviations(rows, self._enclosure) / np.sqrt(1 - self._decay**2) * (1 + MARGIN)
+
     def _stretch(self, overshoots: Array) -> float:
-        return max(float((push.widened(overshoots).farthest / push.farthest).max()) for push in self._pushes)
+        return max(
+            (float((push.widened(overshoots).farthest / push.farthest).max()) for push in self._pushes), default=1
+        )
 
     def _enclosing(self, loop: Array, sizes: Array) -> Array:
-        columns = longest_columns(self._pushes, len(loop))
-        inflow = sum(len(push.low) for push in self._pushes) * columns @ columns.T
+        columns = longest_columns(self._enclosed, len(loop))
+        inflow = sum(len(push.low) for push in self._enclosed) * columns @ columns.T
         reached = np.diag(covariance_after(loop, inflow, None))
         floor = MARGIN * sizes * ((reached / sizes).max() or 1)  # for the states that no push reaches
         return covariance_after(loop, inflow + MARGIN * np.diag(reached + floor), None)

@@ -8,7 +8,7 @@ import numpy as np
 from flint import arb, arb_mat, fmpq
 
 from tightening.common.rational import exact, exact_array
-from tightening.model.error_model import ErrorModel, Source, exact_mean_error
+from tightening.model.error_model import ErrorModel, exact_mean_error
 from tightening.model.pushes import Push
 from tightening.proof.certificate import Envelope
 from tightening.proof.split.balls import Balls, as_array, as_matrix, balls, each, product, root, solved, squared_norms
@@ -34,7 +34,7 @@ class Guard(NamedTuple):
 
 
 class Signals:
-    """ē⁺ = loop · ē + Σ sources. With a rate limit, ē also holds the last step's feedback, which starts at zero."""
+    """ē⁺ = loop · ē + Σ sources. With a rate limit, ē also holds the last step's feedback."""
 
     def __init__(self, model: ErrorModel, overshoots: Sequence[float] = ()) -> None:
         data = model.exact
@@ -47,11 +47,10 @@ class Signals:
             return np.pad(matrix.astype(object), ((0, rows), (0, columns))) + exact_array(0)
 
         self.loop = padded(np.vstack([A + B @ K, K[:extra]]), 0, extra)
-        self.sources = [Source(noise, padded(G, extra, 0)) for noise, G in data.sources]
-        self.start = [Source(noise, padded(G, extra, 0)) for noise, G in data.start]
-        means = [exact_mean_error(terms, model.n) for terms in (data.stated, data.stated_start)]
-        self.mean_errors = padded(np.array(means), 0, extra)  # of a step, and of the start
-
+        data = model.with_last_feedback(data, extra)
+        self.sources, self.start, self.slow = list(data.sources), list(data.start), data.slow
+        # Of a step, and of the start.
+        self.mean_errors = np.array([exact_mean_error(one, len(self.loop)) for one in (data.stated, data.stated_start)])
         above, below = exact_array(overshoots).reshape(2, -1)
         self.pushes: list[Push] = []
         for push in data.pushes + data.start_pushes:
@@ -59,8 +58,7 @@ class Signals:
             if push.cause == "models":  # z is within its limits, and x is beyond them by at most the overshoots
                 low[: len(watched)] -= below
                 high[: len(watched)] += above
-            matrices = [padded(one, extra, 0) for one in push.matrices]
-            self.pushes.append(push._replace(matrices=matrices, low=low, high=high))
+            self.pushes.append(push._replace(low=low, high=high))
 
         self._lines: dict[tuple[fmpq, ...], int] = {}
         self.facets = [self._signal(row) for row in padded(H, 0, extra)]

@@ -57,9 +57,11 @@ def _check(model: ErrorModel, risk: float | Array, mission: int | None, certific
             laws.with_remainder(*remainder(envelope, signals, sources, start, (k, mission)))
             mean = means.from_now_on(response, envelope)
         hints = step.hints or ((),) * (len(facets) + len(guards))
-        left = [guard._replace(reserve=guard.reserve - _shift(guard.signal, pushed[k], mean)) for guard in guards]
+        left = [
+            guard._replace(reserve=guard.reserve - _shift(guard.signal, pushed.guards[k], mean)) for guard in guards
+        ]
         watched = list(zip(left, hints[len(facets) :], strict=True))
-        shifts = [_shift(facet, pushed[k], mean) + own for facet, own in zip(facets, feedthrough, strict=True)]
+        shifts = [_shift(facet, pushed.facets[k], mean) + own for facet, own in zip(facets, feedthrough, strict=True)]
         bounds = [bound - shift for bound, shift in zip(step.bounds, shifts, strict=True)]
 
         if contraction:

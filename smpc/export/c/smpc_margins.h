@@ -1,0 +1,89 @@
+/* The margin for constant errors of the model: while the last input is held, and along a safe plan. */
+
+#if MARGIN_RESPONSES
+
+static struct {
+    real u0[NU], moves[MARGIN_LAGS][NU]; /* the newest move comes first */
+} history;
+
+static void reset_margins(const real *u0) {
+    memset(&history, 0, sizeof history);
+    copy(history.u0, u0, NU);
+}
+
+static void remember_move(const real *u, const real *last_u) {
+    memmove(history.moves + 1, history.moves, (MARGIN_LAGS - 1) * sizeof history.moves[0]);
+    for (int j = 0; j < NU; j++) history.moves[0][j] = u[j] - last_u[j];
+}
+
+/* In a table with the axes time, signal and input. The last row holds for all later times. */
+static real entry_of(const error_response *of, const real *values, long long rows, long long lag, int signal, int own) {
+    return values[((lag < rows ? lag : rows - 1) * of->signals + signal) * of->inputs + own];
+}
+
+/* At a stage of step k, if the last input u is held. */
+static real held_signal(const error_response *of, int signal, long long k, int stage, const real *u) {
+    real sum = 0;
+    for (int own = 0; own < of->inputs; own++) {
+        const int j = (int)of->input[own];
+        const real settled = entry_of(of, of->steps, of->lags, of->lags, signal, own);
+        sum += entry_of(of, of->start, of->start_lags, k + stage, signal, own) * (history.u0[j] - U_OP[j]);
+        sum += settled * (u[j] - history.u0[j]);
+        for (int age = 0; age + stage < of->lags; age++)
+            sum += (entry_of(of, of->steps, of->lags, age + stage, signal, own) - settled) * history.moves[age][j];
+    }
+    return sum;
+}
+
+/* What counts by its level is taken back to the middle of its range, from the second input on. */
+static real taken_back(const error_response *of, int signal, int stage, const real *u, const real *feedback) {
+    const unsigned char *of_v = of->by_level + 2 * stage * of->inputs, *of_feedback = of_v + of->inputs;
+    real sum = 0;
+    for (int own = 0; stage >= 2 && own < of->inputs; own++) {
+        const int j = (int)of->input[own];
+        const real level = (of_v[own] ? u[j] - feedback[j] - V_MIDDLE[j] : 0) + (of_feedback[own] ? feedback[j] : 0);
+        sum += entry_of(of, of->steps, of->lags, stage - 2, signal, own) * level;
+    }
+    return sum;
+}
+
+static void add_largest_model(real *margins, const error_response *of, const real *signals) {
+    for (int f = 0; f < FACETS; f++) {
+        real largest = (real)-INFINITY;
+        for (int model = 0; model < of->models; model++)
+            largest = greater(largest, dot(of->mix + (model * FACETS + f) * of->signals, signals, of->signals));
+        margins[f] += largest;
+    }
+}
+
+/* Fills the parameters that the margin gives. u is the last input, and `feedback` the present one. */
+static void find_margins(long long k, const real *u, const real *feedback) {
+    for (int j = 0; j < NU; j++) parameters[AT_HOLD + j] = u[j] - feedback[j];
+    for (int stage = 0; stage < MARGIN_STAGES; stage++) {
+        real *along_plan = parameters + AT_MARGINS + stage * FACETS, held[FACETS], signals[MOST_SIGNALS];
+        copy(along_plan, MARGIN_CONSTANT, FACETS);
+        copy(held, MARGIN_CONSTANT, FACETS);
+        for (const error_response *of = RESPONSES; of < RESPONSES + MARGIN_RESPONSES; of++) {
+            for (int signal = 0; signal < of->signals; signal++) signals[signal] = held_signal(of, signal, k, stage, u);
+            add_largest_model(held, of, signals);
+            for (int signal = 0; signal < of->signals; signal++)
+                signals[signal] -= taken_back(of, signal, stage, u, feedback);
+            add_largest_model(along_plan, of, signals);
+        }
+        if (stage <= SMPC_HORIZON) copy(parameters + AT_HELD_MARGINS + stage * FACETS, held, FACETS);
+    }
+}
+
+static real present_margin(int facet) { return parameters[AT_MARGINS + facet]; }
+
+#else
+
+static void reset_margins(const real *u0) { (void)u0; }
+
+static void remember_move(const real *u, const real *last_u) { (void)u, (void)last_u; }
+
+static void find_margins(long long k, const real *u, const real *feedback) { (void)k, (void)u, (void)feedback; }
+
+static real present_margin(int facet) { return (void)facet, 0; }
+
+#endif
