@@ -68,5 +68,6 @@ nav:
       - controller.md
       - method.md
       - split.md
+      - slow.md
       - performance.md
       - architecture.md

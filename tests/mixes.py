@@ -44,8 +44,8 @@ class Mix:
         return bounds * self.rng.choice([-1, 1], np.shape(bounds))
 
 
-def draw(seed):
-    mix = Mix(seed, rng := np.random.default_rng(seed))
+def draw(seed, features=()):
+    mix = Mix(seed, rng := np.random.default_rng(seed), set(features))
     m, p = mix.m, mix.p = rng.integers(1, 3, 2)
     mix.dt = 10 ** rng.uniform(-1, 1)
     mix.fine = FINE if mix.has("continuous", 0.7) else 1
@@ -293,7 +293,7 @@ def worst_errors(mix):
     return mix.extreme(mix.gain), mix.extreme(mix.load), 0 if mix.bias is None else mix.extreme(mix.bias)
 
 
-def designed(mix):
+def designed(mix, **stated):
     """A verified tube, or None if this mix has none."""
     rng, span = mix.rng, mix.u_max - mix.u_min
     attempts = []
@@ -311,7 +311,7 @@ def designed(mix):
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                return design(mix.build(**changes), 0.05, mission=STEPS, **options)
+                return design(mix.build(**changes | stated), 0.05, mission=STEPS, **options)
         except NoTubeError:
             continue
     return None

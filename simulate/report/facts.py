@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from simulate.problem import Problem
+from simulate.problem import TRUTHS, Problem
 from simulate.study.result import percent
 from tightening import Noise, System, Tube
 from tightening.common.arrays import without_rounding
+from tightening.common.display import listed
 
 
 def choices(tube: Tube, borrow: bool | None) -> dict[str, Any]:
@@ -58,6 +59,7 @@ def facts(problem: Problem) -> dict[str, str]:
         "operating point": f"{_resting(system)}, u = {_numbers(system.u_op)}",
         "noise": noise if shown else f"{noise} (added to the inputs)",
         "sensor": measured,
+        "uncertainty": _uncertainty(system),
         "read from files": " ".join(problem.readings),
         "allowed risk ε": risk,
         "controller": ", ".join([f"horizon {problem.horizon}", f"{problem.cost} cost", *features]),
@@ -104,8 +106,17 @@ def _resting(system: System) -> str:
     return f"y = {_numbers(system.outputs.at(system.x_op, system.u_op).round(12) + 0)}"
 
 
+def _uncertainty(system: System) -> str:
+    if (stated := system.uncertainty) is None:
+        return ""
+    parts = [f"{key} {listed(getattr(stated, key).ravel(), 4)}" for key in stated.causes if key != "models"]
+    parts += [f"{len(stated.models)} corner model(s)"] * bool(stated.models)
+    parts += [f"drift {listed(stated.drift, 4)}"] * bool(np.isfinite(stated.drift).any())
+    return ", ".join(parts + ["constant"] * stated.constant)
+
+
 def _true_plant(problem: Problem) -> str:
-    stated = {name: getattr(problem, f"true_{name}") for name in ("load", "gain", "sensor_bias")}
+    stated = {name: getattr(problem, f"true_{name}") for name in TRUTHS[2:]}
     parts = [
         f"{name.replace('_', ' ')} {_numbers(value) if np.size(value) <= 8 else 'by a table'}"
         for name, value in stated.items()

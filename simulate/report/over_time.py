@@ -12,10 +12,12 @@ from simulate.report.style import LIMIT, TIGHTENED, axes, finished
 from simulate.study.result import Result
 from tightening import InputError, System, Tube
 from tightening.common.arrays import Array, signal_index, whole_number
+from tightening.tube.causes import tightening_by_cause
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+CAUSE_STEPS = 16  # at which a tightening is split by its causes, since each takes a sum over all lags
 SETPOINT: dict[str, Any] = {"color": "C2", "linestyle": ":", "label": "setpoint"}
 
 
@@ -94,6 +96,25 @@ def plot_load(result: Result, load: int = 0, *, ax: Axes | None = None) -> Axes:
     for bound in (-stated.load[load], stated.load[load]) if stated is not None and stated.load[load] else ():
         ax.axhline(bound, color="C4", linestyle="-.", linewidth=1, label="stated load")
     return finished(ax, label, f"estimated load {load + 1}" if result.load.shape[2] > 1 else "estimated load")
+
+
+def plot_margin(result: Result, facet: int, *, ax: Axes | None = None) -> Axes:
+    """How far the plan stays from one facet over time, by what for. The margin is its mean over the runs."""
+    assert result.tally is not None
+    tube, (times, label), ax = result.tube, _clock(result, result.steps + 1), axes(ax)
+    steps = np.arange(result.steps + 1)
+    looked_at = np.unique(np.geomspace(1, min(len(tube.delta), len(steps)), CAUSE_STEPS).round().astype(int) - 1)
+    parts = [{key: one[facet] for key, one in tightening_by_cause(tube, step).items()} for step in looked_at.tolist()]
+    whole = tube.delta_at(steps)[:, facet]
+
+    def part(cause: str) -> Array:
+        shares = [one.get(cause, 0) / (sum(one.values()) or 1) for one in parts]
+        return np.interp(steps, looked_at, shares) * whole
+
+    noise, load = part("noise"), part("load")
+    model = whole - noise - load + result.tally.margins[:, facet] / result.runs
+    ax.stackplot(times, noise, load, model, labels=["noise", "load", "model"], alpha=0.7)
+    return finished(ax, label, f"distance kept from {tube.system.facets.describe(facet, symbols=True)}")
 
 
 def plot_table(result: Result, column: tuple[str, int], *, ax: Axes | None = None) -> Axes:

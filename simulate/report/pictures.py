@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from simulate.report.over_time import (
     plot_input,
     plot_load,
+    plot_margin,
     plot_output,
     plot_state,
     plot_table,
@@ -61,6 +62,14 @@ def pictures(outcomes: Sequence[Outcome]) -> dict[str, Picture]:
         found["tightening"] = _picture(
             "Tightening", "How far the limit that sets ρ is pulled in, over time.", tightening
         )
+    if len(system.states.h) and system.uncertainty is not None and results[0].tally is not None:
+        margin, axes = _figure(1, 1, WIDTH, 3)
+        plot_margin(results[0], int((results[0].tally.approach / system.scales.margins).argmax()), ax=axes[0, 0])
+        caption = (
+            f"For the limit that the runs of {tubes[0].label} came nearest to. The parts for the noise and the load "
+            "are fixed in advance. That for a constant error follows the inputs, and is the mean over the runs."
+        )
+        found["margin"] = _picture("The distance from the limit, by cause", caption, margin)
     if len(system.states.h) and not system.extension.added and system.n <= MANY_STATES:
         caption = (
             "The nominal state stays inside the tightened limits Z∞, and the error inside its bound with the stated "

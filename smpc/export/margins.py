@@ -27,7 +27,7 @@ def define_margins(constants: Constants, nominal: Nominal) -> dict[str, int]:
     responses, entries = margins.margin.responses, []
     for number, (response, by_level) in enumerate(zip(responses, margins.by_level, strict=True)):
         name, (models, _, signals) = f"RESPONSE_{number}", response.mix.shape
-        sizes = [len(response.inputs), models, signals, len(response.steps), len(response.start)]
+        sizes = [len(response.inputs), models, signals, response.start.shape[1], len(response.steps)]
         tables = [constants.reals(f"{name}_{key.upper()}", getattr(response, key)) for key in ("mix", "steps", "start")]
         inputs, flags = (
             constants.entries(f"{name}_INPUTS", response.inputs),

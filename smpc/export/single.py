@@ -103,9 +103,8 @@ def _tightening(nominal: Nominal, states: Array, inputs: Array) -> Array:
     steps = nominal.tube.mission or np.inf
     total, has_settled = summed_effects(error.H, error.loop, np.hstack(pushes), int(min(steps, LONGEST_SUM)))
     for response in system.margin.responses if system.margin else ():  # no move is wider than the range
-        terms = (
-            np.abs(response.steps - response.steps[-1]).sum(axis=0) + 2 * np.abs(response.start).max(axis=0)
-        ) + np.abs(response.steps[-1])
+        terms = np.abs(response.steps - response.steps[-1]).sum(axis=0) + np.abs(response.steps[-1])
+        terms[: response.start.shape[1]] += np.abs(response.start).max(axis=0)
         operations = len(response.steps) * len(response.inputs) + len(terms) + 8
         total += operations * ROUNDOFF * (np.abs(response.mix) @ terms @ inputs[response.inputs]).max(axis=0)
     return np.where(has_settled or steps <= LONGEST_SUM, total, np.inf) + 2 * _sum_rounding(H, states)

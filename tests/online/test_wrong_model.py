@@ -3,6 +3,7 @@
 import random
 import warnings
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -35,6 +36,34 @@ def test_the_lab_simulator_keeps_its_limit_and_meets_its_setpoints(room, strengt
             assert controller.covered
         assert setpoint[0] > 50 or np.abs(np.mean(readings[-30:], axis=0) - setpoint).max() <= 0.2
     assert 47 < np.max(readings) <= 50
+
+
+@cache
+def slow_lab():
+    """The room changes by up to 1 K in three hours."""
+    study = sample("lab")
+    wrong = replace(study.system.uncertainty, drift=1e-4, constant=True)
+    study = replace(study, system=study.system.revised(uncertainty=wrong))
+    return study, study.design()
+
+
+@pytest.mark.parametrize("room", [18, 21, 24])
+@pytest.mark.parametrize("strength", [0.9, 1, 1.1])
+@pytest.mark.slow
+def test_the_lab_simulator_settles_near_its_limit_if_its_errors_are_slow(room, strength):
+    study, tube = slow_lab()
+    random.seed(room)
+    controller, lab, temperatures = study.controller(tube), tclab.TCLabModel(synced=False), []
+    lab.update(0)
+    lab.Ta, lab.P1, lab.P2 = room, 200 * strength, 100 * strength
+    for _ in range(250):
+        temperatures.append(lab._T1)
+        heats = controller.step([lab.T1, lab.T2])
+        lab.Q1(heats[0]), lab.Q2(heats[1])
+        lab.update(10 * controller.k)
+        assert controller.covered
+    print(50 - np.mean(temperatures[-50:]), max(temperatures))
+    assert np.mean(temperatures[-50:]) > 49.3 and max(temperatures) <= 50
 
 
 @pytest.mark.slow

@@ -14,6 +14,7 @@ from embedded.building import Compiled
 from support import first_few
 
 from simulate import closed_loop
+from smpc import Controller
 from tightening import Gaussian, GuaranteeWarning, InfeasibleError, Tube
 
 SEEDS = list(range(*map(int, os.environ.get("MIXES", "0:100").split(":"))))
@@ -85,6 +86,22 @@ def assert_simulator_runs_the_same_plant(mix, controller, errors):
         return
     outputs = np.array([plant.step(u) for u in result.u[0]])
     assert (np.abs(result.outputs[0] - outputs) < 0.003 * mix.sizes + 40 * mixes.TINY**0.5).all()
+
+
+@pytest.mark.parametrize("seed", first_few(3, SEEDS[: len(SEEDS) // 2]))
+def test_slow_errors_keep_the_plan_and_the_risk_under_noise_and_hostile_wishes(seed):
+    mix = mixes.draw(seed, {"load", "drift", "gain", "constant"})
+    if (tube := mixes.designed(mix, noise=Gaussian(0.01**2))) is None:
+        pytest.skip("no tube fits")
+    is_placed = mix.x_op is not None and "start from reading" not in mix.features
+    wishes = np.repeat(mix.u_op + mix.extreme(np.full((mixes.STEPS, 200, mix.m), 3)), mix.rng.integers(3, 25), axis=0)
+    try:
+        controller = Controller(tube, 15, Qy=1, u0=mix.u0, borrow=bool(seed % 2), x0=mix.x0 if is_placed else None)
+        result = closed_loop(controller, mix.x0 if is_placed else None, mixes.STEPS, 200, policy=lambda k, _: wishes[k])
+    except InfeasibleError as error:
+        assert "At step" not in str(error)
+        pytest.skip("the start is infeasible")
+    assert (result.uncovered, result.alarms) == (0, ()) and not result.excess()[0]
 
 
 def test_the_family_has_its_rarer_features():

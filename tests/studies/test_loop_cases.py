@@ -83,7 +83,7 @@ def test_a_peak_in_the_forecast_is_not_taken_to_last(borrow):
 
 def test_the_size_of_the_qp_is_checked_before_the_design(monkeypatch):
     monkeypatch.setattr("tightening.common.limits.memory_budget", lambda: 1e8)
-    monkeypatch.setattr("simulate.study.designing.tuned_tube", None)
+    monkeypatch.setattr("tightening.auto.tuned_tube", None)
     with pytest.raises(InputError, match=r"horizon of at most \d+"):
         problem("gaussian", horizon=1000, method="auto").design()
 

@@ -30,6 +30,7 @@ OWN_WEIGHT, EVERY_STATE = 1e-2, 1e-5  # of the user's Q and of all states, so th
 MOST_FACET_WEIGHTS = 8  # more unknowns would cost more than they gain
 WORK, LEAST_WORK, MOST_ITERATIONS = 3e7, 4e4, 20  # in cubes of the error's size, for a search and for one estimate
 OVERSTEP = 0.005  # of a reserve: the optimiser meets its constraints only about this well
+NO_GAIN = 1e-6  # in natural units: the optimiser ends at such a K where the integral action does all of the work
 DIGITS = 5  # so that a gain can be read and pasted
 
 
@@ -188,8 +189,10 @@ class Gains:
         if self._sizes[2] and system.sensor is not None:
             with suppress(InputError):  # rounding has made the filter unstable
                 system = self._system.with_sensor(L=_short(system.sensor.L, 1 / system.scales.errors[:, None], axis=0))
-        if self.chooses_gain and is_schur(system.A + system.B @ (short := _short(K, system.scales.errors, axis=1))):
-            K = short
+        is_felt = np.abs(K * system.scales.errors / system.scales.inputs[:, None]).max() > NO_GAIN
+        short = _short(K * is_felt, system.scales.errors, axis=1)
+        if self.chooses_gain and is_schur(system.A + system.B @ short):
+            K = short + 0.0
         if (integral := self._integral(system, K, unknowns.tolist())) is not None:
             K_load, L_load = system.K_load, system.L_load
             if self.chooses_load_gain:

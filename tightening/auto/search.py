@@ -30,7 +30,7 @@ DIGITS = 4  # so that a shape can be read and pasted
 
 
 class Search:
-    """`smallest` is the least ρ so far, and `has_fitted` says whether any tube has left room, for the error."""
+    """`smallest` is the least ρ that left no room, and `has_fitted` says whether any tube has left some."""
 
     def __init__(self, system: System, options: Options, task: Task, room: Array) -> None:
         self.system, self.options, self.task, self.room = system, options, task, room
@@ -69,7 +69,7 @@ class Search:
             tube = unproved_split(settings.completed(setting), self._options_for(settings, setting))
         if tube is None or not self._fits(tube.widest):
             return None
-        candidate = Candidate(settings, setting, tube, None)
+        self.has_fitted, candidate = True, Candidate(settings, setting, tube, None)
         self.found.append(replace(candidate, score=self._score(candidate)))
         return self.found[-1]
 
@@ -172,7 +172,7 @@ class Search:
         return Settings(self.system, request, self.room, shape)
 
     def _fits(self, tightenings: Array) -> bool:
-        self.smallest = min(self.smallest, float((tightenings / self.system.scales.margins).max(initial=0)))
-        fits = leaves_room(self.system.states, tightenings)
-        self.has_fitted |= fits
-        return fits
+        if leaves_room(self.system.states, tightenings):
+            return True
+        self.smallest = min(self.smallest, float((tightenings / self.system.scales.margins).max()))
+        return False

@@ -89,16 +89,17 @@ def _shares_taken(tube: Tube, share: float) -> list[str]:
         each = (f"{cause} takes {100 * part / share / size:.0f} %" for cause, part in parts.items())
         return f"Of {whole} ({size:.3g}), uncertainty.{', uncertainty.'.join(each)}."
 
-    facets = {cause: tightening.get(cause, 0) + margin.get(cause, 0) for cause in tightening | margin}
+    none = 0 * system.states.h
+    facets = {cause: tightening.get(cause, none) + margin.get(cause, none) for cause in tightening | margin}
     margins, reserves = system.scales.margins, system.actuator.reserves
     pushed = np.sum([np.zeros(reserves.shape), *feedback.values()], axis=0)
-    i = int((sum(facets.values(), 0 * margins) / margins).argmax())
+    i = int((sum(facets.values(), none) / margins).argmax())
     on_facet = {cause: part[i] for cause, part in facets.items()}
     found = [sentence(f"the distance to the limit {system.facets.describe(i)}", on_facet, margins[i])]
 
     used = pushed / np.where(reserves > 0, reserves, np.inf)
     if used.any():
-        side, j = np.unravel_index(used.argmax(), used.shape)
+        side, j = map(int, np.unravel_index(used.argmax(), used.shape))
         whole = f"the {SIDES[side]} of input {system.input_names[j]}"
         on_reserve = {cause: part[side, j] for cause, part in feedback.items()}
         found.append(sentence(whole, on_reserve, float(reserves[side, j])))

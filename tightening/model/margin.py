@@ -11,7 +11,7 @@ from tightening.errors import NoTubeError
 from tightening.model.error_model import ErrorModel
 from tightening.model.slow_pushes import Effects, SlowPush, running_sums
 
-LEFT_OUT = 5e-4  # of an error's size: the oldest moves, and the weakest signals, may each add this as a constant
+LEFT_OUT = 7e-4  # of an error's size: the oldest moves, and the weakest signals, may each add this as a constant
 FOLLOWED = 1e-7  # of the same: a response is computed until its later half adds no more than this
 ROUNDING = 1e-12  # of the same; what is less is set to zero, as it is within a dead time
 FEWEST_LAGS, MOST_LAGS = 64, 2**17
@@ -21,7 +21,8 @@ class ErrorResponse(NamedTuple):
     """What one constant error adds to the facets: `mix` times a few signals, for each model that it may be.
 
     At step k, the signals are start[k] · (u0 − u_op) + Σ_t steps[t] · (the move t + 1 steps ago), for its `inputs`. The
-    last entry of `steps` and of `start` holds for all later times. No inputs can make it add more than `worst`.
+    last entry of `steps` and of `start` holds for all later times, and `start` has only the first signals.
+    No inputs can make it add more than `worst`.
     """
 
     cause: str
@@ -95,19 +96,24 @@ def _response(push: SlowPush, model: ErrorModel) -> tuple[ErrorResponse, Array]:
 
     # The models differ in only a few ways, so a few signals give all of them.
     scaled = np.moveaxis(np.diff(both, axis=1, prepend=0) * sizes / whole[:, None], (2, 3), (0, 1))
-    directions = np.linalg.svd(scaled.reshape(-1, scaled[0, 0].size), full_matrices=False)[0]
-    for rank in range(1, directions.shape[1] + 1):
-        weights = directions[:, :rank].reshape(*scaled.shape[:2], rank)
-        signals = np.einsum("vfr,ktvfi->ktri", weights / whole[:, None], both)
-        mix = weights * whole[:, None]
+    of_moves, of_start = np.moveaxis(scaled.reshape(-1, 2, scaled[0, 0, 0].size), 1, 0)
+    first = _directions(of_start)  # the start has even fewer, and gets the first signals
+    directions = np.hstack([first, _directions(of_moves - first @ (first.T @ of_moves))])
+    for rank in range(max(first.shape[1], 1), max(directions.shape[1], 1) + 1):
+        weights = np.pad(directions, ((0, 0), (0, 1)))[:, :rank].reshape(*scaled.shape[:2], rank)
+        signals, mix = np.einsum("vfr,ktvfi->ktri", weights / whole[:, None], both), weights * whole[:, None]
+        signals[1, :, first.shape[1] :] = 0
         left = both - mix @ signals[:, :, None]
-        missed = _worst(left, *box)
-        if (missed <= LEFT_OUT * whole).all():
+        if ((missed := _worst(left, *box)) <= LEFT_OUT * whole).all():
             break
-    worst = _worst(both - left, *box)
-    start = signals[1] if signals[1].any() else signals[1, :1]
-    left_out = missed + to_come[kept - 1] + to_come[len(to_come) // 2]
-    return ErrorResponse(push.cause, inputs.tolist(), mix, signals[0], start, worst), left_out
+    left_out, start = missed + to_come[kept - 1] + to_come[len(to_come) // 2], signals[1, :, : first.shape[1]]
+    return ErrorResponse(push.cause, inputs.tolist(), mix, signals[0], start, _worst(both - left, *box)), left_out
+
+
+def _directions(responses: Array) -> Array:
+    """An orthonormal basis of the columns, with the strongest direction first. They are of order one or less."""
+    basis, strengths, _ = np.linalg.svd(responses, full_matrices=False)
+    return basis[:, strengths > FOLLOWED]
 
 
 def _followed(push: SlowPush, model: ErrorModel, inputs: Array, sizes: Array) -> tuple[Array, Array, Array, Array]:

@@ -5,6 +5,7 @@ quadratic Bézier surface through true step responses. A mixture then misses onl
 All of this is computed in floating point, and is part of the tube's format.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
 from itertools import pairwise, product
 from typing import NamedTuple
@@ -52,18 +53,23 @@ def channel_models(
     stated: StatedTransferFunction, dt: float, time_constant: Array, delay: Array
 ) -> dict[tuple[int, int], ChannelModels]:
     """By output and input, for each channel that its tolerances change."""
-    has_lags = np.array([[len(np.trim_zeros(den)) > 1 for den in row] for row in stated.den])
-    has_zeros = np.array([[len(np.trim_zeros(num)) > 1 for num in row] for row in stated.num])
-    acts = np.array([[num.any() for num in row] for row in stated.num])
-    stretch, late = time_constant * (acts & (has_lags | has_zeros)), delay * (acts & (stated.delay > 0))
-    places = [(i, j) for i, j in np.argwhere(stretch + late).tolist()]
-    _check_count(sum(3 ** (int(stretch[place] > 0) + int(late[place] > 0)) for place in places))
+    stretch, late = effective_tolerances(stated.num, stated.den, stated.delay, time_constant, delay)
     found = {}
-    for i, j in places:
+    for i, j in np.argwhere(stretch + late).tolist():
         channel = tuple(stated.num[i][j]), tuple(stated.den[i][j]), dt, stated.delay[i, j] / dt
         found[i, j] = _models(*channel, stretch[i, j], late[i, j], f"input {j + 1} to output {i + 1}")
     _check_count(sum(len(one.taps) for one in found.values()))
     return found
+
+
+def effective_tolerances(
+    num: Sequence[Sequence[Array]], den: Sequence[Sequence[Array]], delays: Array, time_constant: Array, delay: Array
+) -> tuple[Array, Array]:
+    """With zeros for the channels that have no time constant or no dead time. Refuses a grid that must be too large."""
+    zeros, poles = (np.array([[len(np.trim_zeros(one)) - 1 for one in row] for row in rows]) for rows in (num, den))
+    stretch, late = time_constant * ((zeros >= 0) & (zeros + poles > 0)), delay * ((zeros >= 0) & (delays > 0))
+    _check_count(np.sum(3 ** (1 * (stretch > 0) + (late > 0)), where=stretch + late > 0))
+    return stretch, late
 
 
 def _check_count(models: int) -> None:

@@ -19,8 +19,9 @@ from tightening.model.outputs import Outputs
 from tightening.model.polytope import Polytope
 from tightening.model.sensor import Sensor
 from tightening.model.statement import StatedMatrices, StatedTransferFunction
-from tightening.model.transfer import Polynomials, by_channel, realised
-from tightening.model.uncertainty import FittedUncertainty, Uncertainty
+from tightening.model.tolerances import effective_tolerances
+from tightening.model.transfer import Polynomials, by_channel, per_channel, realised
+from tightening.model.uncertainty import TOLERANCES, FittedUncertainty, Uncertainty
 from tightening.model.uncertainty_checks import corner_models, sampled_uncertainty
 from tightening.noise import Gaussian, sized_noise
 
@@ -119,6 +120,9 @@ def from_transfer_function(
 ) -> Arguments:
     """The noise, the loads and any known disturbance are added to the inputs."""
     given, (den, delays) = dict(arguments), by_channel(num, den, delay)
+    if isinstance(wrong := given.get("uncertainty"), Uncertainty) and not isinstance(wrong, FittedUncertainty):
+        shares = (per_channel(f"uncertainty.{key}", _or(getattr(wrong, key), 0.0), delays.shape) for key in TOLERANCES)
+        effective_tolerances(num, den, delays, *shares)  # to refuse too many before the plant is built
     realisation = realised(num, den, delays, given["dt"] or 1, continuous=continuous)
     plant, rows = with_lagged_outputs(realisation.plant)
     (n, m), p = plant.B.shape, len(plant.C)

@@ -146,13 +146,13 @@ class FittedUncertainty(Uncertainty, Immutable):
         return (self.drift * (self.plant.dynamics.dt or 1) < 2 * self.load) & (not self.plant.may_jump)
 
     @property
-    def _charges_gain(self) -> bool:
+    def charges_gain(self) -> bool:
         return self.constant and not self.plant.may_jump
 
     @property
     def _charges_corners(self) -> bool:
         """The later states are not known in advance, so only corners that act on the inputs are charged."""
-        return self._charges_gain and bool(self._changed.any()) and not len(self.touched_states)
+        return self.charges_gain and bool(self._changed.any()) and not len(self.touched_states)
 
     @property
     def misreadings(self) -> Array:
@@ -204,7 +204,7 @@ class FittedUncertainty(Uncertainty, Immutable):
         sensor, off = self.plant.sensor, self._remainders
         loaded = (self.load > 0) & ~(only_jumping & self.is_drifting)
         on_state = [("load", self.G[:, loaded], convert(self.load[loaded]))]
-        if not (only_jumping and self._charges_gain):
+        if not (only_jumping and self.charges_gain):
             on_state.append(("gain", *self._gain_errors(self._driving, convert)))
         on_reading = [
             (cause, np.eye(len(most))[:, most > 0], convert(most[most > 0]))
@@ -229,7 +229,7 @@ class FittedUncertainty(Uncertainty, Immutable):
             drift = np.minimum(convert(self.drift[drifting]) * convert(np.array(dynamics.dt or 1.0)), 2 * most)
             found.append(SlowPush("load", columns, self._felt(columns, convert), -most, most, drift))
         gains = {}
-        for j in np.flatnonzero(self.gain * self._charges_gain).tolist():
+        for j in np.flatnonzero(self.gain * self.charges_gain).tolist():
             if (used := (self._inputs_of_columns == j) & self._driving.any(axis=0)).any():
                 columns = convert(self._driving[:, used]) * convert(self.gain[[j]])
                 gains[j] = self._charged("gain", np.array([columns, -columns]), used, convert)

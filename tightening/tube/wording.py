@@ -155,6 +155,8 @@ def _uncertainty(system: System) -> list[str]:
         if key in stated.causes
     }
     slow = {push.cause for push in system.error_model.floats.slow} | set(TOLERANCES)
+    slow |= {"gain"} if stated.charges_gain else set()
+
     if "load" in slow:
         phrases["load"] += f" that changes by at most {listed(stated.drift * (system.dt or 1))} in a step"
     for cause in slow & {"gain", "models"}:

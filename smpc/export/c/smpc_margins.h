@@ -17,8 +17,12 @@ static void remember_move(const real *u, const real *last_u) {
 }
 
 /* In a table with the axes time, signal and input. The last row holds for all later times. */
-static real entry_of(const error_response *of, const real *values, long long rows, long long lag, int signal, int own) {
-    return values[((lag < rows ? lag : rows - 1) * of->signals + signal) * of->inputs + own];
+static real entry_of(const error_response *of, const real *values, int signals, long long lag, int signal, int own) {
+    return values[((lag < of->lags ? lag : of->lags - 1) * signals + signal) * of->inputs + own];
+}
+
+static real step_of(const error_response *of, int lag, int signal, int own) {
+    return entry_of(of, of->steps, of->signals, lag, signal, own);
 }
 
 /* At a stage of step k, if the last input u is held. */
@@ -26,11 +30,12 @@ static real held_signal(const error_response *of, int signal, long long k, int s
     real sum = 0;
     for (int own = 0; own < of->inputs; own++) {
         const int j = (int)of->input[own];
-        const real settled = entry_of(of, of->steps, of->lags, of->lags, signal, own);
-        sum += entry_of(of, of->start, of->start_lags, k + stage, signal, own) * (history.u0[j] - U_OP[j]);
+        const real settled = step_of(of, of->lags, signal, own);
+        if (signal < of->start_signals)
+            sum += entry_of(of, of->start, of->start_signals, k + stage, signal, own) * (history.u0[j] - U_OP[j]);
         sum += settled * (u[j] - history.u0[j]);
         for (int age = 0; age + stage < of->lags; age++)
-            sum += (entry_of(of, of->steps, of->lags, age + stage, signal, own) - settled) * history.moves[age][j];
+            sum += (step_of(of, age + stage, signal, own) - settled) * history.moves[age][j];
     }
     return sum;
 }
@@ -42,7 +47,7 @@ static real taken_back(const error_response *of, int signal, int stage, const re
     for (int own = 0; stage >= 2 && own < of->inputs; own++) {
         const int j = (int)of->input[own];
         const real level = (of_v[own] ? u[j] - feedback[j] - V_MIDDLE[j] : 0) + (of_feedback[own] ? feedback[j] : 0);
-        sum += entry_of(of, of->steps, of->lags, stage - 2, signal, own) * level;
+        sum += step_of(of, stage - 2, signal, own) * level;
     }
     return sum;
 }

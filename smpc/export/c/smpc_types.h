@@ -39,10 +39,11 @@ typedef struct {
 } planner;
 
 /* What one constant error adds to each facet is `mix` times a few signals, for each of its models. `steps` and `start`
- * are the signals' responses to a move and to u0. `by_level` has two flags for each stage and input: whether the later v,
+ * are the signals' responses to a move and, for the first few, to u0.
+ * `by_level` has two flags for each stage and input: whether the later v,
  * and whether the later feedbacks, count by their levels and not by their moves. */
 typedef struct {
-    int inputs, models, signals, lags, start_lags;
+    int inputs, models, signals, start_signals, lags;
     const entry *input;
     const real *mix, *steps, *start;
     const unsigned char *by_level;
