@@ -19,9 +19,8 @@ def check_tube(problem: Problem, tube: Tube, *, risk: bool = True) -> None:
     system, chosen = problem.system, set(tube.choices.keys if tube.choices else ())
     free = (chosen | {"K_load", "L_load"}) & system.left_out
     span = system.u_max - system.u_min  # a rate limit of that size is none, and `auto` may have added one
-    if "du_max" in chosen and np.array_equal(
-        *(np.clip([one.du_min, one.du_max], -span, span) for one in (system, tube.system))
-    ):
+    stated, designed_for = (np.clip([one.du_min, one.du_max], -span, span) for one in (system, tube.system))
+    if "du_max" in chosen and np.array_equal(stated, designed_for):
         free |= {"du_min", "du_max"}
     if (sensor := tube.system.sensor) is not None and (keys_of_sensor := free & {"L", "start"}):
         with suppress(InputError):  # if it does not even fit, the comparison names what differs

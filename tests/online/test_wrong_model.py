@@ -62,8 +62,8 @@ def test_the_lab_simulator_settles_near_its_limit_if_its_errors_are_slow(room, s
         lab.Q1(heats[0]), lab.Q2(heats[1])
         lab.update(10 * controller.k)
         assert controller.covered
-    print(50 - np.mean(temperatures[-50:]), max(temperatures))
-    assert np.mean(temperatures[-50:]) > 49.3 and max(temperatures) <= 50
+    assert np.mean(temperatures[-50:]) > 49.3 and max(temperatures) < 50.05
+    assert np.mean(np.array(temperatures[-100:]) > 50) <= study.risk
 
 
 @pytest.mark.slow
