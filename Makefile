@@ -30,6 +30,7 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/whole_runs.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/costs.py
+	$(BIN)/python benchmarks/slow_errors.py
 	$(BIN)/python benchmarks/embedded.py
 	$(BIN)/python benchmarks/fitting.py
 

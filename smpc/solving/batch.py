@@ -17,6 +17,7 @@ from tightening.common.arrays import Array, Indices, Mask
 
 FEW, FEW_IF_LARGE = 12, 4  # runs: so few are quicker solved one by one
 LARGE = 30_000  # entries of G, from which one solve takes as long as trying an active set on a few runs
+COORDINATES_PER_SOLVE = 3  # trying an active set costs about one solve for so many parameters that differ
 PATIENCE = 5  # active sets that serve too few runs, before the rest are solved one by one
 
 
@@ -95,6 +96,7 @@ def shortest_steps(daqp: Daqp, G: Array, batch: Batch, slack_map: Array, pending
     steps = np.zeros((len(coordinates), G.shape[1]))
     solved, infeasible = np.zeros((2, len(coordinates)), dtype=bool)
     few, patience = FEW if G.size < LARGE else FEW_IF_LARGE, PATIENCE
+    few = max(few, coordinates.shape[1] // COORDINATES_PER_SOLVE)
     while len(pending) > few and patience:
         if daqp.solve(coordinates[pending[len(pending) // 2]].dot(slack_map)) is None:
             break

@@ -16,7 +16,7 @@ from tightening.model.error_model import ErrorModel, total_covariance
 from tightening.model.linear import covariance_after, deviations, spectral_radius
 from tightening.model.margin import on_facets, retreat
 from tightening.model.pushes import DECAYED, lagged
-from tightening.model.slow_pushes import Effects, SlowPush, running_sums
+from tightening.model.slow_pushes import Rows, SlowPush, running_sums
 
 NORM = 8  # the facets are joined by this norm: like the joint risk, it heeds the widest most, but not that one alone
 LAGS = 256  # of a push that are summed one by one; the older ones are taken to be constant
@@ -82,19 +82,18 @@ def estimate(model: ErrorModel, request: Request) -> Estimate:
 
 def _slow_peaks(pushes: Sequence[SlowPush], loop: Array, guards: Array, count: int) -> Array:
     """Every other guard mirrors the one before it."""
-    found = np.zeros((2, 2 * guards.shape[1]))
+    found, rows = np.zeros((2, 2 * guards.shape[1])), Rows(loop, np.vstack([*guards[::2]]), count)
     for push in pushes:
-        effects = Effects.of(push, loop, np.vstack([*guards[::2]]), count)
-        found += effects.worst_both_ways(push.low, push.high, push.drift).max(axis=1)
+        found += rows.effects(push).worst_both_ways(push.low, push.high, push.drift).max(axis=1)
     return np.swapaxes(found.reshape(2, 2, -1), 0, 1).reshape(4, -1)
 
 
 def _slow_tightenings(model: ErrorModel, request: Request, count: int, jitters: Array, reserves: Array) -> Array:
     """Late in a run. A charged push is rated by its margin after the input has crossed half of its range."""
     steps, weights = np.minimum(np.arange(request.duration), count), np.arange(1.0, request.duration + 1) ** LATE
-    found, charged = np.zeros(len(model.H)), []
+    found, charged, facets = np.zeros(len(model.H)), [], Rows(model.loop, model.H, count)
     for push in model.floats.slow:
-        effects = on_facets(push, model, count)
+        effects = on_facets(push, facets)
         worst = effects.worst(push.low, push.high, push.drift)
         if not push.is_charged:
             found += np.maximum(np.average(worst[steps], axis=0, weights=weights), worst[-1])

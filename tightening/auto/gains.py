@@ -29,6 +29,7 @@ BOUNDS = [*3 * [(-WIDEST_WEIGHT, WIDEST_WEIGHT)], (LEAST_LOAD_WEIGHT, 0), (0, 1)
 OWN_WEIGHT, EVERY_STATE = 1e-2, 1e-5  # of the user's Q and of all states, so that states without limits stay damped
 MOST_FACET_WEIGHTS = 8  # more unknowns would cost more than they gain
 WORK, LEAST_WORK, MOST_ITERATIONS = 3e7, 4e4, 20  # in cubes of the error's size, for a search and for one estimate
+GRID_WORK = 1e3  # in the same unit, for the response of one facet or guard to one model of a tolerance
 OVERSTEP = 0.005  # of a reserve: the optimiser meets its constraints only about this well
 NO_GAIN = 1e-6  # in natural units: the optimiser ends at such a K where the integral action does all of the work
 DIGITS = 5  # so that a gain can be read and pasted
@@ -104,7 +105,9 @@ class Gains:
             return np.full(np.count_nonzero(_is_limited(budget)), -1e3) if found is None else _slack(found, budget)
 
         best = min(self._starts(), key=merit)
-        work = (self._system.error_model.n**3 + LEAST_WORK) * (len(best) + 1)
+        model = self._system.error_model
+        models = sum(len(push.grid.taps) for push in model.floats.slow if push.grid)
+        work = (model.n**3 + LEAST_WORK + GRID_WORK * models * (len(model.H) + 2 * model.m)) * (len(best) + 1)
         if len(best) and (iterations := min(int(WORK / work), MOST_ITERATIONS)):
             visited = [best]
             result = minimize(

@@ -9,7 +9,7 @@ import numpy as np
 from tightening.common.arrays import Array
 from tightening.errors import NoTubeError
 from tightening.model.error_model import ErrorModel
-from tightening.model.slow_pushes import Effects, SlowPush, running_sums
+from tightening.model.slow_pushes import Effects, Rows, SlowPush, running_sums
 
 LEFT_OUT = 7e-4  # of an error's size: the oldest moves, and the weakest signals, may each add this as a constant
 FOLLOWED = 1e-7  # of the same: a response is computed until its later half adds no more than this
@@ -62,9 +62,9 @@ def margin_of(model: ErrorModel) -> Margin | None:
     return Margin(responses, np.sum(constants, axis=0))
 
 
-def on_facets(push: SlowPush, model: ErrorModel, count: int) -> Effects:
+def on_facets(push: SlowPush, facets: Rows) -> Effects:
     """With the part that no state carries."""
-    found = Effects.of(push, model.loop, model.H, count)
+    found, count = facets.effects(push), facets.count
     if (grid := push.grid) is None:
         return found
     taps = np.pad(grid.taps.T, ((grid.lag, count), (0, 0)))[:, :, None, None] * grid.direct[:, None]
@@ -120,7 +120,7 @@ def _followed(push: SlowPush, model: ErrorModel, inputs: Array, sizes: Array) ->
     """The responses to a move and to u0; what is missed if both are held from each lag on; and the error's size."""
     count, owners = FEWEST_LAGS + 2 * (push.length + model.n), np.equal.outer(push.inputs, inputs)
     while count <= MOST_LAGS:
-        effects = on_facets(push, model, count)
+        effects = on_facets(push, Rows(model.loop, model.H, count))
         sums = running_sums(effects.impulse)
         # An entry of b that is a past input feels a move that much later.
         late = [np.pad(sums[1:, :, :, e], ((age, 0), (0, 0), (0, 0)))[:count] for e, age in enumerate(push.ages)]

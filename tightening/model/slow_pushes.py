@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tightening.common.arrays import Array
-from tightening.model.pushes import Push, lagged
+from tightening.model.pushes import Push
 
 
 class Grid(NamedTuple):
@@ -72,22 +72,6 @@ class Effects(NamedTuple):
     start: Array
     settled: Array
 
-    @classmethod
-    def of(cls, push: SlowPush, loop: Array, rows: Array, count: int) -> Effects:
-        """For the steps up to `count`."""
-
-        def response(matrices: Array) -> tuple[Array, Array]:
-            return rows @ lagged(loop, matrices, count), rows @ np.linalg.solve(np.eye(len(loop)) - loop, matrices)
-
-        (impulse, settled), start = response(push.matrices), rows @ lagged(loop, push.felt, count + 1)
-        if (grid := push.grid) is None:
-            return cls(impulse, start, settled)
-        (read, steadily_read), signs, taps = response(grid.reading[None]), grid.signs[:, None, None], grid.taps.T
-        size = 2 ** (count + push.length).bit_length()
-        spectrum = np.fft.rfft(read, size, axis=0) * np.fft.rfft(taps, size, axis=0)[:, :, None, None]
-        of_taps = np.fft.irfft(spectrum, axis=0)[:count], steadily_read * taps.sum(axis=0)[:, None, None]
-        return cls(signs * impulse, signs * start, signs * settled).with_channel(*of_taps)
-
     def with_channel(self, impulse: Array, settled: Array) -> Effects:
         """With a further response, which is to b less its value before step 0."""
         return Effects(self.impulse + impulse, self.start - running_sums(impulse), self.settled + settled)
@@ -107,8 +91,33 @@ class Effects(NamedTuple):
         return np.array([spread + lean, spread - lean]).max(axis=-2)
 
 
-def worst_by_step(push: SlowPush, loop: Array, rows: Array, count: int) -> Array:
-    return Effects.of(push, loop, rows, count).worst(push.low, push.high, push.drift)
+class Rows:
+    """Some rows of a loop, and how they respond to any push over the steps up to `count`."""
+
+    def __init__(self, loop: Array, rows: Array, count: int) -> None:
+        self.count, found, power = count, rows, loop
+        while len(found) <= count * len(rows) and len(rows):
+            found, power = np.vstack([found, found @ power]), power @ power
+        self._by_lag = found[: (count + 1) * len(rows)]
+        self._settled = np.linalg.solve(np.eye(len(loop)) - loop.T, rows.T).T
+
+    def effects(self, push: SlowPush) -> Effects:
+        (impulse, settled), (start, _) = self._response(push.matrices), self._response(push.felt)
+        if (grid := push.grid) is None:
+            return Effects(impulse[:-1], start, settled)
+        (read, steadily_read), signs, taps = self._response(grid.reading[None]), grid.signs[:, None, None], grid.taps.T
+        size = 2 ** (self.count + push.length).bit_length()
+        spectrum = np.fft.rfft(read, size, axis=0) * np.fft.rfft(taps, size, axis=0)[:, :, None, None]
+        of_taps = np.fft.irfft(spectrum, axis=0)[: self.count], steadily_read * taps.sum(axis=0)[:, None, None]
+        return Effects(signs * impulse[:-1], signs * start, signs * settled).with_channel(*of_taps)
+
+    def worst(self, push: SlowPush) -> Array:
+        """For each step and row, the most that the push adds."""
+        return self.effects(push).worst(push.low, push.high, push.drift)
+
+    def _response(self, matrices: Array) -> tuple[Array, Array]:
+        by_lag = (self._by_lag @ matrices).reshape(len(matrices), self.count + 1, -1, matrices.shape[2])
+        return np.swapaxes(by_lag, 0, 1), self._settled @ matrices
 
 
 def running_sums(terms: Array) -> Array:

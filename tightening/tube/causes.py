@@ -7,7 +7,7 @@ import numpy as np
 
 from tightening.common.arrays import Array
 from tightening.model.pushes import worst_effects
-from tightening.model.slow_pushes import worst_by_step
+from tightening.model.slow_pushes import Rows
 from tightening.proof.certificate import SplitCertificate
 from tightening.tube.record import TubeRecord
 
@@ -44,9 +44,9 @@ def worst_by_cause(tube: TubeRecord, step: int | None = None) -> tuple[dict[str,
     ):
         tightening[push.cause] += effect[: len(H)]
         reserves[push.cause] += effect[len(H) :].reshape(4, -1)
+    responding = Rows(loop, rows, plan.lags if plan and data.slow else 0)
     for slow in data.slow if plan else ():
-        assert plan is not None
-        by_step = worst_by_step(slow, loop, rows, plan.lags)
+        by_step = responding.worst(slow)
         reserves[slow.cause] += by_step[:, len(H) :].max(axis=0).reshape(4, -1)
         if not slow.is_charged:
             tightening[slow.cause] += by_step[-1 if step is None else step, : len(H)]

@@ -9,7 +9,7 @@ from tightening.common.arrays import Array
 from tightening.model.error_model import Matrices
 from tightening.model.linear import covariance_after, deviations, spectral_radius
 from tightening.model.pushes import Push, lagged, longest_columns
-from tightening.model.slow_pushes import SlowPush, worst_by_step
+from tightening.model.slow_pushes import Rows, SlowPush
 from tightening.proof.certificate import Envelope, PushPlan
 
 TAIL = 1e-3  # of a row's whole sum, that may be left to the geometric bound
@@ -43,9 +43,9 @@ class Shifts:
         while True:
             self._effects = [rows @ lagged(loop, push.matrices, count) for push in self._pushes]
             self._slow = np.zeros((count + 1, len(rows)))
-            for push in data.slow:
-                first = len(data.H) * push.is_charged  # the facets come first
-                self._slow[:, first:] += worst_by_step(push, loop, rows[first:], count)
+            if data.slow:
+                responding, is_guard = Rows(loop, rows, count), np.arange(len(rows)) >= len(data.H)
+                self._slow += sum(responding.worst(push) * (is_guard | (not push.is_charged)) for push in data.slow)
             oldest = rows @ np.linalg.matrix_power(loop, count + 1 - taps)
             self._tail = self._all_lags(oldest)
             if data.slow:  # the proof says why
