@@ -18,6 +18,7 @@ from tightening.common.arrays import Array
 
 HOUR, DAY = 3600.0, 86400.0
 EPOCH = datetime(1970, 1, 1)
+NO_ZONE = "The stamps have no time zone, so their clock is taken never to change."
 # One zone for each common rule about when the clocks change.
 SUMMER_TIME_ZONES = (
     *("Europe/Berlin", "Europe/London", "Europe/Helsinki", "America/New_York", "America/Santiago"),
@@ -44,7 +45,7 @@ def seconds_of(stamps: list[Stamp], places: Places, options: FileReference, note
         return local - offsets
     zone = _named_zone(options.time_zone) if options.time_zone else _zone_that_fits(local, places)
     if zone is None:
-        notes.append("The stamps have no time zone, so their clock is taken never to change.")
+        notes.append(NO_ZONE)
         return local
     notes.append(f"The stamps follow the clock of {zone}.")
     return _in_zone(local, zone, places)

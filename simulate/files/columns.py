@@ -99,10 +99,13 @@ class Columns:
         hint = nearest(column, [cell for header in self.headers for cell in header])
         raise InputError(f"{self.path} has no column {column}. Give a name from its header, or a number from 1.{hint}")
 
+    def has(self, name: str) -> bool:
+        """With or without a unit."""
+        return any(name.casefold() in (cell.casefold(), bare(cell)) for header in self.headers for cell in header)
+
     def named(self, names: tuple[str, ...]) -> list[int]:
         """The columns called like the signals, with or without units; else those whose names mention them."""
-        cells = {key(cell) for header in self.headers for cell in header for key in (str.casefold, bare)}
-        if names and all(name.casefold() in cells for name in names):
+        if names and all(map(self.has, names)):
             return [self.position(name) for name in names]
         found = [[j for j in self.numeric if mentions(self.name(j), name)] for name in names]
         distinct = all(len(one) == 1 for one in found) and len({one[0] for one in found}) == len(names)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -36,36 +36,57 @@ def file_reference(value: Any, key: str) -> FileReference | None:
         raise explained(error, FileReference, f"{key}.") from None
 
 
-def contents(path: Path, reference: FileReference, key: str, width: int | None) -> Sheet | np.ndarray:
-    """`key` picks a variable or a sheet if the reference names none. `width` is the number of columns of a log."""
-    suffix, wanted = path.suffix.lower(), variables.Wanted(path, reference.variable, key.rpartition(".")[2])
-    if suffix in (".xlsx", ".xlsm"):
+def contents(
+    path: Path, reference: FileReference, key: str, width: int | None, *, is_signal: bool = False
+) -> Sheet | np.ndarray:
+    """`key` picks a variable or a sheet if the reference names none. `width` is the number of columns of a log.
+
+    A variable that `is_signal` may also hold dates, or true and false.
+    """
+    wanted = variables.Wanted(path, reference.variable, key.rpartition(".")[2])
+    if path.suffix.lower() in (".xlsx", ".xlsm"):
         with _parsing(path):
             sheet = worksheet(read_bytes(path), wanted, reference.skip_rows)
         if not reference.columns:
             sheet.check_formulas(path)
         return sheet
+    values = _array_or_text(path, wanted)
+    wanted.finish()
+    if isinstance(values, str):
+        if not is_printout(values):
+            return csv_sheet(values, path, reference, width)
+        values = from_text(values, f"{key} in {path}")
+    if is_signal and values.dtype.kind in "bM":
+        return values.astype(int) if values.dtype.kind == "b" else values
+    if values.dtype.kind not in "iuf" and not _is_record(values):
+        raise wanted.refuse_object()
+    if reference.decimal is not None:
+        raise InputError(f"{key} in {path}: decimal applies to tables in text files only. Remove it.")
+    return values
+
+
+def variables_in(path: Path, reference: FileReference) -> dict[str, str]:
+    """The full name of each variable of a .mat or .npz file, or of each field of the struct that is named or alone."""
+    wanted = variables.Wanted(path, reference.variable, "")
+    if path.suffix.lower() in (".mat", ".npz"):
+        with suppress(InputError):  # none is asked for, and a damaged file is refused when it is read
+            _array_or_text(path, wanted)
+    return wanted.offered
+
+
+def _array_or_text(path: Path, wanted: variables.Wanted) -> np.ndarray | str:
+    suffix = path.suffix.lower()
     data = read_bytes(path) if suffix in (*BINARY, ".xls", ".ods") else b""
     is_text = not re.search(rb"[\0-\x08]", data[:1024]) and not data.startswith(b"MATLAB")  # `save -ascii`, or Octave
     if suffix in (".xls", ".ods") and not is_text:
         raise InputError(f"{path} is a {suffix} workbook, which cannot be read. Save it as .xlsx or CSV.")
     if suffix in BINARY and not (suffix == ".mat" and is_text):
         with _parsing(path):
-            values = BINARY[suffix](data, wanted)
-    elif variables.is_octave_text(text := read_text(path)[0]):
+            return BINARY[suffix](data, wanted)
+    if variables.is_octave_text(text := read_text(path)[0]):
         with _parsing(path):
-            values = variables.from_octave_text(text, wanted)
-    elif is_printout(text):
-        values = from_text(text, f"{key} in {path}")
-    else:
-        wanted.finish()
-        return csv_sheet(text, path, reference, width)
-    wanted.finish()
-    if values.dtype.kind not in "iuf" and not _is_record(values):
-        raise wanted.refuse_object()
-    if reference.decimal is not None:
-        raise InputError(f"{key} in {path}: decimal applies to tables in text files only. Remove it.")
-    return values
+            return variables.from_octave_text(text, wanted)
+    return text
 
 
 def array_grid(values: np.ndarray, path: Path, reference: FileReference, key: str, width: int | None) -> ArrayGrid:

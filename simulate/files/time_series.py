@@ -11,7 +11,7 @@ from simulate.files.columns import bare
 from simulate.files.csv_numbers import is_number
 from simulate.files.csv_rows import Row, Sheet, trimmed
 from simulate.files.csv_table import check_first_row, text_grid
-from simulate.files.grid import Grid, Missing, Places, TextGrid, counts_rows
+from simulate.files.grid import ArrayGrid, Grid, Missing, Places, TextGrid, counts_rows
 from simulate.files.schema import FileReference
 from simulate.files.signals import Signals
 from simulate.files.sources import array_grid, contents
@@ -43,7 +43,12 @@ def read_log(
 
     `key` names the table in messages, and picks a variable or a sheet if the reference names none.
     """
-    grid = _grid(reference, folder, key, signals)
+    path, width = reference.path(folder), signals.width if signals else None
+    grid = grid_of(contents(path, reference, key, width or 2), path, reference, key, signals)
+    return log_of(grid, reference, key, missing=missing, signals=signals)
+
+
+def log_of(grid: Grid, reference: FileReference, key: str, *, missing: Missing, signals: Signals | None = None) -> Log:
     asked = [grid.columns.position(column) for column in reference.columns or []]
     names = {name.casefold() for name in signals.names} if signals else set()
     columns = grid.columns.headed_by([*names, *(one for one in reference.columns or [] if isinstance(one, str))])
@@ -78,9 +83,10 @@ def _warn_of_hidden_time(grid: Grid, j: int, signal_names: set[str], *, is_asked
         )
 
 
-def _grid(reference: FileReference, folder: Path, key: str, signals: Signals | None) -> Grid:
-    path, width = reference.path(folder), signals.width if signals else None
-    found = contents(path, reference, key, width or 2)
+def grid_of(
+    found: Sheet | np.ndarray, path: Path, reference: FileReference, key: str, signals: Signals | None = None
+) -> ArrayGrid | TextGrid:
+    width = signals.width if signals else None
     if isinstance(found, Sheet):
         return text_grid(_upright(found, reference, signals), path, reference, is_log=True, has_blanks=True)
     is_plain = not (found.dtype.names or reference.columns or reference.skip_rows or reference.time)

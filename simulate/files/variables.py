@@ -20,9 +20,14 @@ COMPRESSED = 15  # the type of such an element in a MAT file
 
 
 class Wanted:
-    """The variable that was named, as in "sys.A"; else at each level the one called like `key`, or the only one."""
+    """The variable that was named, as in "sys.A"; else at each level the one called like `key`, or the only one.
+
+    `offered` gives the full name of each variable at the last level that was looked at.
+    """
 
     def __init__(self, path: Path, variable: str | None, key: str) -> None:
+        self.offered: dict[str, str] = {}
+        self._trail = ""
         self.path, self._key, self._variable = path, key, variable
         self._parts = variable.split(".") if variable else []
 
@@ -33,10 +38,10 @@ class Wanted:
         if self._parts:
             asked = self._variable if whole else self._parts[0]
         self._parts = [] if whole else self._parts[1:]
-        if (asked or self._key) in present:
-            return asked or self._key
-        if asked is None and len(present) == 1:
-            return present[0]
+        self.offered = {name: self._trail + name for name in present} if asked is None else {}
+        if (found := asked or (present[0] if len(present) == 1 else self._key)) in present:
+            self._trail += f"{found}."
+            return found
         raise InputError(
             f"{path} has no variable {asked or self._key}; it has {', '.join(present) or 'none'}. "
             f'Name one as "{path.name}:NAME".{nearest(asked or self._key, present)}'
@@ -116,7 +121,7 @@ def _from_hdf5(data: bytes, wanted: Wanted) -> np.ndarray:
         while isinstance(item, h5py.Group) and "MATLAB_sparse" not in item.attrs:
             item = own(item, wanted.among(name for name in item if not name.startswith("#")))
         kind = item.attrs.get("MATLAB_class", "double")
-        if not re.fullmatch(r"double|single|u?int\d+", kind.decode() if isinstance(kind, bytes) else kind):
+        if not re.fullmatch(r"double|single|logical|u?int\d+", kind.decode() if isinstance(kind, bytes) else kind):
             raise wanted.refuse_object()
         if isinstance(item, h5py.Dataset):
             return np.zeros(0) if item.attrs.get("MATLAB_empty") else item[()].T  # MATLAB stores by columns

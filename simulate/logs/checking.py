@@ -163,7 +163,7 @@ def read_records(problem: Problem, logs: Sequence[FileReference]) -> list[Record
     disturbances = problem.disturbance_names or [f"d{j + 1}" for j in range(system.E.shape[1])]
     drivers = (*system.input_names, *disturbances)
     progress("reading the logs")
-    tables = read_tables(logs, drivers + system.measurement_names)
+    tables = read_tables(logs, drivers + system.measurement_names, len(system.measurement_names))
     coarser = "Record at least once per step, and check dt, time_unit and the unit in the time column's heading."
     records = records_of(tables, len(drivers), Sampling(system.dt, problem.time_unit), coarser)
     for record in records:

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple, Self
 import numpy as np
 
 from simulate.logs.records import Record, is_complete, stretches
+from simulate.logs.series import Series, Table
 from tightening import InputError
 from tightening.common import limits
 from tightening.common.arrays import Array, Indices
@@ -25,6 +26,11 @@ class Names(NamedTuple):
     @property
     def drivers(self) -> tuple[str, ...]:
         return self.inputs + self.disturbances
+
+    def renamed(self, names: Sequence[str]) -> "Names":
+        """From the drivers' names and then the outputs'."""
+        inputs, drivers = len(self.inputs), len(self.drivers)
+        return Names(tuple(names[:inputs]), tuple(names[inputs:drivers]), tuple(names[drivers:]))
 
 
 class Range(NamedTuple):
@@ -93,6 +99,19 @@ class Experiment:
             before = np.where(is_zero, wider.scaled(0 * low), drivers[pieces[i].rows.start])
             pieces[i] = pieces[i]._replace(rest=before)
         return replace(self, drivers=drivers, driver_range=wider, pieces=tuple(pieces))
+
+
+def range_of(tables: Sequence[Table]) -> Range:
+    """Of each signal, from the row that holds as its run begins to the end of that run."""
+
+    def during(series: Series, table: Table) -> Array:
+        first, last = np.searchsorted(series.times, [0, table.times[-1]], side="right")
+        return series.values[max(first - 1, 0) : last]
+
+    values = [
+        np.concatenate([during(table.signals[i], table) for table in tables]) for i in range(len(tables[0].signals))
+    ]
+    return Range(*np.array([(np.fmin.reduce(one), np.fmax.reduce(one)) for one in values]).T)
 
 
 def experiment_of(records: Sequence[Record], names: Names, everything: Range) -> tuple[Experiment, list[str]]:

@@ -12,11 +12,11 @@ import numpy as np
 from simulate.files.resampling import Sampling
 from simulate.files.schema import FileReference
 from simulate.logs import lags
-from simulate.logs.experiment import Names, Range, experiment_of
+from simulate.logs.experiment import Names, experiment_of, range_of
 from simulate.logs.identification import Identified, identified, starting_at_rest
 from simulate.logs.pages import fit_page
 from simulate.logs.problem_text import problem_text
-from simulate.logs.reading import check_spared, read_tables
+from simulate.logs.reading import check_spared, headed, read_tables
 from simulate.logs.records import chosen_sampling, records_of, stated_time
 from tightening import GuaranteeWarning, InputError
 from tightening.common import limits
@@ -146,12 +146,12 @@ def fitted(
 ) -> Fit:
     stated, order = stated_time(dt), None if order is None else whole_number("order", order, 1, limits.FIT_ORDER)
     progress("reading the logs")
-    tables = read_tables(logs, names.drivers + names.outputs)
+    tables = read_tables(logs, names.drivers + names.outputs, len(names.outputs))
+    names = names.renamed(headed(names.drivers + names.outputs, tables))
     sampling = chosen_sampling(tables, stated)
     coarser = "Leave dt out to use the rows' own spacing, or give a longer one with its unit, as in 15min."
     records = records_of(tables, len(names.drivers), sampling, coarser)
-    values = np.vstack([table.values for table in tables])
-    experiment, dropped = experiment_of(records, names, Range(np.nanmin(values, axis=0), np.nanmax(values, axis=0)))
+    experiment, dropped = experiment_of(records, names, range_of(tables))
     notes = [*(record.reading for record in records), *dropped]
     for note in notes:
         notice(note)

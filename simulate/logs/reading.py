@@ -1,38 +1,26 @@
-"""The named columns of each log, as they stand in its file."""
+"""The named signals of each log, as they stand in its files."""
 
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from simulate.files.recordings import Recording, read_recordings
 from simulate.files.resampling import in_order
 from simulate.files.schema import FileReference
 from simulate.files.sources import file_reference
-from simulate.files.time_series import read_log
-from simulate.files.time_units import STEP
+from simulate.logs.joining import runs_of
+from simulate.logs.series import Table
 from tightening import InputError
 from tightening.common import limits
-from tightening.common.arrays import Array
 from tightening.common.storage import check_writable
+from tightening.errors import nearest
 
 Source = str | PathLike[str] | Mapping[str, Any]
 BY_NUMBER = re.compile(r"column (\d+)")
-
-
-@dataclass(frozen=True)
-class Table:
-    """`times` rise from zero, in `unit`. That is None if the file states none, and "step" if it has no times at all."""
-
-    path: Path
-    times: Array
-    unit: str | None
-    values: Array
-    notes: tuple[str, ...]
+MOST_OFFERED = 12  # names that a message lists
 
 
 def references(logs: Source | Sequence[Source]) -> list[FileReference]:
@@ -42,13 +30,31 @@ def references(logs: Source | Sequence[Source]) -> list[FileReference]:
     return [_reference(source) for source in sources]
 
 
-def read_tables(logs: Sequence[FileReference], names: Sequence[str]) -> list[Table]:
-    tables = []
+def read_tables(logs: Sequence[FileReference], names: Sequence[str], outputs: int = 1) -> list[Table]:
+    """A table for each run. The last `outputs` names are outputs."""
+    files, offered, rows = [], [], 0
     for log in logs:
-        tables.append(_table(log, names))
-        if (rows := sum(len(table.times) for table in tables)) > limits.LOG_ROWS:
+        recordings, own = _recordings(log, names)
+        if not recordings:
+            raise _lacks([log], names[0] if len(logs) == 1 else " or ".join(names), own)
+        files.append(recordings)
+        offered += own
+        if (rows := rows + sum(len(one.log.values) for one in recordings)) > limits.LOG_ROWS:
             raise InputError(f"The logs have {rows:,} rows or more; the limit is {limits.LOG_ROWS:,}. Use a part.")
-    return tables
+    if missing := set(range(len(names))) - {i for file in files for one in file for i in one.signals}:
+        raise _lacks(logs, names[min(missing)], list(dict.fromkeys(offered)))
+    return runs_of(files, names, outputs)
+
+
+def headed(names: Sequence[str], tables: Sequence[Table]) -> list[str]:
+    """A column that was picked by number takes its heading, if all logs agree on one that no other signal has."""
+    found = list(names)
+    for i, name in enumerate(names):
+        heading, *others = {table.signals[i].heading for table in tables}
+        is_free = heading.casefold() not in map(str.casefold, found) and not BY_NUMBER.fullmatch(heading)
+        if BY_NUMBER.fullmatch(name) and heading and heading.isprintable() and is_free and not others:
+            found[i] = heading
+    return found
 
 
 def check_spared(output: Path, sources: Sequence[Path]) -> None:
@@ -74,25 +80,26 @@ def _reference(source: Source) -> FileReference:
     return reference
 
 
-def _table(reference: FileReference, names: Sequence[str]) -> Table:
-    columns = reference.columns or [int(found[1]) if (found := BY_NUMBER.fullmatch(name)) else name for name in names]
-    if len(columns) != len(names):
+def _recordings(reference: FileReference, names: Sequence[str]) -> tuple[list[Recording], list[str]]:
+    """Sorted by time; and the names that the file offers."""
+    asked = reference.columns or [int(found[1]) if (found := BY_NUMBER.fullmatch(name)) else name for name in names]
+    if len(asked) != len(names):
         raise InputError(f"columns must have one entry for each of {', '.join(names)}, in that order.")
-    log = read_log(reference.model_copy(update={"columns": columns}), Path(), "log", missing="any")
-    path = log.places.path
-    if len(set(log.titles)) < len(names):
-        twice = next(title for title in log.titles if log.titles.count(title) > 1)
-        raise InputError(f"In {path}, {twice} stands for two signals. Give each signal a column of its own.")
-    unit: str | None
-    if log.times is None:
-        elapsed, unit, notes = np.arange(len(log.values), dtype=float), STEP, ["It has no times, so a row is a step."]
-    else:
-        log, times = in_order(log, log.times)
-        elapsed, unit, notes = times.values - times.values[0], times.unit, times.notes
-    values = np.where(np.isfinite(log.values), log.values, np.nan)
-    for title, count in zip(log.titles, np.isfinite(values).sum(axis=0), strict=True):
-        if count < 2:
-            raise InputError(f"In {path}, {title} has fewer than two numbers. Use a log in which it was recorded.")
-    if missing := int(np.isnan(values).sum()):
-        notes = [*notes, f"{missing:,} cell(s) have no number."]
-    return Table(path, elapsed, unit, values, tuple(notes))
+    recordings, offered = read_recordings(reference.model_copy(update={"columns": asked}), asked)
+    titles = [title for one in recordings for title in one.log.titles]
+    if twice := [title for title in titles if titles.count(title) > 1]:
+        raise InputError(
+            f"In {reference.file}, {twice[0]} stands for two signals. Give each signal a column of its own."
+        )
+    if reference.columns and (missing := set(range(len(asked))) - {i for one in recordings for i in one.signals}):
+        raise _lacks([reference], str(asked[min(missing)]), offered)
+    return [
+        one._replace(log=in_order(one.log, one.log.times)[0]) if one.log.times else one for one in recordings
+    ], offered
+
+
+def _lacks(logs: Sequence[FileReference], name: str, offered: list[str]) -> InputError:
+    cause = f"{logs[0].file} has no column {name}." if len(logs) == 1 else f"None of the logs has a column {name}."
+    listed = ", ".join(offered[:MOST_OFFERED]) + ", …" * (len(offered) > MOST_OFFERED)
+    remedy = f"Give one of the names {listed}, or a column's number from 1." if offered else "Give a number from 1."
+    return InputError(f"{cause} {remedy}{nearest(name, offered)}")

@@ -1,6 +1,7 @@
 """Logs with a row per step: the sample time, and each signal on that grid. What a log does not tell is NaN."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -10,7 +11,7 @@ import numpy as np
 from simulate.files.resampling import MATCH, Sampling
 from simulate.files.spacing import JITTER
 from simulate.files.time_units import PLANT_UNITS, SECONDS, STEP, UNIT_OF_WORD
-from simulate.logs.reading import Table
+from simulate.logs.series import Series, Table
 from tightening import InputError
 from tightening.common import limits
 from tightening.common.arrays import Array, Mask
@@ -37,16 +38,20 @@ class Record:
 
 def records_of(tables: Sequence[Table], drivers: int, sampling: Sampling, coarser: str) -> list[Record]:
     """The first `drivers` columns are drivers. `coarser` is the remedy for rows that are too far apart."""
-    placed = [_steps_of_rows(table, sampling) for table in tables]
-    for table, (steps, _) in zip(tables, placed, strict=True):
-        if (spacing := np.median(np.diff(steps))) > NEIGHBOURS:
-            raise InputError(f"The rows of {table.path} are {spacing:.4g} steps apart at {sampling}. {coarser}")
-    if (count := sum(steps[-1] + 1 for steps, _ in placed)) > limits.LOG_STEPS:
+    placed = [_step_length(table, sampling) for table in tables]
+    for table, (step, _) in zip(tables, placed, strict=True):
+        is_sampled = not all(series.on_change for series in table.signals[drivers:])
+        if is_sampled and (spacing := np.median(np.diff(table.times)) / step) > NEIGHBOURS:
+            raise InputError(f"The rows of {table.name} are {spacing:.4g} steps apart at {sampling}. {coarser}")
+        if table.doubt and sampling.dt not in (None, 1):
+            warnings.warn(table.doubt, stacklevel=2)
+    count = sum(table.times[-1] / step + 1 for table, (step, _) in zip(tables, placed, strict=True))
+    if count > limits.LOG_STEPS:
         raise InputError(
             f"The logs span {count:,.0f} steps at {sampling}; the limit is {limits.LOG_STEPS:,}. "
             "Use a part of them, or cut a log with long gaps into several files."
         )
-    return [_record(table, steps, drivers, assumed) for table, (steps, assumed) in zip(tables, placed, strict=True)]
+    return [_record(table, step, drivers, assumed) for table, (step, assumed) in zip(tables, placed, strict=True)]
 
 
 def is_complete(values: Array) -> Mask:
@@ -69,37 +74,48 @@ def measured_stretches(drivers: Array, outputs: Array) -> list[slice]:
     return [slice(rows.start + int(is_full[rows].argmax()), rows.stop) for rows in found if is_full[rows].any()]
 
 
-def _record(table: Table, steps: Array, drivers: int, assumed: str) -> Record:
-    spacing, nearest = float(np.median(np.diff(steps))), np.round(steps)
-    slack = min(JITTER * min(spacing, 1), np.diff(steps).min() / 4)
-    steps = np.where(np.abs(steps - nearest) <= slack, nearest, steps)
-    grid = np.arange(np.floor(steps[-1]) + 1)
-    known = [(steps[np.isfinite(column)], column[np.isfinite(column)]) for column in table.values.T]
-    held = np.column_stack([_held(*column, grid) for column in known[:drivers]])
-    sampled = np.column_stack([_sampled(*column, grid, spacing) for column in known[drivers:]])
+def _record(table: Table, step: float, drivers: int, assumed: str) -> Record:
+    grid = np.arange(np.floor(_snapped(table.times / step)[-1]) + 1)
+    held = np.column_stack([_held(one, _snapped(one.times / step), grid) for one in table.signals[:drivers]])
+    sampled = np.column_stack([_sampled(one, _snapped(one.times / step), grid) for one in table.signals[drivers:]])
     unknown = int(np.isnan(held).any(axis=1).sum())
     gaps = f"{unknown:,} step(s) lie in gaps and are left out." if unknown else ""
-    sentences = [f"Read {len(steps):,} rows of {table.path.name} as {len(grid):,} steps.", *table.notes, assumed, gaps]
-    return Record(table.path.name, held, sampled, " ".join(filter(None, sentences)))
+    sentences = [f"Read {table.rows:,} rows of {table.name} as {len(grid):,} steps.", *table.notes, assumed, gaps]
+    return Record(table.name, held, sampled, " ".join(filter(None, sentences)))
 
 
-def _held(steps: Array, values: Array, grid: Array) -> Array:
+def _snapped(steps: Array) -> Array:
+    """A stamp that is off by a logger's jitter counts as on time."""
+    intervals, nearest = np.diff(steps) if len(steps) > 1 else np.ones(1), np.round(steps)
+    slack = min(JITTER * min(float(np.median(intervals)), 1), intervals.min() / 4)
+    return np.where(np.abs(steps - nearest) <= slack, nearest, steps)
+
+
+def _held(series: Series, steps: Array, grid: Array) -> Array:
     """The mean over each step, where each row holds until the next."""
-    longest = max(HELD_ROWS * float(np.median(np.diff(steps))), 1)
-    ends = np.append(steps, steps[-1] + longest)
-    intervals, edges = np.diff(ends), np.append(grid, len(grid))
+    values, level = series.values, series.known[0]
+    if series.on_change:
+        ends = np.append(steps, max(steps[-1] + 1, len(grid)))
+        is_known = np.isfinite(values)
+    else:
+        steps, values = steps[np.isfinite(values)], series.known
+        longest = max(HELD_ROWS * float(np.median(np.diff(steps))), 1)
+        ends = np.append(steps, steps[-1] + longest)
+        is_known = np.diff(ends) <= longest * (1 + 1e-9)
 
     def means(heights: Array) -> Array:
-        return np.diff(np.interp(edges, ends, np.append(0, np.cumsum(heights * intervals))))
+        return np.diff(np.interp(np.append(grid, len(grid)), ends, np.append(0, np.cumsum(heights * np.diff(ends)))))
 
-    is_covered = means((intervals <= longest * (1 + 1e-9)).astype(float)) > 1 - 1e-6
-    return np.where(is_covered, values[0] + means(values - values[0]), np.nan)
+    return np.where(means(is_known.astype(float)) > 1 - 1e-6, level + means(np.nan_to_num(values - level)), np.nan)
 
 
-def _sampled(steps: Array, values: Array, grid: Array, spacing: float) -> Array:
+def _sampled(series: Series, steps: Array, grid: Array) -> Array:
+    if series.on_change:
+        return series.values[np.maximum(np.searchsorted(steps, grid, side="right") - 1, 0)]
+    widest, steps = max(NEIGHBOURS * float(np.median(np.diff(steps))), 1), steps[np.isfinite(series.values)]
     padded = np.concatenate([[-np.inf], steps, [np.inf]])
     before, after = padded[np.searchsorted(padded, grid, side="right") - 1], padded[np.searchsorted(padded, grid)]
-    return np.where(after - before <= max(NEIGHBOURS * spacing, 1), np.interp(grid, steps, values), np.nan)
+    return np.where(after - before <= widest, np.interp(grid, steps, series.known), np.nan)
 
 
 def stated_time(dt: float | str | None) -> Sampling:
@@ -134,23 +150,22 @@ def chosen_sampling(tables: Sequence[Table], stated: Sampling) -> Sampling:
     return Sampling(float(f"{seconds / SECONDS[unit]:.12g}"), unit)
 
 
-def _steps_of_rows(table: Table, sampling: Sampling) -> tuple[Array, str]:
-    """The steps, which may be fractions, and a sentence on anything that was assumed."""
+def _step_length(table: Table, sampling: Sampling) -> tuple[float, str]:
+    """In the table's unit, and a sentence on anything that was assumed."""
     if table.unit == STEP:
-        return table.times, ""
+        return 1.0, ""
     if sampling.dt is None:
-        return table.times / _spacing(table.times), "The plant has no dt, so the rows' usual spacing is one step."
+        return _spacing(table.times), "The plant has no dt, so the rows' usual spacing is one step."
     if table.unit is None:
-        return table.times / sampling.dt, "Its times have no unit, and are taken to be in that of dt."
-    seconds = table.times * SECONDS[table.unit]
+        return sampling.dt, "Its times have no unit, and are taken to be in that of dt."
     if sampling.unit is not None:
-        return seconds / (sampling.dt * SECONDS[sampling.unit]), ""
+        return sampling.dt * SECONDS[sampling.unit] / SECONDS[table.unit], ""
     for unit in PLANT_UNITS:
-        steps = seconds / (sampling.dt * SECONDS[unit])
-        if abs(_spacing(steps) - 1) <= MATCH:
-            return steps, f"As its rows are one dt apart, dt is taken to be in {unit}."
+        step = sampling.dt * SECONDS[unit] / SECONDS[table.unit]
+        if abs(_spacing(table.times / step) - 1) <= MATCH:
+            return step, f"As its rows are one dt apart, dt is taken to be in {unit}."
     raise InputError(
-        f"The times in {table.path} have a unit, but {sampling} has none. "
+        f"The times in {table.name} have a unit, but {sampling} has none. "
         'Add time_unit = "s" to [plant], or "ms", "min" or "h".'
     )
 
