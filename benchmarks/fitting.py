@@ -1,18 +1,108 @@
-"""The time and memory of `smpc fit` against the length of a simulated log with two inputs and two outputs."""
+"""How right `smpc fit` is with no options on seeded plants, and its time and memory against the length of a log.
 
-import json
-import os
-import subprocess
+`fitting.py gains [FIRST:LAST]` fits those seeds of the family, and `fitting.py time [ROWS ...]` times the command.
+"""
+
 import sys
 import tempfile
-import time
+import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from measure import heading, row
-from scipy.signal import lfilter
+from measure import heading, measured, row
+from scipy.signal import cont2discrete, lfilter
 
-ROWS = [int(count) for count in sys.argv[1:]] or [1_000, 10_000, 100_000]
+from simulate import fit
+from tightening import InputError
+
+PLANTS, TESTS = ("one lag", "several lags", "oscillating", "integrating"), ("one step", "a few steps", "random input")
+
+
+class Trial(NamedTuple):
+    """`ratio` is the fitted gain over the true one. It is NaN for a refusal, and infinite if only one integrates."""
+
+    plant: str
+    test: str
+    ratio: float
+    is_covered: bool
+    is_warned: bool
+
+
+def random_log(seed: int, path: Path) -> tuple[str, str, float]:
+    """Writes a log, and returns the kinds of its plant and its test, and its gain. An integrator's is per second.
+
+    The slowest lag is 8 to 150 rows. The ambient drifts by up to 10 % of the output's range, as a ramp, a wave or a
+    random walk. The sensor's noise is 0.1 to 2 % of that range, and its step is up to 2 %.
+    """
+    rng = np.random.default_rng(seed)
+    plant, test = rng.choice(PLANTS, p=[0.3, 0.35, 0.2, 0.15]), TESTS[seed % 3]
+    lag, damping = np.exp(rng.uniform(np.log(8), np.log(150))), rng.uniform(0.15, 0.6)
+    others = lag * rng.uniform(0.1, 0.7, rng.integers(1, 3))
+    poles = {
+        "one lag": [-1 / lag],
+        "several lags": [-1 / lag, *(-1 / others)],
+        "oscillating": np.roots([1, 2 / lag, 1 / (damping * lag) ** 2]),
+        "integrating": [0, *(-1 / others[1:])],
+    }[plant]
+    delay = round(lag * rng.uniform(0, 0.6) * (rng.random() < 0.7))
+    settling = lag + delay + others.sum() * (plant == "several lags")
+    lead_in, holds = rng.uniform(0.1, 1), {
+        "one step": rng.uniform(4, 8, 1),
+        "a few steps": rng.uniform(1.5, 4, rng.integers(3, 7)),
+        "random input": rng.uniform(0.2, 1, rng.integers(25, 50)),
+    }[test]  # fmt: skip
+    levels = np.append(0, rng.uniform(0.3, 1, len(holds)) * rng.choice([-1, 1], len(holds)))
+    u = np.repeat(levels, np.maximum(np.round(settling * np.append(lead_in, holds)), 3).astype(int))
+    denominator = np.poly(poles).real
+    top, bottom, _ = cont2discrete((np.trim_zeros(denominator, "b")[-1], denominator), 1)
+    y = lfilter(np.append(np.zeros(delay), top), bottom, u)
+    if test == "random input" and rng.random() < 0.5:  # the log begins in the middle of the run
+        u, y = u[len(u) // 5 :], y[len(u) // 5 :]
+
+    span, share = np.ptp(y), np.linspace(0, 1, len(y))
+    wave = np.sin(2 * np.pi * (rng.uniform(0.3, 2) * share + rng.random()))
+    ambient = [rng.choice([-1, 1]) * share, wave, np.cumsum(rng.normal(size=len(y)))][rng.integers(3)]
+    y = y + span * rng.uniform(0, 0.1) * ambient / np.ptp(ambient)
+    y += span * np.exp(rng.uniform(np.log(0.001), np.log(0.02))) * rng.normal(size=len(y))
+    step = span * rng.uniform(0.001, 0.02)
+    seconds, u_unit, y_unit = rng.choice([0.1, 1, 5, 60]), *(10 ** rng.uniform(-2, 3, 2))
+    y_unit *= rng.choice([-1, 1])
+    table = [seconds * np.arange(len(y)), u_unit * (u + rng.uniform(0, 5)), y_unit * (step * np.floor(y / step) + span)]
+    np.savetxt(path, np.transpose(table), fmt="%.9g", delimiter=",", header="time (s),u,y", comments="")
+    return str(plant), test, y_unit / u_unit / (seconds if plant == "integrating" else 1)
+
+
+def trial(seed: int, folder: Path) -> Trial:
+    plant, test, truth = random_log(seed, folder / "log.csv")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            found = fit(folder / "log.csv", inputs="u", outputs="y")
+    except InputError:
+        return Trial(plant, test, np.nan, is_covered=False, is_warned=True)
+    said, integrates = " ".join(found.warnings), "integrating" in found.summary().rows[0][1]
+    is_warned = "factor of two" in said or (integrates and plant != "integrating" and "integrator" in said)
+    if integrates != (plant == "integrating"):
+        return Trial(plant, test, np.inf, not integrates and np.isinf(found.gain_intervals).any(), is_warned)
+    truth *= {"s": 1, "min": 60, "h": 3600}[found.facts()["time_unit"]] if integrates else 1
+    low, high = found.gain_intervals[0, 0]
+    return Trial(plant, test, found.gains.item() / truth, low <= truth <= high, is_warned)
+
+
+def report_gains(seeds: range, folder: Path) -> None:
+    trials = [trial(seed, folder) for seed in seeds]
+    errors = "median error", "mean", "90th percentile", "worst"
+    heading("plants", "count", "within 15 %", *errors, "in the interval", "warned", "no gain", "off by two, unwarned")
+    for kind in (*PLANTS, *TESTS, "all"):
+        if own := [one for one in trials if kind in (one.plant, one.test, "all")]:
+            _, _, ratios, is_covered, is_warned = map(np.array, zip(*own, strict=True))
+            off = np.abs(ratios[np.isfinite(ratios)] - 1)
+            sizes = [f"{100 * one:.1f} %" for one in (np.median(off), off.mean(), np.quantile(off, 0.9), off.max())]
+            silent = np.sum(~((ratios > 0.5) & (ratios < 2)) & ~is_warned)
+            within = f"{100 * np.sum(off <= 0.15) / len(own):.0f} %"
+            covered = f"{100 * is_covered.mean():.0f} %"
+            row(kind, len(own), within, *sizes, covered, is_warned.sum(), len(own) - len(off), silent)
 
 
 def write_log(path: Path, rows: int) -> None:
@@ -36,17 +126,20 @@ def write_log(path: Path, rows: int) -> None:
     np.savetxt(path, table, fmt="%.7g", delimiter=",", header="time (s),u1,u2,y1,y2", comments="")
 
 
-heading("rows", "orders", "fit", "seconds", "of them CPU", "peak MiB")
-with tempfile.TemporaryDirectory() as folder:
-    for rows in ROWS:
-        write_log(Path(folder) / "log.csv", rows)
-        command = [Path(sys.executable).with_name("smpc"), "fit", "log.csv", "--inputs", "u1,u2", "--outputs", "y1,y2"]
-        started = time.perf_counter()
-        with subprocess.Popen(
-            [*command, "-o", "plant.toml", "--json"], cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
-        ) as process:
-            answer = json.loads(process.stdout.read())
-            usage = os.wait4(process.pid, 0)[2]
-        seconds, fits = time.perf_counter() - started, ", ".join(f"{100 * share:.0f} %" for share in answer["fit"])
-        cpu, memory = usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
-        row(f"{rows:,}", answer["orders"], fits, f"{seconds:.0f}", f"{cpu:.0f}", f"{memory:.0f}")
+def report_times(counts: list[int], folder: Path) -> None:
+    heading("rows", "orders", "fit", "seconds", "peak MiB")
+    for rows in counts:
+        write_log(folder / "log.csv", rows)
+        options = "--inputs", "u1,u2", "--outputs", "y1,y2", "-o", str(folder / "plant.toml")
+        answer, seconds, memory = measured("fit", folder / "log.csv", *options)
+        fits = ", ".join(f"{100 * share:.0f} %" for share in answer["fit"])
+        row(f"{rows:,}", answer["orders"], fits, f"{seconds:.0f}", f"{memory:.0f}")
+
+
+if __name__ == "__main__":
+    part, *numbers = sys.argv[1:] or ["both"]
+    with tempfile.TemporaryDirectory() as name:
+        if part != "time":
+            report_gains(range(*map(int, (numbers or ["1000:1120"])[0].split(":"))), Path(name))
+        if part != "gains":
+            report_times([int(count) for count in numbers] or [1_000, 10_000, 100_000], Path(name))

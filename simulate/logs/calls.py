@@ -25,13 +25,16 @@ def fit(
     dt: float | str | None = None,
     order: int | None = None,
     at_rest: bool = False,
+    integrators: str | Sequence[str | int] = (),
+    no_effect: str | Sequence[str] = (),
 ) -> Fit:
     """Fit a plant, its noise and its load to measured logs.
 
     Parameters
     ----------
     logs : str, path, dict, or a sequence of those
-        Up to 50 measured logs. A dict has the key "file" and the options of a table, such as "date_order".
+        Up to 50 measured logs. A dict has the key "file" and the options of a table, such as "date_order". Files
+        with the same signals are separate runs, and files with different signals are joined by their times.
     inputs : str or sequence of str or int
         The columns that a controller may set, by name or by number from 1. Text may hold several, with commas between.
     outputs : str or sequence of str or int
@@ -40,11 +43,16 @@ def fit(
         Measured columns that it cannot set, in the same form. There are none by default.
     dt : float or str, optional
         The sample time, in the unit of the logs' times, or as text such as "15 min". By default it is the spacing of
-        the rows.
+        the rows, or a multiple of that if they are far closer than a controller needs.
     order : int, optional
-        The number of poles of each output, up to 8. By default it is chosen by cross-validation.
+        The number of poles of each output, up to 8. By default it is the lowest that the logs do not speak against.
     at_rest : bool, default False
-        Whether each log starts from a steady state.
+        Whether each log starts from a steady state. Without it, only a log with a flat lead-in is taken to.
+    integrators : str or sequence of str or int, optional
+        The outputs that are known to integrate, such as a level, in the form of `outputs`. By default the logs decide.
+    no_effect : str or sequence of str, optional
+        Pairs such as "Q1:T2", each of an input or a disturbance and an output that it does not act on. By default each
+        may act on every output.
 
     Returns
     -------
@@ -76,7 +84,8 @@ def fit(
     from simulate.logs.fitting import checked_names, fitted
     from simulate.logs.reading import references
 
-    return fitted(references(logs), checked_names(inputs, disturbances, outputs), dt, order, at_rest)
+    names = checked_names(inputs, disturbances, outputs)
+    return fitted(references(logs), names, dt, order, at_rest, integrators, no_effect)
 
 
 def check(

@@ -10,7 +10,7 @@ import numpy as np
 
 from simulate.files.resampling import Sampling
 from simulate.files.schema import FileReference
-from simulate.logs.evidence import Evidence, Verdict, evidence_of
+from simulate.logs.evidence import Evidence, Verdict, as_the_sensor_reads, evidence_of
 from simulate.logs.pages import check_page
 from simulate.logs.reading import check_spared, read_tables
 from simulate.logs.records import Record, records_of
@@ -174,9 +174,10 @@ def read_records(problem: Problem, logs: Sequence[FileReference]) -> list[Record
 def checked(problem: Problem, tube: Tube, logs: Sequence[FileReference], records: Sequence[Record]) -> Check:
     progress("replaying the logs")
     with one_blas_thread():
+        records, timing = as_the_sensor_reads(tube.system, records)
         evidence = evidence_of(tube, records, problem.system.extension.shown)
     limits = tuple(map(problem.system.facets.describe, range(len(problem.system.states.h))))
-    notes = []
+    notes = [timing] * bool(timing)
     if estimated := [limits[i] for i in np.flatnonzero(~evidence.replay.is_measured)]:
         notes.append(
             f"The logs do not measure {', '.join(estimated[:MOST_LIMITS])}. The replay has only the filter's estimate "

@@ -25,9 +25,11 @@ def add_log_commands(app: typer.Typer, design: Design) -> None:
         outputs: Annotated[list[str], typer.Option(help="The columns that it should control.")],
         out: Annotated[Path, typer.Option("--out", "-o", help="The problem file to write. A page goes beside it.")],
         disturbances: Annotated[list[str] | None, typer.Option(help="Measured columns that it cannot set.")] = None,
-        dt: Annotated[str | None, typer.Option(help="The sample time, as 10 or 15min. Default: the rows' own.")] = None,
-        order: Annotated[int | None, typer.Option(help="The poles per output. Default: cross-validated.")] = None,
+        dt: Annotated[str | None, typer.Option(help="The sample time, as 10 or 15min. Default: chosen.")] = None,
+        order: Annotated[int | None, typer.Option(help="The poles per output. Default: chosen.")] = None,
         at_rest: Annotated[bool, typer.Option("--at-rest", help="Each log starts from a steady state.")] = False,
+        integrators: Annotated[list[str] | None, typer.Option(help="Outputs that are known to integrate.")] = None,
+        no_effect: Annotated[list[str] | None, typer.Option(help="Pairs INPUT:OUTPUT that are not linked.")] = None,
         as_json: Json = False,
     ) -> None:
         """Fit a model, its noise and its error to measured logs, and write a problem file."""
@@ -44,6 +46,8 @@ def add_log_commands(app: typer.Typer, design: Design) -> None:
                 dt=dt,
                 order=order,
                 at_rest=at_rest,
+                integrators=",".join(integrators or []),
+                no_effect=",".join(no_effect or []),
             )
             progress("drawing the page")
             page = found.save(out)

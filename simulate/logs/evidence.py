@@ -1,7 +1,7 @@
 """What a replay of logs through a tube shows."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
@@ -10,7 +10,7 @@ import numpy as np
 from simulate.logs.correlation import share_interval
 from simulate.logs.records import Record, is_complete, measured_stretches
 from simulate.logs.replay import Replay, needed
-from tightening import InputError, Tube
+from tightening import InputError, System, Tube
 from tightening.common.arrays import Array, Indices, Mask
 
 Verdict = Literal["held", "undecided", "failed"]
@@ -97,6 +97,42 @@ class Evidence:
 def evidence_of(tube: Tube, records: Sequence[Record], shown: int) -> Evidence:
     """Without a sensor, the records' outputs are the first `shown` states."""
     system, replay, parts = tube.system, Replay(tube.system, shown), []
+    for innovations in _innovations(replay, records):
+        run = len(innovations) if tube.mission is None else tube.mission + 1  # the tube says nothing beyond
+        if system.sensor is None:
+            innovations[::run] *= 0  # a run's plan starts at the measured state
+        parts += [_replayed(replay, innovations[start : start + run]) for start in range(0, len(innovations), run)]
+    steps, errors, uncut, feedback, is_saturated = map(np.concatenate, zip(*parts, strict=True))
+    bounds = tube.delta_at(steps) + replay.noise_quantiles(tube.risk)[1]
+    return Evidence(tube, replay, steps, errors, uncut, bounds, feedback, is_saturated)
+
+
+def as_the_sensor_reads(system: System, records: Sequence[Record]) -> tuple[Sequence[Record], str]:
+    """A sensor reads before the new input acts through D, but a logger may read after. This takes whichever fits."""
+    outputs = system.outputs
+    if outputs is None or system.sensor is None or system.measurement_names != outputs.names or not outputs.D.any():
+        return records, ""
+
+    def before(record: Record) -> Record:
+        moves = np.diff(record.drivers[:, : system.m], axis=0, prepend=np.nan)
+        return replace(record, outputs=record.outputs - np.nan_to_num(moves) @ outputs.D.T)
+
+    def misfit(tried: Sequence[Record]) -> float:
+        squares = np.nanmean(np.vstack(list(_innovations(Replay(system, 0), tried))) ** 2, axis=0)
+        return float(np.log(squares + np.finfo(float).tiny).sum())
+
+    earlier = list(map(before, records))
+    is_late = misfit(earlier) < misfit(records)
+    when = "after" if is_late else "before"
+    return (
+        earlier if is_late else records,
+        f"Each row's outputs are taken as read {when} its inputs act, since that fits best.",
+    )
+
+
+def _innovations(replay: Replay, records: Sequence[Record]) -> Iterator[Array]:
+    """For each stretch."""
+    system = replay.system
     resting = replay.C @ system.x_op + (0 if system.sensor is None else system.sensor.noise.mean)
     for record in records:
         inputs, disturbances = np.hsplit(record.drivers, [system.m])
@@ -105,15 +141,7 @@ def evidence_of(tube: Tube, records: Sequence[Record], shown: int) -> Evidence:
             raise InputError(
                 f"{record.name} has too few rows without a gap to replay. Record for longer, or leave it out."
             )
-        for rows in stretches:
-            innovations = replay.innovations(pushes[rows], record.outputs[rows] - resting)
-            run = len(innovations) if tube.mission is None else tube.mission + 1  # the tube says nothing beyond
-            if system.sensor is None:
-                innovations[::run] *= 0  # a run's plan starts at the measured state
-            parts += [_replayed(replay, innovations[start : start + run]) for start in range(0, len(innovations), run)]
-    steps, errors, uncut, feedback, is_saturated = map(np.concatenate, zip(*parts, strict=True))
-    bounds = tube.delta_at(steps) + replay.noise_quantiles(tube.risk)[1]
-    return Evidence(tube, replay, steps, errors, uncut, bounds, feedback, is_saturated)
+        yield from (replay.innovations(pushes[rows], record.outputs[rows] - resting) for rows in stretches)
 
 
 def _replayed(replay: Replay, innovations: Array) -> tuple[Indices, Array, Array, Array, Mask]:

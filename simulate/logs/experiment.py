@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal, NamedTuple, Self
 
 import numpy as np
@@ -10,9 +11,10 @@ from simulate.logs.records import Record, is_complete, stretches
 from simulate.logs.series import Series, Table
 from tightening import InputError
 from tightening.common import limits
-from tightening.common.arrays import Array, Indices
+from tightening.common.arrays import Array, Indices, Mask
 
 FEWEST_STEPS = 30  # each third that is left out then still has ten
+STEADY = 0.03  # of a signal's range: what a measured driver's noise, or the drift of a room, may move it at rest
 
 # Where the inputs stood before a log that starts at rest: at zero, or at the values of its first row.
 Rest = Literal["zero", "first"]
@@ -59,25 +61,43 @@ class Piece(NamedTuple):
     rows: slice
     rest: Array | None = None
 
+    @property
+    def steps(self) -> int:
+        return self.rows.stop - self.rows.start
+
+
+class Knowledge(NamedTuple):
+    """What the user has stated: for each output, which drivers may `reach` it, and whether it `integrates`."""
+
+    reach: Mask
+    integrates: Mask
+
 
 @dataclass(frozen=True)
 class Experiment:
     names: Names
+    known: Knowledge
     drivers: Array
     outputs: Array
     driver_range: Range
     output_range: Range
     pieces: tuple[Piece, ...]
     log_names: tuple[str, ...]
-    beginnings: tuple[int, ...]  # the pieces with which a log begins
+    beginnings: dict[int, Array]  # the drivers' first values, unscaled, for each log that has no gap at its start
 
     @property
     def longest(self) -> int:
-        return max(piece.rows.stop - piece.rows.start for piece in self.pieces)
+        return max(piece.steps for piece in self.pieces)
 
     @property
     def log_of_step(self) -> Indices:
-        return np.concatenate([np.full(piece.rows.stop - piece.rows.start, piece.log) for piece in self.pieces])
+        return np.concatenate([np.full(piece.steps, piece.log) for piece in self.pieces])
+
+    @cached_property
+    def common_rest(self) -> Array | None:
+        """The drivers under which logs start at rest, if there are such logs and they agree."""
+        rests = [piece.rest for piece in self.pieces if piece.rest is not None]
+        return np.mean(rests, axis=0) if rests and np.ptp(rests, axis=0).max() <= 2 * STEADY else None
 
     def pieces_of(self, log: int) -> list[Piece]:
         return [piece for piece in self.pieces if piece.log == log]
@@ -89,15 +109,19 @@ class Experiment:
             centred[logs == log] -= np.nanmean(values[logs == log], axis=0)
         return centred
 
-    def at_rest(self, rest: Rest) -> Self:
+    def error_share(self, output: int, errors: Array) -> float:
+        """Their root mean square, over the output's spread within the logs."""
+        return float(np.sqrt(np.nanmean(errors**2)) / np.nanstd(self.centred(self.outputs[:, output])))
+
+    def at_rest(self, logs: Sequence[int], rest: Rest) -> Self:
         """A rest at zero belongs to the inputs' range."""
         is_zero = (np.arange(self.drivers.shape[1]) < len(self.names.inputs)) & (rest == "zero")
         low, high = self.driver_range
         wider = Range(np.where(is_zero, np.minimum(low, 0), low), np.where(is_zero, np.maximum(high, 0), high))
         drivers, pieces = wider.scaled(self.driver_range.unscaled(self.drivers)), list(self.pieces)
-        for i in self.beginnings:
-            before = np.where(is_zero, wider.scaled(0 * low), drivers[pieces[i].rows.start])
-            pieces[i] = pieces[i]._replace(rest=before)
+        for log in logs:
+            i = [piece.log for piece in pieces].index(log)
+            pieces[i] = pieces[i]._replace(rest=wider.scaled(np.where(is_zero, 0, self.beginnings[log])))
         return replace(self, drivers=drivers, driver_range=wider, pieces=tuple(pieces))
 
 
@@ -114,7 +138,9 @@ def range_of(tables: Sequence[Table]) -> Range:
     return Range(*np.array([(np.fmin.reduce(one), np.fmax.reduce(one)) for one in values]).T)
 
 
-def experiment_of(records: Sequence[Record], names: Names, everything: Range) -> tuple[Experiment, list[str]]:
+def experiment_of(
+    records: Sequence[Record], names: Names, known: Knowledge, everything: Range
+) -> tuple[Experiment, list[str]]:
     """With a note on any steps that were dropped. `everything` is the range of the drivers and then the outputs."""
     found = [(log, rows) for log, record in enumerate(records) for rows in _usable(record)]
     by_length = sorted(found, key=lambda one: one[1].start - one[1].stop)
@@ -136,9 +162,9 @@ def experiment_of(records: Sequence[Record], names: Names, everything: Range) ->
             f"The logs have too few rows: {steps} usable steps, where a model needs at least {FEWEST_STEPS}. "
             "Record for longer, or use a shorter dt."
         )
-    beginnings = tuple(i for i, (_, rows) in enumerate(kept) if rows.start == 0)
+    beginnings = {log: records[log].first for log, rows in kept if rows.start == 0}
     log_names = tuple(record.name for record in records)
-    return Experiment(names, drivers, outputs, driver_range, output_range, pieces, log_names, beginnings), notes
+    return Experiment(names, known, drivers, outputs, driver_range, output_range, pieces, log_names, beginnings), notes
 
 
 def _usable(record: Record) -> list[slice]:

@@ -11,7 +11,6 @@ from simulate.logs import lags
 from simulate.logs.correlation import autocorrelation
 from simulate.logs.evidence import Evidence
 from simulate.logs.identification import Identified
-from simulate.logs.output_error import Model
 from simulate.report.pictures import WIDTH, Picture, as_png
 from simulate.report.style import LIMIT, TIGHTENED, fonts_for, legend_entries
 from tightening.common.arrays import Array
@@ -24,7 +23,7 @@ def fit_pictures(found: Identified, sampling: Sampling) -> list[Picture]:
     unseen = (
         f"Each stretch is simulated by a model that was fitted without it ({found.folds.wording} in turn). The "
         "simulation takes only its start and its offset from the measured output."
-    )
+    ) + " That is no test on new data, since the rest of the same test was fitted." * (not found.folds.is_new)
     residuals = (
         "Measured less simulated. White noise would have no autocorrelation beyond lag 0. The noise on the states and "
         "the load in the problem file are sized to cover these errors."
@@ -114,18 +113,13 @@ def _step_responses(found: Identified, sampling: Sampling) -> Figure:
         times = np.arange(count) * (sampling.dt or 1)
         for j, ax in enumerate(row):
             unit = experiment.output_range.half[i] / experiment.driver_range.half[j]
-            ax.plot(times, unit * _step_response(output.model, j, count), linewidth=2, label="the model")
+            ax.plot(times, unit * output.model.step_response(j, count), linewidth=2, label="the model")
             for model in output.fold_models:
-                curve = unit * _step_response(model, j, count)
+                curve = unit * model.step_response(j, count)
                 ax.plot(times, curve, color="C1", linewidth=0.7, label="with a third of the data left out")
             _name(ax.set_title, f"{names.drivers[j]} to {names.outputs[i]}", fontsize="medium")
             ax.set_xlabel(_time_label(sampling))
     return figure
-
-
-def _step_response(model: Model, driver: int, count: int) -> Array:
-    step = (np.arange(count) > model.structure.delays[driver]).astype(float)
-    return model.B[:, driver] @ lags.responses(model.structure.all_poles, step[None])[0]
 
 
 def _times(found: Identified, sampling: Sampling) -> Array:

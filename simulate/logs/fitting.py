@@ -2,22 +2,25 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from simulate.files.columns import bare
 from simulate.files.resampling import Sampling
 from simulate.files.schema import FileReference
-from simulate.logs import lags
-from simulate.logs.experiment import Names, experiment_of, range_of
-from simulate.logs.identification import Identified, identified, starting_at_rest
+from simulate.logs import lags, wording
+from simulate.logs.experiment import Experiment, Knowledge, Names, experiment_of, range_of
+from simulate.logs.identification import Identified, identified
+from simulate.logs.pace import chosen_pace
 from simulate.logs.pages import fit_page
 from simulate.logs.problem_text import problem_text
 from simulate.logs.reading import check_spared, headed, read_tables
 from simulate.logs.records import chosen_sampling, records_of, stated_time
+from simulate.logs.rest import started
 from tightening import GuaranteeWarning, InputError
 from tightening.common import limits
 from tightening.common.arrays import Array, signal_names, whole_number
@@ -44,6 +47,7 @@ class Fit(Summarised):
 
     _found: Identified
     _sampling: Sampling
+    _resolutions: Array
     _logs: tuple[FileReference, ...]
     notes: tuple[str, ...]
 
@@ -63,8 +67,21 @@ class Fit(Summarised):
         return np.array([one.model.structure.delays for one in self._found.outputs]) * (self._sampling.dt or 1)
 
     @property
+    def gains(self) -> Array:
+        """The steady gains, laid out like `delays`. An integrator's are its change per unit of time."""
+        return wording.gains_of(self._found, self._sampling)[0]
+
+    @property
+    def gain_intervals(self) -> Array:
+        """For each of the `gains`, the two ends of its 95 % interval along a last axis. An end may be infinite."""
+        return wording.gains_of(self._found, self._sampling)[1]
+
+    @property
     def fit(self) -> Array:
-        """For each output, 1 − rms(error) / std(output) in a simulation of data that the model had not seen."""
+        """For each output, 1 − rms(error) / std(output) in a simulation of data that were left out of the fit.
+
+        From a single step, nothing new can be left out. The summary then says so.
+        """
         return np.array(self._found.fit_shares)
 
     @property
@@ -81,8 +98,10 @@ class Fit(Summarised):
     def text(self) -> str:
         """The problem file."""
         title, rows = self.summary()[:2]
-        outputs = [f"{name}: {text}." for name, text in rows[: len(self.orders)]]
-        return problem_text(self._found, self._sampling, [f"{title}.", *outputs, EVIDENCE])
+        lines = [f"{title}.", *(f"{label}: {text}." for label, text in rows), EVIDENCE]
+        lines += [f"WARNING: {doubt}" for doubt in self.warnings]
+        lines += [wording.ONE_LOG] * (wording.ONE_LOG in self.notes)
+        return problem_text(self._found, self._sampling, self._resolutions, lines)
 
     def save(self, path: str | PathLike[str]) -> Path:
         """Write the problem file, and beside it a page with the suffix .html.
@@ -111,7 +130,10 @@ class Fit(Summarised):
         return {
             "order": self.order,
             "orders": self.orders,
+            "gains": self.gains.tolist(),
+            "gain_intervals": self.gain_intervals.tolist(),
             "fit": self.fit.tolist(),
+            "fit_is_on_new_data": self._found.folds.is_new,
             "load": self.load.tolist(),
             "delays": self.delays.tolist(),
             "dt": self._sampling.dt,
@@ -122,52 +144,63 @@ class Fit(Summarised):
         }
 
     def summary(self) -> Summary:
-        experiment = self._found.experiment
-        rows = [(name, self._in_words(i)) for i, name in enumerate(experiment.names.outputs)]
-        rows.append(("fit", f"1 - rms(error) / std(output), on data left out: {self._found.folds.wording} in turn"))
+        experiment, folds = self._found.experiment, self._found.folds
+        rows = [row for i in range(len(self.orders)) for row in wording.output_rows(self._found, self._sampling, i)]
+        data = f"data left out: {folds.wording} in turn"
+        if not folds.is_new:
+            data = "parts of the very test that was fitted. It says little about new data, so record a second test"
+        rows.append(("fit", f"1 - rms(error) / std(output), on {data}"))
         doubtful = ", with warnings" if self.warnings else ""
         return Summary(f"Fitted to {', '.join(experiment.log_names)} at {self._sampling}{doubtful}", rows, EVIDENCE)
 
-    def _in_words(self, output: int) -> str:
-        structure, names = self._found.outputs[output].model.structure, self._found.experiment.names
-        unit = f" {self._sampling.unit}" if self._sampling.unit else ""
-        slowest = lags.time_constant(structure.poles) * (self._sampling.dt or 1)
-        parts = [
-            f"order {structure.order}",
-            "integrating" if structure.integrates else f"time constant {slowest:.4g}{unit}",
-        ]
-        delays = zip(names.drivers, self.delays[output], strict=True)
-        parts += [f"dead time {delay:g}{unit} from {name}" for name, delay in delays if delay]
-        return ", ".join([*parts, f"fit {100 * self.fit[output]:.0f} %", f"load {self.load[output]:.3g}"])
-
 
 def fitted(
-    logs: Sequence[FileReference], names: Names, dt: float | str | None, order: int | None, at_rest: bool
+    logs: Sequence[FileReference],
+    asked: Names,
+    dt: float | str | None,
+    order: int | None,
+    at_rest: bool,
+    integrators: Any,
+    no_effect: Any,
 ) -> Fit:
     stated, order = stated_time(dt), None if order is None else whole_number("order", order, 1, limits.FIT_ORDER)
     progress("reading the logs")
-    tables = read_tables(logs, names.drivers + names.outputs, len(names.outputs))
-    names = names.renamed(headed(names.drivers + names.outputs, tables))
-    sampling = chosen_sampling(tables, stated)
-    coarser = "Leave dt out to use the rows' own spacing, or give a longer one with its unit, as in 15min."
-    records = records_of(tables, len(names.drivers), sampling, coarser)
-    experiment, dropped = experiment_of(records, names, range_of(tables))
-    notes = [*(record.reading for record in records), *dropped]
-    for note in notes:
-        notice(note)
+    tables = read_tables(logs, asked.drivers + asked.outputs, len(asked.outputs))
+    names, ranges = asked.renamed(headed(asked.drivers + asked.outputs, tables)), range_of(tables)
+    known = _knowledge(asked, names, integrators, no_effect)
+
+    def resampled(sampling: Sampling) -> tuple[Experiment, list[str]]:
+        coarser = "Leave dt out to use the rows' own spacing, or give a longer one with its unit, as in 15min."
+        records = records_of(tables, len(names.drivers), sampling, coarser)
+        experiment, dropped = experiment_of(records, names, known, ranges)
+        return experiment, [*(record.reading for record in records), *dropped]
+
+    def noted(*sentences: str) -> None:
+        for sentence in filter(None, sentences):
+            notes.append(sentence)
+            notice(sentence)
+
+    notes: list[str] = []
     with one_blas_thread():
-        if at_rest:
-            experiment, assumed = starting_at_rest(experiment)
-            notes.append(assumed)
-            notice(assumed)
+        sampling, paced = chosen_sampling(tables, stated), ""
+        if dt is None:
+            sampling, paced = chosen_pace(tables, lambda tried: resampled(tried)[0])
+        experiment, readings = resampled(sampling)
+        noted(*readings, paced)
+        experiment, start = started(experiment, tables, at_rest=at_rest)
+        noted(start)
         found = identified(experiment, order)
     quickest = min(lags.time_constant(one.model.structure.poles) for one in found.outputs)
-    if quickest > SLOW:
-        notes.append(f"Every output's time constant is over {quickest:.0f} steps. A longer dt gives a quicker design.")
-        notice(notes[-1])
-    for doubt in found.doubts:
+    if quickest > SLOW and not paced:
+        noted(f"Every output's time constant is over {quickest:.0f} steps. A longer dt gives a quicker design.")
+    resolutions = np.max([[one.resolution for one in table.signals[len(names.drivers) :]] for table in tables], axis=0)
+    for name, step in zip(names.outputs, resolutions, strict=True):
+        noted(f"{name} is read in steps of {step:.3g}, so the file states a sensor_bias of half that." * bool(step))
+    noted(wording.ONE_LOG * (len(tables) == 1))
+    doubts = [*found.doubts, *wording.gain_doubts(found, sampling)]
+    for doubt in doubts:
         warnings.warn(doubt, GuaranteeWarning, stacklevel=3)
-    return Fit(found, sampling, tuple(logs), tuple(notes))
+    return Fit(replace(found, doubts=doubts), sampling, resolutions, tuple(logs), tuple(notes))
 
 
 def checked_names(inputs: Any, disturbances: Any, outputs: Any) -> Names:
@@ -190,6 +223,38 @@ def fit_paths(file: Path, logs: Sequence[FileReference]) -> tuple[Path, Path]:
     for path in paths:
         check_spared(path, [log.path(Path()) for log in logs])
     return paths
+
+
+def _knowledge(asked: Names, names: Names, integrators: Any, no_effect: Any) -> Knowledge:
+    """A signal that was picked by number may be called by that number, or by its heading."""
+
+    def spellings(*given: str) -> set[str]:
+        return {one.casefold() for name in given for one in (name, name.removeprefix("column "), bare(name))}
+
+    outputs, drivers = (
+        list(map(spellings, asked.outputs, names.outputs)),
+        list(map(spellings, asked.drivers, names.drivers)),
+    )
+    known = Knowledge(np.ones((len(outputs), len(drivers)), bool), np.zeros(len(outputs), bool))
+    for name in _names("integrators", integrators):
+        if not any(found := [name.casefold() in one for one in outputs]):
+            raise InputError(f"integrators names {name}, which is no output. Choose from {', '.join(names.outputs)}.")
+        known.integrates[found] = True
+    for pair in _names("no_effect", no_effect):
+        found_pairs = [
+            [pair.casefold() in {f"{a}:{b}" for a in one for b in output} for one in drivers] for output in outputs
+        ]
+        if np.count_nonzero(found_pairs) != 1:
+            raise InputError(
+                f"no_effect has {pair}. Give one input or disturbance and one output with a colon between, "
+                f"as in {names.drivers[0]}:{names.outputs[-1]}."
+            )
+        known.reach[np.array(found_pairs)] = False
+    is_linked = np.append(known.reach.any(axis=0), known.reach.any(axis=1))
+    if not is_linked.all():
+        name = (names.drivers + names.outputs)[is_linked.argmin()]
+        raise InputError(f"With no_effect, {name} has no part in the model. Leave it out, or remove one of its pairs.")
+    return known
 
 
 def _names(key: str, given: Any) -> tuple[str, ...]:

@@ -1,17 +1,15 @@
 """Why logs may not carry a model. Each test raises InputError, or returns sentences on what is doubtful."""
 
-from itertools import islice
+from itertools import product
 
 import numpy as np
-from scipy.stats import spearmanr
 
 from simulate.logs.experiment import FEWEST_STEPS, Experiment
-from simulate.logs.output_error import Regression, weights_of
-from simulate.logs.records import is_complete
-from simulate.logs.search import structures
-from simulate.logs.validation import Validated
+from simulate.logs.output_error import EXACT, Regression, weights_of
+from simulate.logs.search import Candidate, sketch
+from simulate.logs.selection import is_better
 from tightening import InputError
-from tightening.common.arrays import Array, Indices, Mask
+from tightening.common.arrays import Array, Mask
 
 STILL = 1e-6  # of a signal's range
 OWN_MOVEMENT = 0.1  # the least share of a driver's spread that the others must leave unexplained
@@ -19,12 +17,6 @@ CLIPPED_SHARE, CLIPPED_STEPS = 0.02, 5  # an output that is at its extreme less 
 CLIPPED_BY = 2.0  # rms errors, by which a model must go beyond that extreme to show clipping
 HARMLESS_CLIPPING = 0.02  # of half the range
 POOR_FIT, DOUBTFUL_FIT = 0.25, 0.5  # below these, the error is over three quarters, or half, of the output's spread
-LEAST_EFFECT = 0.1  # the share of the error that the inputs must remove, since free starts alone can follow a drift
-PAST = 5  # steps, from which a signal is predicted
-FEEDBACK_CORRELATION = 0.2  # a weaker one explains under 4 % of an input's moves
-FEEDBACK_CHANCE = 1e-5  # of a false warning; small, since every pair of an input and an output is tested
-DICTATED = 0.1  # the share of an input's spread that is its own, below which feedback is all that moves it
-OPEN_LOOP = "Record with the controller in manual, or add steps of your own to its output."
 
 
 def check_outputs_move(experiment: Experiment) -> None:
@@ -52,9 +44,10 @@ def check_drivers_move(experiment: Experiment) -> None:
                 f"The {'input' if is_input else 'disturbance'} {name} never moves within a log, so its effect is "
                 f"unknown. Record a log in which it steps, or leave it out.{hint}"
             )
-    for j, name in enumerate(names[1:], start=1):
-        weights = weights_of(moves[:j], moves[j][None])[0]
-        if np.linalg.norm(moves[j] - weights @ moves[:j]) < OWN_MOVEMENT * np.linalg.norm(moves[j]):
+    for reach, j in product(np.unique(experiment.known.reach, axis=0), range(1, len(names))):
+        others, name = moves[:j] * reach[:j, None], names[j]
+        weights = weights_of(others, moves[j][None])[0]
+        if reach[j] and np.linalg.norm(moves[j] - weights @ others) < OWN_MOVEMENT * np.linalg.norm(moves[j]):
             shares = np.abs(weights) * np.linalg.norm(moves[:j], axis=1)
             partners = " and ".join(names[i] for i in np.flatnonzero(shares > OWN_MOVEMENT * shares.max()))
             raise InputError(
@@ -63,15 +56,14 @@ def check_drivers_move(experiment: Experiment) -> None:
             )
 
 
-def check_not_clipped(experiment: Experiment, output: int) -> None:
+def check_not_clipped(regression: Regression, direct: tuple[int, ...]) -> None:
     """An output may well rest at its extreme. It is clipped if a model of the other steps goes clearly beyond."""
-    regression = Regression.of(experiment, output)
+    experiment, output = regression.experiment, regression.output
     if not (stuck := _stuck_steps(regression)):
         return
     inside = regression.on(~np.logical_or.reduce(list(stuck.values())))
     if inside.used.sum() >= FEWEST_STEPS:
-        structure = min(islice(structures(inside), 2), key=inside.mean_square)
-        errors = inside.simulation(inside.model(structure)).errors
+        errors = inside.simulation(sketch(inside, direct)).errors
         resolution = np.diff(np.unique(regression.measured[regression.used].round(9))).min()
         allowed = CLIPPED_BY * np.sqrt(np.mean(errors[inside.used] ** 2)) + max(resolution, HARMLESS_CLIPPING)
         stuck = {end: steps for end, steps in stuck.items() if -end * errors[steps].mean() > allowed}
@@ -95,66 +87,17 @@ def _stuck_steps(regression: Regression) -> dict[int, Mask]:
     return found
 
 
-def feedback_doubts(experiment: Experiment) -> list[str]:
-    """Without feedback, an input's moves know nothing of what was unforeseen in an output just before."""
-    names, signals = experiment.names, np.hstack([experiment.drivers, experiment.outputs])
-    steps = _steps_with_a_past(experiment, signals)
-    past = np.vstack([np.ones(len(steps)), *(signals[steps - age].T for age in range(1, PAST + 1))])
-    if len(steps) < 3 * len(past):
-        return []
-    innovations = np.full(experiment.outputs.shape, np.nan)
-    innovations[steps] = _unexplained(past, experiment.outputs[steps].T).T.round(9)
-    doubts = []
-    for j, name in enumerate(names.inputs):
-        moves = (experiment.drivers[steps, j] - experiment.drivers[steps - 1, j]).round(9)
-        answered = [
-            i for i, one in enumerate(innovations.T) if any(_are_related(moves, one[steps - age]) for age in (0, 1))
-        ]
-        if not answered:
-            continue
-        cause = f"There are signs of feedback: {name} moves in answer to {names.outputs[answered[0]]}"
-        present = experiment.drivers[steps, j][None]
-        own_past = np.vstack([past[0], past[1 + j :: signals.shape[1]]])
-        unforeseen = _unexplained(np.vstack([past, experiment.outputs[steps].T]), present)
-        if np.linalg.norm(unforeseen) <= DICTATED * np.linalg.norm(_unexplained(own_past, present)):
-            raise InputError(f"{cause}, and hardly otherwise. A fit would describe the controller. {OPEN_LOOP}")
-        doubts.append(f"{cause}, or acts on it within the same row. The model may be biased. {OPEN_LOOP}")
-    return doubts
-
-
-def fit_share(experiment: Experiment, output: int, errors: Array) -> float:
-    """One less the errors' root mean square over the output's spread within the logs."""
-    return 1 - float(np.sqrt(np.nanmean(errors**2)) / np.nanstd(experiment.centred(experiment.outputs[:, output])))
-
-
-def fit_doubts(experiment: Experiment, output: int, chosen: Validated, feedback: list[str]) -> list[str]:
-    name, share = experiment.names.outputs[output], fit_share(experiment, output, chosen.errors)
-    cause = f"The fit of {name} is poor: {100 * share:.0f} % on data that the model had not seen."
+def fit_doubts(chosen: Candidate, errors: Array, feedback: list[str]) -> list[str]:
+    """`errors` are those on the data left out."""
+    experiment, output = chosen.regression.experiment, chosen.regression.output
+    name, share = experiment.names.outputs[output], 1 - experiment.error_share(output, errors)
+    cause = f"The fit of {name} is poor: {100 * share:.0f} % on the data left out."
     remedy = "Use larger steps, name any measured disturbance, or keep to a range in which the plant is nearly linear."
     if share < POOR_FIT:
         raise InputError(" ".join([cause, remedy, *feedback]))
     # A slow drift can be fitted well by the start alone.
-    undriven = Regression.of(experiment, output).projected(chosen.model.structure)[-1]
-    if np.sqrt(np.nanmean(chosen.errors**2)) > (1 - LEAST_EFFECT) * np.sqrt(np.mean(undriven**2)):
+    *pushes, undriven = chosen.regression.projected(chosen.structure)
+    if not is_better(chosen, chosen._replace(misfit=np.log(np.mean(undriven**2) + EXACT)), len(pushes)):
         cause = f"The fit of {name} is poor: the model does hardly better with the inputs than without them."
         raise InputError(" ".join([cause, remedy, *feedback]))
     return [f"{cause} {remedy}"] if share < DOUBTFUL_FIT else []
-
-
-def _steps_with_a_past(experiment: Experiment, signals: Array) -> Indices:
-    steps = np.concatenate([np.arange(piece.rows.start + PAST, piece.rows.stop) for piece in experiment.pieces])
-    is_full = is_complete(signals)
-    return steps[np.all([is_full[steps - age] for age in range(PAST + 1)], axis=0)]
-
-
-def _unexplained(regressors: Array, targets: Array) -> Array:
-    return targets - np.linalg.lstsq(regressors.T, targets.T, rcond=None)[0].T @ regressors
-
-
-def _are_related(moves: Array, innovations: Array) -> bool:
-    """By their ranks, so that a few large steps of a setpoint do not hide the many small answers."""
-    moves, innovations = moves[np.isfinite(innovations)], innovations[np.isfinite(innovations)]
-    if min(len(np.unique(moves)), len(np.unique(innovations))) < 2:
-        return False
-    correlation, chance = spearmanr(moves, innovations)
-    return bool(abs(correlation) > FEEDBACK_CORRELATION and chance < FEEDBACK_CHANCE)

@@ -1,25 +1,20 @@
 """The stages of a fit, from logs on a grid of steps to a plant with its noise and its load."""
 
 from dataclasses import dataclass
-from itertools import islice
-
-import numpy as np
 
 from simulate.logs import flaws
 from simulate.logs.experiment import Experiment
+from simulate.logs.feedback import direct_terms_and_doubts
 from simulate.logs.load import calibrated_load
 from simulate.logs.noise import fitted_noises
 from simulate.logs.output_error import Regression
 from simulate.logs.plant import Part, Plant, joined
-from simulate.logs.search import structures
-from simulate.logs.selection import selected
-from simulate.logs.validation import Folds, Validated, chosen_folds
-from tightening import InputError
+from simulate.logs.selection import Selection, selected
+from simulate.logs.validation import Folds, Validated, chosen_folds, validated
 from tightening.common.arrays import Array
 from tightening.common.display import progress
 
 RISK = 0.05  # the usual one; the load is calibrated for it, and the problem file states it
-CLEARLY = 0.1  # by how much the logarithm of the squared error must fall, for a step that no row shows
 
 
 @dataclass(frozen=True)
@@ -27,6 +22,7 @@ class Identified:
     """`load` is in scaled units. `doubts` are sentences on why the model may not be trusted."""
 
     experiment: Experiment
+    selections: list[Selection]
     folds: Folds
     outputs: list[Validated]
     plant: Plant
@@ -35,52 +31,28 @@ class Identified:
 
     @property
     def fit_shares(self) -> list[float]:
-        return [flaws.fit_share(self.experiment, i, one.errors) for i, one in enumerate(self.outputs)]
+        return [1 - self.experiment.error_share(i, one.errors) for i, one in enumerate(self.outputs)]
 
 
 def identified(experiment: Experiment, order: int | None) -> Identified:
     """Raises InputError if the logs cannot carry a model."""
     progress("looking for flaws in the logs")
-    flaws.check_outputs_move(experiment)
-    flaws.check_drivers_move(experiment)
-    feedback, regressions = flaws.feedback_doubts(experiment), _regressions(experiment)
-    for output in range(len(regressions)):
-        flaws.check_not_clipped(experiment, output)
-    folds = chosen_folds(experiment, [next(structures(regression)) for regression in regressions])
+    direct, feedback = direct_terms_and_doubts(experiment)
+    regressions = [Regression.of(experiment, output) for output in range(len(experiment.names.outputs))]
+    for regression, own in zip(regressions, direct, strict=True):
+        flaws.check_not_clipped(regression, own)
+    selections = [selected(regression, own, order) for regression, own in zip(regressions, direct, strict=True)]
+    folds = chosen_folds([one.chosen for one in selections])
 
     doubts, outputs, parts = list(feedback), [], []
-    for i, (regression, name) in enumerate(zip(regressions, experiment.names.outputs, strict=True)):
-        chosen, own_doubts = selected(regression, name, folds, order)
-        doubts += flaws.fit_doubts(experiment, i, chosen, feedback) + own_doubts
-        progress(f"fitting the noise of {name}")
-        simulation = regression.simulation(chosen.model)
-        noises = fitted_noises(experiment, chosen.model.structure.all_poles, simulation.errors)
-        outputs.append(chosen)
+    for name, (chosen, _, _, own_doubts) in zip(experiment.names.outputs, selections, strict=True):
+        progress(f"testing the model of {name}, and fitting its noise")
+        outputs.append(validated(chosen, folds))
+        doubts += flaws.fit_doubts(chosen, outputs[-1].errors, feedback) + own_doubts
+        simulation = chosen.regression.simulation(chosen.model)
+        noises = fitted_noises(experiment, chosen.structure.all_poles, simulation.errors)
         parts.append(Part(chosen.model, simulation, noises))
     progress("finding the load that covers the model's errors")
     load, crowded = calibrated_load(experiment, joined(experiment, parts, shares_delays=False), outputs, folds, RISK)
-    return Identified(experiment, folds, outputs, joined(experiment, parts, shares_delays=True), load, doubts + crowded)
-
-
-def starting_at_rest(experiment: Experiment) -> tuple[Experiment, str]:
-    """A log does not say where its inputs stood before it. Of the two usual answers, this takes the one that fits."""
-    for log, name in enumerate(experiment.log_names):
-        if experiment.pieces.index(experiment.pieces_of(log)[0]) not in experiment.beginnings:
-            raise InputError(f"{name} has a gap in its first rows, so its rest is lost. Fit it without --at-rest.")
-    first, zero = experiment.at_rest("first"), experiment.at_rest("zero")
-    inputs = len(experiment.names.inputs)
-    rests = [first.driver_range.unscaled(piece.rest)[:inputs] for piece in first.pieces if piece.rest is not None]
-    if (np.abs(rests) <= flaws.STILL * first.driver_range.half[:inputs]).all():
-        return first, "Each log starts at rest, with the inputs at zero."
-    progress("finding where the inputs stood before the logs")
-    if _misfit(zero) < _misfit(first) - CLEARLY:
-        return zero, "Each log starts at rest. The inputs are taken to have been zero before it, since that fits best."
-    return first, "Each log starts at rest. The inputs are taken to have stood at their first values, since that fits."
-
-
-def _regressions(experiment: Experiment) -> list[Regression]:
-    return [Regression.of(experiment, output) for output in range(len(experiment.names.outputs))]
-
-
-def _misfit(experiment: Experiment) -> float:
-    return sum(np.log(min(map(one.mean_square, islice(structures(one), 2)))) for one in _regressions(experiment))
+    plant = joined(experiment, parts, shares_delays=True)
+    return Identified(experiment, selections, folds, outputs, plant, load, doubts + crowded)

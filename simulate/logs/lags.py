@@ -12,6 +12,7 @@ from scipy.signal import lfilter
 from tightening.common.arrays import Array
 
 Poles = tuple[complex, ...]  # one entry for a complex pair
+TINY = 1e-100  # added to a signal, since one that decays into the subnormal numbers is very slow to compute with
 FARTHEST = 12.0  # of a parameter: its tanh is then 1e-10 from one
 
 
@@ -59,7 +60,7 @@ def _with_entry(poles: Poles) -> Array:
 def responses(poles: Poles, pushes: Array) -> Array:
     """The output when each row of `pushes` is added to each state: an array of rows × states × steps."""
     found, i = np.empty((len(pushes), order_of(poles), pushes.shape[1])), 0
-    pushes = pushes + 1e-100  # a response that decays into the subnormal numbers is very slow to compute
+    pushes = pushes + TINY
     for pole in poles:
         if pole.imag:
             speed = abs(1 - pole)

@@ -29,13 +29,16 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class Plant:
-    """x⁺ = A x + B · drivers + c + G · load + w, in scaled units. The first states are the outputs.
+    """x⁺ = A x + B · drivers + c + G · load + w, and y = C x + D · drivers, in scaled units.
+
+    The first states are the outputs, less any direct terms.
 
     The drivers act after their `delays`. Any further dead time has states of its own, which come last.
     """
 
     A: Array
     B: Array
+    D: Array
     c: Array
     G: Array
     W: Array
@@ -50,10 +53,14 @@ class Plant:
     def C(self) -> Array:
         return np.eye(len(self.V), len(self.A))
 
+    def outputs_at(self, drivers: Array, outputs: Array) -> Array:
+        """Where they settle. An integrating output stays at its entry of `outputs`."""
+        return self.C @ self.state_at(drivers, outputs) + self.D @ drivers
+
     def rest_near(self, outputs: Array, disturbances: Array) -> tuple[Array, Array]:
         """A state and drivers at which the plant rests, with the outputs near to these and the inputs well in range."""
         drivers = np.append(np.zeros(self.inputs), disturbances)
-        base, gain = self._affine(lambda tried: self.C @ self.state_at(tried, outputs), drivers)
+        base, gain = self._affine(lambda tried: self.outputs_at(tried, outputs), drivers)
         inputs = np.linalg.solve(gain.T @ gain + CENTRING * np.eye(self.inputs), gain.T @ (outputs - base))
         return self.rest_at(np.append(np.clip(inputs, -FARTHEST_INPUT, FARTHEST_INPUT), disturbances), outputs)
 
@@ -72,7 +79,7 @@ class Plant:
         """Where the states settle. An integrating output stays at its entry of `outputs`."""
         settles = ~self.G[:, self.integrates].any(axis=1)
         rows = np.vstack([(np.eye(len(self.A)) - self.A)[settles], self.C[self.integrates]])
-        wanted = np.append((self.B @ drivers + self.c)[settles], outputs[self.integrates])
+        wanted = np.append((self.B @ drivers + self.c)[settles], (outputs - self.D @ drivers)[self.integrates])
         return np.linalg.solve(rows, wanted).astype(float)
 
     def _affine(self, function: Callable[[Array], Array], drivers: Array) -> tuple[Array, Array]:
@@ -85,7 +92,10 @@ def joined(experiment: Experiment, parts: Sequence[Part], *, shares_delays: bool
     """With `shares_delays`, the dead time that an input has towards every output is left to `delays`."""
     names, models = experiment.names, [part.model for part in parts]
     delays = np.array([model.structure.delays for model in models])
-    shared = delays.min(axis=0) * (np.arange(len(names.drivers)) < len(names.inputs)) * shares_delays
+    D, reach = np.array([model.D for model in models]), experiment.known.reach
+    is_shared = (np.arange(len(names.drivers)) < len(names.inputs)) & ~D.any(axis=0) & shares_delays
+    shared = delays.min(axis=0, where=reach, initial=delays.max()) * is_shared
+    delays = np.where(reach, delays, shared)
     lines = [(j, age) for j, longest in enumerate((delays - shared).max(axis=0)) for age in range(1, longest + 1)]
     owners = [(i, lag) for i, model in enumerate(models) for lag in range(model.structure.order)]
     own, n = len(owners), len(owners) + len(lines)
@@ -112,14 +122,19 @@ def joined(experiment: Experiment, parts: Sequence[Part], *, shares_delays: bool
 
     # An output's lags are in its units, and count from zero.
     outputs, drivers = experiment.output_range, experiment.driver_range
-    ends = [(outputs.low[i], outputs.high[i]) if lag == 0 else (-outputs.half[i], outputs.half[i]) for i, lag in owners]
+    middles = outputs.middle - outputs.half * (D @ (drivers.middle / drivers.half))
+    ends = [middles[i] * (lag == 0) + outputs.half[i] * np.array([-1, 1]) for i, lag in owners]
     ends += [(drivers.low[j], drivers.high[j]) for j, _ in lines]
-    labels = [f"{names.outputs[i]}, lag {lag}" if lag else names.outputs[i] for i, lag in owners]
+    firsts = [
+        f"{name}, less its direct term" if row.any() else name for name, row in zip(names.outputs, D, strict=True)
+    ]
+    labels = [f"{names.outputs[i]}, lag {lag}" if lag else firsts[i] for i, lag in owners]
     labels += [f"{names.drivers[j]}, {age + shared[j]} step(s) back" for j, age in lines]
     order = sorted(range(n), key=lambda state: state >= own or owners[state][1] > 0)
     return Plant(
         A=successor[np.ix_(order, order)],
         B=successor[order, n:],
+        D=D,
         c=c[order],
         G=G[order],
         W=np.pad(block_diag(*(part.noises.W for part in parts)), (0, n - own))[np.ix_(order, order)],

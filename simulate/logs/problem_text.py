@@ -22,11 +22,11 @@ LOADS_OF_ROOM, START_ROOM = 3, 0.1
 WIDTH = 118  # of a line, so that a comment ends by column 120
 
 
-def problem_text(found: Identified, sampling: Sampling, description: Sequence[str]) -> str:
-    """`description` holds sentences for the comment at the top."""
-    warnings = [f"WARNING: {doubt}" for doubt in found.doubts]
-    head = [line for text in (*description, *warnings) for line in _comment(text)]
-    tables = [head, _plant(found, sampling), _errors(found), _limits(found), _controller(found), _simulation(found)]
+def problem_text(found: Identified, sampling: Sampling, resolutions: Array, description: Sequence[str]) -> str:
+    """`resolutions` are the sensors' steps. `description` holds sentences for the comment at the top."""
+    head = [line for text in description for line in _comment(text)]
+    tables = [head, _plant(found, sampling), _errors(found, resolutions)]
+    tables += [_limits(found), _controller(found), _simulation(found)]
     return "\n\n".join("\n".join(lines) for lines in tables) + "\n"
 
 
@@ -44,8 +44,8 @@ def _plant(found: Identified, sampling: Sampling) -> list[str]:
     lines += [f"disturbance_names = {_texts(names.disturbances)}"] * bool(names.disturbances)
     lines += [f"state_names = {_texts(plant.state_names)}"]
     lines += _comment(
-        f"x(k+1) - x_op = A (x - x_op) + B (u - u_op){' + E d' * bool(names.disturbances)}, and y = C x. "
-        "The first states are the outputs, and the lags stand behind them."
+        f"x(k+1) - x_op = A (x - x_op) + B (u - u_op){' + E d' * bool(names.disturbances)}, and y = C x"
+        f"{' + D u' * bool(plant.D.any())}. The first states are the outputs, and the lags stand behind them."
     )
     # What matters of a slow pole is its distance from one.
     rows = [
@@ -54,6 +54,10 @@ def _plant(found: Identified, sampling: Sampling) -> list[str]:
     lines += [f"A = {_table(rows)}", f"B = {_matrix(B[:, :m], digits)}"]
     lines += [f"E = {_matrix(B[:, m:], digits)}"] * bool(names.disturbances)
     lines += [f"C = {_matrix(plant.C)}"]
+    if plant.D.any():
+        lines += [
+            f"D = {_matrix((plant.D * found.experiment.output_range.half[:, None] / drivers.half)[:, :m], digits)}"
+        ]
     if plant.delays.any():
         delays = _row(f"{steps * (sampling.dt or 1):.14g}" for steps in plant.delays[:m])
         lines += [f"delay = {delays}  # the dead time of each input, in the unit of dt"]
@@ -61,7 +65,7 @@ def _plant(found: Identified, sampling: Sampling) -> list[str]:
     return [*lines, f"x_op = {_levels(states, x_op)}{where}", f"u_op = {_levels(drivers, resting[:m])}"]
 
 
-def _errors(found: Identified) -> list[str]:
+def _errors(found: Identified, resolutions: Array) -> list[str]:
     plant, half = found.plant, found.experiment.output_range.half
     per_step = " For an integrator, it is the change per step." * bool(plant.integrates.any())
     return [
@@ -79,6 +83,8 @@ def _errors(found: Identified) -> list[str]:
         ),
         f"load = {_vector(found.load * half, 3)}",
         f"G = {_matrix(plant.G)}",
+        *[f"sensor_bias = {_vector(resolutions / 2, 3)}  # half of the step in which a sensor reads"]
+        * bool(resolutions.any()),
     ]
 
 
@@ -86,7 +92,7 @@ def _limits(found: Identified) -> list[str]:
     outputs, drivers, m = found.experiment.output_range, found.experiment.driver_range, found.plant.inputs
     low, high = -np.ones(len(outputs.low)), np.ones(len(outputs.low))
     if _starts_at_rest(found):  # the logs then begin at an end of their range, where no run could
-        start = found.plant.C @ found.plant.state_at(_starting_drivers(found), 0 * low)
+        start = found.plant.outputs_at(_starting_drivers(found), 0 * low)
         room = START_ROOM + LOADS_OF_ROOM * found.load
         low, high = np.minimum(low, start - room), np.maximum(high, start + room)
     widened = ", with room around their start" * _starts_at_rest(found)
@@ -107,7 +113,8 @@ def _limits(found: Identified) -> list[str]:
 def _controller(found: Identified) -> list[str]:
     outputs, inputs = found.experiment.output_range, found.experiment.driver_range.half[: found.plant.inputs]
     horizon = round(float(np.clip(_slowest(found), *HORIZONS))) + _dead_time(found)
-    setpoint = found.plant.C @ _usual_rest(found, SETPOINT)[0]
+    state, drivers = _usual_rest(found, SETPOINT)
+    setpoint = found.plant.C @ state + found.plant.D @ drivers
     return [
         "[mpc]",
         f"y_ref = {_levels(outputs, setpoint, 3)}",

@@ -27,12 +27,14 @@ DRIFT = 0.25  # of a step: how far a rounded sample time may fall behind the row
 class Record:
     """`drivers` are the inputs and then the measured disturbances: their means from each step to the next.
 
-    `outputs` are the values at each step. `reading` says how the file was read.
+    `outputs` are the values at each step. `first` has the drivers as the log begins, and `reading` says how it was
+    read.
     """
 
     name: str
     drivers: Array
     outputs: Array
+    first: Array
     reading: str
 
 
@@ -45,13 +47,16 @@ def records_of(tables: Sequence[Table], drivers: int, sampling: Sampling, coarse
             raise InputError(f"The rows of {table.name} are {spacing:.4g} steps apart at {sampling}. {coarser}")
         if table.doubt and sampling.dt not in (None, 1):
             warnings.warn(table.doubt, stacklevel=2)
-    count = sum(table.times[-1] / step + 1 for table, (step, _) in zip(tables, placed, strict=True))
-    if count > limits.LOG_STEPS:
+    if (count := sum(steps_spanned(tables, sampling))) > limits.LOG_STEPS:
         raise InputError(
             f"The logs span {count:,.0f} steps at {sampling}; the limit is {limits.LOG_STEPS:,}. "
             "Use a part of them, or cut a log with long gaps into several files."
         )
     return [_record(table, step, drivers, assumed) for table, (step, assumed) in zip(tables, placed, strict=True)]
+
+
+def steps_spanned(tables: Sequence[Table], sampling: Sampling) -> list[float]:
+    return [table.times[-1] / _step_length(table, sampling)[0] + 1 for table in tables]
 
 
 def is_complete(values: Array) -> Mask:
@@ -81,7 +86,8 @@ def _record(table: Table, step: float, drivers: int, assumed: str) -> Record:
     unknown = int(np.isnan(held).any(axis=1).sum())
     gaps = f"{unknown:,} step(s) lie in gaps and are left out." if unknown else ""
     sentences = [f"Read {table.rows:,} rows of {table.name} as {len(grid):,} steps.", *table.notes, assumed, gaps]
-    return Record(table.name, held, sampled, " ".join(filter(None, sentences)))
+    first = np.array([one.first for one in table.signals[:drivers]])
+    return Record(table.name, held, sampled, first, " ".join(filter(None, sentences)))
 
 
 def _snapped(steps: Array) -> Array:

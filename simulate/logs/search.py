@@ -1,14 +1,16 @@
 """The poles and the delays that fit one output best, for each order in turn."""
 
 from collections.abc import Iterator, Sequence
-from itertools import count
+from dataclasses import replace
+from itertools import count, islice
+from typing import NamedTuple
 
 import numpy as np
 
 from simulate.logs import lags
 from simulate.logs.correlation import correlation_time
 from simulate.logs.lags import Poles
-from simulate.logs.output_error import Regression, Structure
+from simulate.logs.output_error import EXACT, Model, Regression, Structure
 from tightening.common import limits
 
 MOST_STEPS = 4000  # that count in the search; longer logs are thinned at random
@@ -18,14 +20,57 @@ REFINED = 3  # of the trials in a round; the rest are judged with their poles as
 BRIEFLY = 6  # iterations
 ROUNDS = 12  # a bound on the work; the search ends as soon as a round finds nothing better
 DEAREST_DELAY = 0.05  # the share of the squared error that a delay must save, at most
+LOST_FIT = 0.02  # of the output's spread, by which whitening may raise the simulation's error
+SOFTENINGS = 4  # after which hardly any whitening is left
 
 
-def structures(regression: Regression, *, integrates: bool = False) -> Iterator[Structure]:
-    """Of order 1, 2, 3 and so on. Each begins from those before it, with a lag or a resonance added."""
-    steps = int(regression.used.sum())
-    thinned = regression.on(np.random.default_rng(0).random(len(regression.used)) < MOST_STEPS / steps)
-    undelayed = (0,) * len(regression.experiment.names.drivers)
-    found = [Structure((), undelayed, integrates)]
+class Candidate(NamedTuple):
+    """`regression` has the colour that the model was fitted for.
+
+    `misfit` is the logarithm of the variance of its whitened errors. `error` is that of its simulation: the root mean
+    square, over the output's spread.
+    """
+
+    regression: Regression
+    model: Model
+    misfit: float
+    error: float
+
+    @property
+    def structure(self) -> Structure:
+        return self.model.structure
+
+
+def judged(regression: Regression, structure: Structure) -> Candidate:
+    """With the best poles nearby. A start that is free costs a degree of freedom."""
+    model, steps = regression.model(regression.refined(structure)), int(regression.used.sum())
+    starts = sum(len(regression.rows(structure, piece).starts) for piece in regression.experiment.pieces)
+    variance = regression.coloured_like(model).whitened_squares(model) / max(steps - starts, 1)
+    return Candidate(regression, model, float(np.log(variance + EXACT)), regression.error_share(model))
+
+
+def candidates(
+    regression: Regression, direct: tuple[int, ...] = (), *, integrates: bool = False
+) -> Iterator[Candidate]:
+    """Of order 1, 2, 3 and so on. Each is found by plain least squares first, and then with its errors whitened."""
+    earlier: list[Candidate] = []
+    for structure in _plain_structures(regression, direct, integrates=integrates):
+        candidate = _whitened(regression, structure, earlier[-1:])
+        earlier.append(candidate)
+        yield candidate
+
+
+def sketch(regression: Regression, direct: tuple[int, ...] = ()) -> Model:
+    """The better of orders one and two by plain least squares, for a first look at the logs."""
+    return regression.model(min(islice(_plain_structures(regression, direct), 2), key=regression.mean_square))
+
+
+def _plain_structures(
+    regression: Regression, direct: tuple[int, ...], *, integrates: bool = False
+) -> Iterator[Structure]:
+    """Each begins from those before it, with a lag or a resonance added."""
+    thinned, undelayed = _thinned(regression), (0,) * len(regression.reach)
+    found = [Structure((), undelayed, integrates, direct)]
     if integrates:
         found = [_with_best_delays(thinned, found[0])]
         yield found[0]
@@ -33,13 +78,38 @@ def structures(regression: Regression, *, integrates: bool = False) -> Iterator[
     for stable in count(1):
         delays = {undelayed, found[-1].delays}
         if stable <= 2:
-            delays |= {(delay,) * len(undelayed) for delay in _ladder(regression)[::2]}
+            delays |= {tuple((delay * regression.reach).tolist()) for delay in _ladder(regression)[::2]}
         families = [_extended(found[-1], real, delays)]
         if stable >= 2:
             families += [_extended(found[-2], resonant, delays), _extended(found[-1], real, {undelayed})]
         starts = dict.fromkeys(min(family, key=thinned.mean_square) for family in families)
         found.append(_with_best_delays(thinned, min(map(thinned.refined, starts), key=thinned.mean_square)))
-        yield regression.refined(found[-1])
+        yield found[-1]
+
+
+def _whitened(plain: Regression, structure: Structure, simpler: list[Candidate]) -> Candidate:
+    """Plain least squares may have spent a pole on a drift, so the search also begins from a `simpler` candidate.
+
+    The colour is that of the plain errors, so a model cannot pass its own faults off as drift. But where no model of
+    this order is right, whitening trades the slow response for the quick one. It is then softened, until the simulation
+    is nearly as good as the plain one, or as the simpler one.
+    """
+    model, real = plain.model(structure), _new_poles(plain.experiment.longest)[0]
+    regression, allowed = plain.coloured_like(model), max([plain.error_share(model), *(one.error for one in simpler)])
+    undelayed = (0,) * len(plain.reach)
+    extended = [new for one in simpler for new in _extended(one.structure, real, {one.structure.delays, undelayed})]
+    for _ in range(SOFTENINGS):
+        thinned = _thinned(regression)
+        starts = [structure, *sorted(extended, key=thinned.mean_square)[:1]]
+        refined = _with_best_delays(thinned, min(map(thinned.refined, starts), key=thinned.mean_square))
+        if regression.error_share(thinned.model(refined)) <= allowed + LOST_FIT:
+            return judged(regression, refined)
+        regression = replace(regression, colour=regression.colour.softened())
+    return judged(plain, structure)
+
+
+def _thinned(regression: Regression) -> Regression:
+    return regression.on(np.random.default_rng(0).random(len(regression.used)) < MOST_STEPS / regression.used.sum())
 
 
 def _new_poles(longest: int) -> tuple[Poles, Poles]:
@@ -72,9 +142,9 @@ def _with_best_delays(regression: Regression, best: Structure) -> Structure:
 
     for _ in range(ROUNDS):
         scanned = best
-        for j in range(len(best.delays)):
+        for j in np.flatnonzero(regression.reach).tolist():
             scanned = min([scanned, *(scanned.with_delay(j, delay) for delay in _ladder(regression))], key=cost)
-        nearby = sorted(_neighbours(best, longest_delay(regression)), key=cost)[:REFINED]
+        nearby = sorted(_neighbours(regression, best), key=cost)[:REFINED]
         # A lag can stand in for a shorter delay, but only once the poles have moved.
         shorter = best._replace(delays=tuple(max(delay - 1, 0) for delay in best.delays))
         trials = [one for one in dict.fromkeys([scanned, *nearby, shorter]) if one != best]
@@ -85,6 +155,10 @@ def _with_best_delays(regression: Regression, best: Structure) -> Structure:
     return best
 
 
-def _neighbours(structure: Structure, longest: int) -> Sequence[Structure]:
+def _neighbours(regression: Regression, structure: Structure) -> Sequence[Structure]:
     changes = [(j, delay + step) for j, delay in enumerate(structure.delays) for step in (-3, -1, 1, 3)]
-    return [structure.with_delay(j, delay) for j, delay in changes if 0 <= delay <= longest]
+    return [
+        structure.with_delay(j, delay)
+        for j, delay in changes
+        if regression.reach[j] and 0 <= delay <= longest_delay(regression)
+    ]

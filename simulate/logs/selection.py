@@ -1,14 +1,15 @@
-"""One output's order, dead times and integrator: the simplest model that unseen data do not speak against."""
+"""One output's order, dead times and integrator: the simplest model that the logs do not speak against."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from simulate.logs import lags
-from simulate.logs.correlation import correlation_time
-from simulate.logs.output_error import EXACT, Model, Regression
-from simulate.logs.search import longest_delay, structures
-from simulate.logs.validation import Folds, Validated, validated
+from simulate.logs.gains import gain_intervals
+from simulate.logs.output_error import Regression
+from simulate.logs.search import Candidate, candidates, judged, longest_delay
 from tightening import InputError
 from tightening.common.arrays import Array
 from tightening.common.display import progress
@@ -16,128 +17,179 @@ from tightening.common.display import progress
 HIGHEST_ORDER = 6  # that is tried unasked
 STEPS_PER_PARAMETER = 5  # with fewer, a model would follow the noise
 PATIENCE = 2  # orders that are tried beyond the preferred one
-NEGLIGIBLE = 0.01  # of the loss
-BARELY_SHOWN, NOT_SHOWN = 0.5, 0.9  # time constants, as shares of the longest piece
-FAR_BETTER = 4  # in the mean square
-REVERSALS = 2  # of its direction, which an integrator must have made
+NEGLIGIBLE = 0.02  # of the whitened variance, for each parameter: a long log shows effects that no controller feels
+LIKE_A_DRIFT, MAY_INTEGRATE, BARELY_SHOWN, NOT_SHOWN = (
+    0.1,
+    0.3,
+    0.5,
+    0.9,
+)  # time constants, as shares of the longest piece
+FAR_BETTER = 2  # in the simulation's error
+MUCH_BETTER = 0.4  # in the logarithm of the whitened variance; a lag that follows a drift gains less
+FELT, UNFELT = 0.05, 0.01  # of an output's spread: an error that is more than a usual drift, and one that is less
+CLEARLY = 1.3  # times the simulation's error
+SLOWER = 1.5  # times the slowest time constant of a simpler model, from which a mode is a new one
+DISAGREEMENT = 0.15  # of the largest steady gain; a loop with integral action hardly feels less
 
 
-def selected(regression: Regression, name: str, folds: Folds, order: int | None) -> tuple[Validated, list[str]]:
-    """With sentences on what is doubtful. Raises InputError if the logs are too short for the output."""
-    longest = regression.experiment.longest
-    affordable = _highest_affordable_order(regression)
+class Selection(NamedTuple):
+    """`intervals` has a row of lower and a row of upper ends for the gains. `doubts` are sentences."""
+
+    chosen: Candidate
+    tried: list[Candidate]
+    intervals: Array
+    doubts: list[str]
+
+
+def selected(regression: Regression, direct: tuple[int, ...], order: int | None) -> Selection:
+    """Raises InputError if the logs are too short for the output."""
+    experiment = regression.experiment
+    name, longest = experiment.names.outputs[regression.output], experiment.longest
+    affordable, integrates = _highest_affordable_order(regression), bool(experiment.known.integrates[regression.output])
     if order is not None and order > affordable:
         raise InputError(f"The logs have too few rows for order {order}. Use order {affordable}, or record for longer.")
-    orders = range(order or 1, (order or min(HIGHEST_ORDER, affordable)) + 1)
-    stable = _candidates(regression, name, folds, orders, integrates=False)
-    shown = [one for one in stable if _time_constant(one) < NOT_SHOWN * longest]
-    best, chosen = _preferred(stable), _preferred(shown) if shown else None
-    if any(_time_constant(one) > BARELY_SHOWN * longest and _order(one) <= _order(best) for one in stable):
-        simpler = range(orders.start, _order(best) + 1)
-        integrator = _preferred(_candidates(regression, name, folds, simpler, integrates=True))
-        if _is_called_for(integrator, chosen, best) and _reversals(regression, integrator.model) >= REVERSALS:
-            chosen = integrator
-    if chosen is None or _time_constant(chosen) >= NOT_SHOWN * longest:
+    orders, verdicts = range(order or 1, (order or min(HIGHEST_ORDER, affordable)) + 1), _Verdicts()
+    tried = _candidates(regression, direct, orders, verdicts, integrates=integrates)
+    simpler = range(orders.start, verdicts.preferred(tried).structure.order + 1)
+    if not integrates and any(_time_constant(one) > MAY_INTEGRATE * longest for one in tried[: len(simpler)]):
+        tried += _candidates(regression, direct, orders[: len(simpler) + 1], verdicts, integrates=True)
+    best, shown = verdicts.preferred(tried), [one for one in tried if _time_constant(one) < NOT_SHOWN * longest]
+    chosen = verdicts.preferred(shown) if shown and not any(one is best for one in shown) else best
+    is_far_worse = chosen.error > FAR_BETTER * best.error + UNFELT
+    if not shown or (is_far_worse and chosen.structure.integrates and not integrates):
         raise InputError(
             f"The logs have too few rows for the slowest mode of {name}: it does not settle within {longest:,} steps, "
-            "the longest stretch without a gap. Record for three time constants or more. If the plant is an "
-            "integrator, drive it up and down several times."
+            "the longest stretch without a gap. Record for three time constants or more. If the output integrates, "
+            "say so with --integrators."
         )
-    chosen = _without_needless_delays(regression, folds, chosen)
-    return chosen, _doubts(regression, name, chosen, best)
+    chosen = _without_needless_direct_terms(chosen)
+    low, high = gain_intervals(chosen.regression, chosen.model)
+    if best.structure.integrates == chosen.structure.integrates:
+        low, high = np.minimum(low, best.model.gains), np.maximum(high, best.model.gains)
+    return Selection(chosen, tried, np.array([low, high]), _doubts(chosen, is_far_worse=is_far_worse))
 
 
-def _without_needless_delays(regression: Regression, folds: Folds, chosen: Validated) -> Validated:
-    """The search chose them on all of the data. Each must also help on what is left out."""
-    for driver in np.flatnonzero(chosen.model.structure.delays).tolist():
-        undelayed = validated(regression, regression.refined(chosen.model.structure.with_delay(driver, 0)), folds)
-        if _time_constant(undelayed) < NOT_SHOWN * regression.experiment.longest and not _beats(chosen, undelayed):
-            chosen = undelayed
+def is_better(challenger: Candidate, holder: Candidate, parameters: int) -> bool:
+    """A controller needs a good simulation. If both give that, Schwarz's criterion (BIC) weighs the more parameters."""
+    if _simulates_better(challenger, holder) or _simulates_better(holder, challenger):
+        return challenger.error < holder.error
+    steps = int(holder.regression.used.sum())
+    return holder.misfit - challenger.misfit > max(parameters, 1) * max(np.log(steps) / steps, NEGLIGIBLE)
+
+
+def _simulates_better(challenger: Candidate, holder: Candidate) -> bool:
+    return holder.error > max(challenger.error + FELT, CLEARLY * challenger.error)
+
+
+class _Verdicts:
+    """Which of two candidates is preferred. Each pair is weighed once."""
+
+    def __init__(self) -> None:
+        self._known: dict[tuple[int, int], bool] = {}
+
+    def preferred(self, tried: Sequence[Candidate]) -> Candidate:
+        holder, *others = sorted(tried, key=lambda one: (one.structure.order, not one.structure.integrates))
+        for challenger in others:
+            pair = id(challenger), id(holder)
+            if pair not in self._known:
+                self._known[pair] = _beats(challenger, holder)
+            holder = challenger if self._known[pair] else holder
+        return holder
+
+
+def _beats(challenger: Candidate, holder: Candidate) -> bool:
+    """A better fit is enough, unless the challenger tells another story about the long run.
+
+    A drift can make a slower mode or another steady gain fit better. So that mode must be one that the drivers move,
+    and the challenger must either gain more than a drift would give it, or be sure that the holder's gain is wrong.
+    """
+    if not is_better(challenger, holder, _parameters(challenger) - _parameters(holder)):
+        return False
+    ours, theirs = challenger.model.gains, holder.model.gains
+    slower, is_alike = _slower_modes(challenger, holder), challenger.structure.integrates == holder.structure.integrates
+    agrees = is_alike and np.abs(ours - theirs).max() <= DISAGREEMENT * np.abs(ours).max()
+    if not slower and (agrees or holder.misfit - challenger.misfit > MUCH_BETTER):
+        return True
+    # Left to itself, a slower mode is only a drift, and the holder may have that too.
+    drifting = judged(replace(challenger.regression, free_modes=slower), holder.structure) if slower else holder
+    if not is_better(challenger, drifting, 1):
+        return False
+    if _simulates_better(challenger, drifting):
+        return True
+    if challenger.structure.integrates and not is_alike:
+        return _time_constant(holder) > BARELY_SHOWN * holder.regression.experiment.longest
+    low, high = gain_intervals(challenger.regression, challenger.model)
+    return bool(((high - low < np.abs(ours)) & ((theirs < low) | (theirs > high) | (not is_alike))).any())
+
+
+def _slower_modes(challenger: Candidate, holder: Candidate) -> lags.Poles:
+    """Two integrators in series make a ramp."""
+    if holder.structure.integrates:
+        return ()
+    slowest = max(SLOWER * _time_constant(holder), LIKE_A_DRIFT * holder.regression.experiment.longest)
+    slower = [pole for pole in challenger.structure.poles if lags.time_constant((pole,)) > slowest]
+    return (*slower, *[1.0, 1.0] * challenger.structure.integrates)
+
+
+def _parameters(candidate: Candidate) -> int:
+    structure = candidate.structure
+    return lags.order_of(structure.poles) + structure.order * int(candidate.regression.reach.sum())
+
+
+def _without_needless_direct_terms(chosen: Candidate) -> Candidate:
+    for dropped in chosen.structure.direct:
+        others = tuple(j for j in chosen.structure.direct if j != dropped)
+        without = judged(chosen.regression, chosen.structure._replace(direct=others))
+        if not is_better(chosen, without, 1):
+            chosen = without
     return chosen
 
 
 def _highest_affordable_order(regression: Regression) -> int:
-    experiment = regression.experiment
-    per_order = 1 + len(experiment.names.drivers) + len(experiment.pieces)
+    per_order = 1 + int(regression.reach.sum()) + len(regression.experiment.pieces)
     return max(int(regression.used.sum()) // (STEPS_PER_PARAMETER * per_order), 1)
 
 
-def _candidates(regression: Regression, name: str, folds: Folds, orders: range, *, integrates: bool) -> list[Validated]:
-    found: list[Validated] = []
-    search = structures(regression, integrates=integrates)
+def _candidates(
+    regression: Regression, direct: tuple[int, ...], orders: range, verdicts: _Verdicts, *, integrates: bool
+) -> list[Candidate]:
+    found: list[Candidate] = []
+    name = regression.experiment.names.outputs[regression.output]
+    search = candidates(regression, direct, integrates=integrates)
     for order in range(1, orders.stop):
         progress(f"fitting {name}{' with an integrator' * integrates} at order {order}")
-        structure = next(search)
+        candidate = next(search)
         if order in orders:
-            found.append(validated(regression, structure, folds))
-            if order >= _order(_preferred(found)) + PATIENCE:
+            found.append(candidate)
+            if order >= verdicts.preferred(found).structure.order + PATIENCE:
                 break
     return found
 
 
-def _is_called_for(integrator: Validated, stable: Validated | None, best: Validated) -> bool:
-    """`stable` is the choice among the models whose modes the logs show, and `best` that among all stable ones."""
-    if _is_far_better(best, integrator):
-        return False
-    if stable is None or _is_far_better(integrator, stable):
-        return True
-    return _order(integrator) < _order(stable) and not _beats(stable, integrator)
+def _time_constant(candidate: Candidate) -> float:
+    return lags.time_constant(candidate.structure.poles)
 
 
-def _is_far_better(challenger: Validated, holder: Validated) -> bool:
-    return bool(np.nanmean(holder.errors**2) > FAR_BETTER * (np.nanmean(challenger.errors**2) + EXACT))
-
-
-def _order(candidate: Validated) -> int:
-    return candidate.model.structure.order
-
-
-def _preferred(candidates: Sequence[Validated]) -> Validated:
-    """The first that no other beats."""
-    unbeaten = (one for one in candidates if not any(_beats(other, one) for other in candidates))
-    return next(unbeaten, candidates[0])
-
-
-def _beats(challenger: Validated, holder: Validated) -> bool:
-    """By more than a standard error. The errors count, and so do their changes, which are what feedback meets."""
-    gains = np.zeros(len(holder.errors))
-    for ours, theirs in zip(_squares(challenger), _squares(holder), strict=True):
-        if np.isfinite(ours).any():
-            gains += np.nan_to_num(theirs - ours) / (np.nanmean(ours + theirs) + 2 * EXACT)
-    return bool(gains.mean() > NEGLIGIBLE + gains.std() * np.sqrt(correlation_time(gains) / len(gains)))
-
-
-def _squares(candidate: Validated) -> tuple[Array, Array]:
-    return candidate.errors**2, candidate.changes**2
-
-
-def _time_constant(candidate: Validated) -> float:
-    return lags.time_constant(candidate.model.structure.poles)
-
-
-def _reversals(regression: Regression, integrator: Model) -> int:
-    rates = regression.experiment.drivers @ integrator.B[-1] + integrator.drift
-    return int(np.count_nonzero(np.diff(np.sign(rates[np.abs(rates) > 0.1 * np.abs(rates).max()]))))
-
-
-def _doubts(regression: Regression, name: str, chosen: Validated, best: Validated) -> list[str]:
-    structure, longest, doubts = chosen.model.structure, regression.experiment.longest, []
-    if structure.integrates:
+def _doubts(chosen: Candidate, *, is_far_worse: bool) -> list[str]:
+    structure, experiment, doubts = chosen.structure, chosen.regression.experiment, []
+    name, longest = experiment.names.outputs[chosen.regression.output], experiment.longest
+    if structure.integrates and not experiment.known.integrates[chosen.regression.output]:
         doubts.append(
-            f"{name} is modelled as an integrator. A plant that takes much longer than {longest:,} steps to settle "
-            "looks the same, and these logs are too short to tell the two apart."
+            f"{name} is modelled as an integrator, whose steady gain is infinite. A plant that takes much longer than "
+            f"{longest:,} steps to settle looks the same, and these logs are too short to tell the two apart. If you "
+            "know that it integrates, say so with --integrators."
         )
     elif _time_constant(chosen) > BARELY_SHOWN * longest:
         doubts.append(
             f"The logs are short for the slowest mode of {name}: its time constant is {_time_constant(chosen):.0f} "
             f"steps, and the longest stretch has {longest:,}. The steady gain is uncertain, so record for longer."
         )
-    elif _is_far_better(best, chosen):
+    elif is_far_worse:
         doubts.append(
             f"{name} seems to have a mode that is too slow for these logs to show, and the model leaves it out. "
-            "Record for longer."
+            "The steady gain may be far off, so record for longer."
         )
-    if max(structure.delays) >= longest_delay(regression):
+    if max(structure.delays) >= longest_delay(chosen.regression):
         doubts.append(
             f"The dead time of {name} reached {max(structure.delays)} steps, the most that was tried. "
             "Use a longer dt, or record for longer."

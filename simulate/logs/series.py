@@ -27,6 +27,12 @@ class Series:
         return self.values[np.isfinite(self.values)]
 
     @property
+    def first(self) -> float:
+        """The value as the run begins, at time zero."""
+        earlier = int(np.sum(np.isfinite(self.values) & (self.times <= 0)))
+        return float(self.known[max(earlier - 1, 0)])
+
+    @property
     def resolution(self) -> float:
         """The step in which the sensor reads, or zero if the readings do not keep to evenly spaced levels."""
         gaps = np.diff(np.unique(self.known))

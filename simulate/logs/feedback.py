@@ -1,0 +1,101 @@
+"""An input and an output that move in the same row: either the input acts at once, or it answers the output."""
+
+import numpy as np
+from scipy.stats import spearmanr
+from scipy.stats import t as student
+
+from simulate.logs.experiment import Experiment
+from simulate.logs.output_error import EXACT, Regression
+from simulate.logs.records import is_complete
+from simulate.logs.search import sketch
+from tightening import InputError
+from tightening.common.arrays import Array, Indices
+
+PAST = 5  # steps, from which a signal is predicted
+CORRELATION = 0.2  # a weaker one explains under 4 % of an input's moves
+CHANCE = 1e-5  # of a false finding; small, since every pair of an input and an output is tested
+DICTATED = 0.1  # the share of an input's spread that is its own, below which feedback is all that moves it
+BUILDS_UP = 1.1  # the least steady gain over the direct term; a P or PI controller, read backwards, has at most one
+OPEN_LOOP = "Record with the controller in manual, or add steps of your own to its output."
+
+
+def direct_terms_and_doubts(experiment: Experiment) -> tuple[list[tuple[int, ...]], list[str]]:
+    """For each output, the inputs that act on it at once; and sentences on any feedback.
+
+    Without feedback, an input's moves know nothing of what was unforeseen in an output, apart from such a direct term.
+    Raises InputError if feedback is all that moves an input.
+    """
+    names, signals = experiment.names, np.hstack([experiment.drivers, experiment.outputs])
+    steps = _steps_with_a_past(experiment, signals)
+    past = np.vstack([np.ones(len(steps)), *(signals[steps - age].T for age in range(1, PAST + 1))])
+    if len(steps) < 3 * len(past):
+        return [()] * len(names.outputs), []
+    inputs = experiment.drivers[steps, : len(names.inputs)].T
+    moves = (inputs - experiment.drivers[steps - 1, : len(inputs)].T).round(9)
+    direct, innovations = [], np.full(experiment.outputs.shape, np.nan)
+    for i, output in enumerate(experiment.outputs[steps].T):
+        telling = [j for j in _telling_inputs(past, inputs, output) if experiment.known.reach[i, j]]
+        fitted, explaining = _credible(Regression.of(experiment, i), telling, moves)
+        innovations[steps, i] = _unexplained(np.vstack([past, inputs[explaining]]), output[None])[0].round(9)
+        direct.append(fitted)
+
+    doubts = []
+    for j, name in enumerate(names.inputs):
+        answered = [
+            i for i, one in enumerate(innovations.T) if any(_are_related(moves[j], one[steps - age]) for age in (0, 1))
+        ]
+        if not answered:
+            continue
+        cause = f"There are signs of feedback: {name} moves in answer to {names.outputs[answered[0]]}"
+        own_past = np.vstack([past[0], past[1 + j :: signals.shape[1]]])
+        unforeseen = _unexplained(np.vstack([past, experiment.outputs[steps].T]), inputs[j][None])
+        is_dictated = np.linalg.norm(unforeseen) <= DICTATED * np.linalg.norm(_unexplained(own_past, inputs[j][None]))
+        if is_dictated and not any(j in one for one in direct):
+            raise InputError(f"{cause}, and hardly otherwise. A fit would describe the controller. {OPEN_LOOP}")
+        doubts.append(f"{cause}, or acts on it within the same row. The model may be biased. {OPEN_LOOP}")
+    return direct, doubts
+
+
+def _telling_inputs(past: Array, inputs: Array, output: Array) -> list[int]:
+    """Those whose present value tells of the output's, beyond the past and the other inputs."""
+    found, freedom = [], len(output) - len(past) - len(inputs)
+    for j, own in enumerate(inputs):
+        news, surprise = _unexplained(np.vstack([past, np.delete(inputs, j, axis=0)]), np.array([own, output]))
+        explained = (news @ surprise) ** 2 / (news @ news + EXACT)
+        if explained > student.isf(CHANCE / 2, freedom) ** 2 * ((surprise @ surprise - explained) / freedom + EXACT):
+            found.append(j)
+    return found
+
+
+def _credible(regression: Regression, telling: list[int], moves: Array) -> tuple[tuple[int, ...], list[int]]:
+    """The inputs that get a direct term, and those of them whose term has not the sign that feedback would give it.
+
+    An input that mostly stands still does not follow a noisy output. One that always moves might, so the plant's answer
+    must then go on as it began.
+    """
+    if not telling:
+        return (), []
+    model = sketch(regression, tuple(telling))
+    peaks = np.array([max(model.step_response(j, regression.experiment.longest), key=abs) for j in telling])
+    growth = dict(zip(telling, peaks * model.D[telling] / (model.D[telling] ** 2 + EXACT), strict=True))
+    fitted = tuple(j for j in telling if growth[j] > BUILDS_UP or np.median(np.abs(moves[j])) == 0)
+    return fitted, [j for j in fitted if growth[j] > 0]
+
+
+def _steps_with_a_past(experiment: Experiment, signals: Array) -> Indices:
+    steps = np.concatenate([np.arange(piece.rows.start + PAST, piece.rows.stop) for piece in experiment.pieces])
+    is_full = is_complete(signals)
+    return steps[np.all([is_full[steps - age] for age in range(PAST + 1)], axis=0)]
+
+
+def _unexplained(regressors: Array, targets: Array) -> Array:
+    return targets - np.linalg.lstsq(regressors.T, targets.T, rcond=None)[0].T @ regressors
+
+
+def _are_related(moves: Array, innovations: Array) -> bool:
+    """By their ranks, so that a few large steps of a setpoint do not hide the many small answers."""
+    moves, innovations = moves[np.isfinite(innovations)], innovations[np.isfinite(innovations)]
+    if min(len(np.unique(moves)), len(np.unique(innovations))) < 2:
+        return False
+    correlation, chance = spearmanr(moves, innovations)
+    return bool(abs(correlation) > CORRELATION and chance < CHANCE)

@@ -1,0 +1,125 @@
+"""Intervals for a model's steady gains.
+
+The model is linearised about its fit. Each colour of its errors then has a restricted likelihood, which allows for the
+drift that the model's own parameters may have absorbed.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+from scipy.linalg import solve_triangular
+
+from simulate.logs import lags
+from simulate.logs.colour import Colour, frequencies, likeliest
+from simulate.logs.output_error import EXACT, Model, Regression, bridged
+from tightening.common.arrays import Array, Mask
+
+CONFIDENCE = 0.95  # of the interval of a gain
+# A smooth drift can hide wholly in the answer to one step. So each of the first few Legendre polynomials is expected in
+# each piece, with this standard deviation. For a ramp, that is 3 % of the output's range from end to end.
+SHAPES, HIDDEN_DRIFT = 3, 0.03
+RIDGE = 1e-9  # of a regressor's size: keeps a weight defined when the logs say nothing about it
+DRAWS = 20_000  # from which the ends of an interval are read, to about 1 % of its width
+
+
+class Solution(NamedTuple):
+    """For one colour. The weights are about `change` from the fit, and `root` is a square root of their covariance."""
+
+    deviance: float
+    change: Array
+    root: Array
+    freedom: int
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """For each piece: rows for the drift's shapes, its own regressors, the shared ones and the errors; the used steps.
+
+    A change of the poles is a feedback from the output to the states. So the simulated output is one more driver, whose
+    rows come last among the `shared` ones.
+    """
+
+    pieces: list[tuple[Array, Mask]]
+    shared: int
+
+    @classmethod
+    def of(cls, regression: Regression, model: Model) -> "Linearised":
+        structure, experiment = model.structure, regression.experiment
+        simulation, plain, pieces = regression.simulation(model), replace(regression, colour=Colour()), []
+        errors, lagged = bridged(simulation.errors, experiment), simulation.outputs - experiment.drivers @ model.D
+        for piece in experiment.pieces:
+            rows, output = plain.rows(structure, piece), lagged[piece.rows]
+            fed_back = lags.responses(structure.poles, np.append(0, output[:-1] - output[0])[None])[0]
+            shapes = legvander(np.linspace(-1, 1, piece.steps), SHAPES).T[1:]
+            everything = np.vstack([shapes, rows.starts, rows.ones, rows.shared, fed_back, errors[piece.rows]])
+            pieces.append((everything, regression.used[piece.rows]))
+        return cls(pieces, len(rows.shared) + len(fed_back))
+
+    def solution(self, colour: Colour) -> Solution:
+        whitened = [colour.whitened(rows).T[used] for rows, used in self.pieces]
+        prior = np.sqrt(np.concatenate([one[:, -1] for one in whitened]).var() + EXACT) / HIDDEN_DRIFT
+        kept, log_volume, freedom = [], 0.0, -self.shared
+        for (rows, _), columns in zip(self.pieces, whitened, strict=True):
+            own, ridge = len(rows) - self.shared - 1, RIDGE * (np.linalg.norm(rows, axis=1) + 1)
+            ridge[:SHAPES] = prior
+            triangle = _triangle([columns, np.diag(ridge)])
+            log_volume += np.log(np.abs(np.diag(triangle)[:own])).sum() - SHAPES * np.log(prior)
+            freedom += max(len(columns) + SHAPES - own, 0)
+            kept.append(triangle[own:, own:])
+        triangle, freedom = _triangle(kept), max(freedom, 1)
+        log_volume += np.log(np.abs(np.diag(triangle)[:-1])).sum()
+        variance = triangle[-1, -1] ** 2 / freedom + EXACT
+        inverse = solve_triangular(triangle[:-1, :-1], np.eye(self.shared))
+        deviance = freedom * np.log(variance) + 2 * log_volume
+        return Solution(float(deviance), inverse @ triangle[:-1, -1], np.sqrt(variance) * inverse, freedom)
+
+
+def _triangle(blocks: list[Array]) -> Array:
+    return np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
+
+
+def gain_intervals(regression: Regression, model: Model) -> Array:
+    """A row of lower ends and a row of upper ends, with a column for each driver.
+
+    Each colour counts by its likelihood, since a drift that the logs cannot rule out may still have moved a gain.
+    An interval has no end if the plant may as well integrate.
+    """
+    linearised, steps, rng = (
+        Linearised.of(regression, model),
+        regression.experiment.longest,
+        np.random.default_rng(0),
+    )
+    best, axes = likeliest(lambda one: linearised.solution(one).deviance, regression.colour, steps), frequencies(steps)
+    colours = [Colour(*one) for one in product(axes["wander"], [best.leak], axes["trend"], sorted({0.0, best.fade}))]
+    solutions = [linearised.solution(colour) for colour in colours]
+    deviances = np.array([one.deviance for one in solutions])
+    weights = np.exp((deviances.min() - deviances) / 2)
+    changes = []
+    for one, count in zip(solutions, rng.multinomial(DRAWS, weights / weights.sum()), strict=True):
+        spread = np.sqrt(one.freedom / rng.chisquare(one.freedom, (count, 1)))
+        changes.append(one.change + spread * rng.normal(size=(count, len(one.change))) @ one.root.T)
+    drawn = np.vstack(changes)
+    # The fit may have been whitened less than these colours ask, so the interval lies about both it and their answer.
+    ends = [_ends(regression, model, one) for one in (drawn, drawn - drawn.mean(axis=0))]
+    return np.array([np.min(ends, axis=(0, 1)), np.max(ends, axis=(0, 1))])
+
+
+def _ends(regression: Regression, model: Model, changes: Array) -> Array:
+    """Of the gains, for draws of the change of the shared weights.
+
+    A short log tells a gain over the sum of the time constants much better than either. So a gain is taken as a ratio
+    of two linear terms, as in Fieller's interval, and the one below is the inverse of that sum.
+    """
+    structure, stable = model.structure, lags.order_of(model.structure.poles)
+    of_pushes, of_poles = np.hsplit(changes, [changes.shape[1] - stable])
+    units = [regression.model_of(structure, unit) for unit in np.eye(of_pushes.shape[1])]
+    lagged = model.gains - model.D * (not structure.integrates)
+    resolvent = np.linalg.inv(np.eye(stable) - lags.matrix_of(structure.poles))
+    linear = of_pushes @ np.array([one.gains for one in units]) + np.outer(of_poles @ resolvent[:1].ravel(), lagged)
+    slower = of_poles @ (resolvent @ resolvent)[:1].ravel() / max(np.trace(resolvent), 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        gains = model.gains + np.where(linear == 0, 0, linear / np.maximum(1 - slower, 0)[:, None])
+    return np.quantile(gains, [(1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2], axis=0, method="nearest")

@@ -1,0 +1,102 @@
+"""A fitted model in the logs' own units and in words: its gains, lags and dead times, and what is unsure about them."""
+
+import numpy as np
+
+from simulate.files.resampling import Sampling
+from simulate.logs import lags
+from simulate.logs.gains import CONFIDENCE
+from simulate.logs.identification import Identified
+from simulate.logs.output_error import Structure
+from tightening.common.arrays import Array
+
+# An interval that reaches this far from a gain leaves a factor of two within reach, since it is itself an estimate.
+UNSURE = 1.5
+HARDLY_SWINGS = 0.6  # radians in a time constant: such a pair overshoots by 0.5 %, and reads better as two lags
+ONE_LOG = (
+    "Warning: one log says nothing about another day's offset, as from a warmer room or a sensor that has drifted, so "
+    "the load does not cover that. Fit logs of several days together, or raise uncertainty.load by what you expect."
+)
+
+
+def gains_of(found: Identified, sampling: Sampling) -> tuple[Array, Array]:
+    """Outputs × drivers, and the same with the two ends of each interval. An integrator's are per unit of time."""
+    units = np.array([_units(found, sampling, i, one.chosen.structure) for i, one in enumerate(found.selections)])
+    gains = np.array([one.chosen.model.gains for one in found.selections])
+    return gains * units, np.array([one.intervals.T for one in found.selections]) * units[..., None]
+
+
+def gain_doubts(found: Identified, sampling: Sampling) -> list[str]:
+    names, (gains, intervals), doubts = found.experiment.names, gains_of(found, sampling), []
+    for i, j in np.argwhere(found.experiment.known.reach):
+        gain, (low, high) = gains[i, j], intervals[i, j]
+        which = f"the gain from {names.drivers[j]} to {names.outputs[i]}, which lies between {low:.3g} and {high:.3g}"
+        if low <= 0 <= high:
+            absent = f" If it has no effect, say so with --no-effect {names.drivers[j]}:{names.outputs[i]}."
+            doubts.append(
+                f"The logs do not settle the sign of {which}. It may be off by a factor of two or more. Record larger "
+                f"or longer steps of {names.drivers[j]}.{absent * bool(found.experiment.known.reach[i].sum() > 1)}"
+            )
+        elif max(low / gain, high / gain, gain / low, gain / high) > UNSURE:
+            doubts.append(
+                f"The logs leave {which}, uncertain. It may be off by a factor of two. Hold each step of "
+                f"{names.drivers[j]} until the output has settled, and step back again."
+            )
+    return doubts
+
+
+def output_rows(found: Identified, sampling: Sampling, output: int) -> list[tuple[str, str]]:
+    """For a summary: the output's dynamics, each driver's effect on it, and the orders that were tried."""
+    experiment, (chosen, tried, _, _) = found.experiment, found.selections[output]
+    name, structure, (gains, intervals) = experiment.names.outputs[output], chosen.structure, gains_of(found, sampling)
+    share, load = found.fit_shares[output], found.load[output] * experiment.output_range.half[output]
+    rows = [(name, f"order {structure.order}, {_lags(structure, sampling)}, fit {100 * share:.0f} %, load {load:.3g}")]
+    for j, driver in enumerate(experiment.names.drivers):
+        low, high = intervals[output, j]
+        kind = f"rate per {sampling.unit or 'unit of time'}" if structure.integrates else "steady gain"
+        parts = [f"{kind} {gains[output, j]:.3g} ({100 * CONFIDENCE:.0f} % interval {low:.3g} to {high:.3g})"]
+        if j in structure.direct:
+            unit = experiment.output_range.half[output] / experiment.driver_range.half[j]
+            parts.append(f"direct term {chosen.model.D[j] * unit:.3g}")
+        parts.append(f"dead time {_duration(structure.delays[j], sampling)}")
+        rows.append((f"  from {driver}", ", ".join(parts) if chosen.regression.reach[j] else "no effect, as stated"))
+    for one in tried:
+        own = (one.model.gains * _units(found, sampling, output, one.structure))[chosen.regression.reach]
+        kind, error = "rate" if one.structure.integrates else "gain", np.exp((one.misfit - chosen.misfit) / 2)
+        gains_text = " and ".join(f"{gain:.3g}" for gain in own)
+        slowest = _duration(lags.time_constant(one.structure.poles), sampling)
+        dynamics = "integrating" if one.structure.integrates else f"slowest time constant {slowest}"
+        verdict = (
+            "chosen"
+            if (one.structure.order, one.structure.integrates) == (structure.order, structure.integrates)
+            else f"{error:.2f} times the error"
+        )
+        rows.append(
+            (
+                f"  tried order {one.structure.order}",
+                f"{dynamics}, {kind} {gains_text}, fit {100 - 100 * one.error:.0f} %, {verdict}",
+            )
+        )
+    return rows
+
+
+def _units(found: Identified, sampling: Sampling, output: int, structure: Structure) -> Array:
+    per_time = (sampling.dt or 1) if structure.integrates else 1
+    return found.experiment.output_range.half[output] / found.experiment.driver_range.half / per_time
+
+
+def _lags(structure: Structure, sampling: Sampling) -> str:
+    """The slowest first. A negative pole is a swing of two steps."""
+    times, swings = [], []
+    for pole in sorted(structure.poles, key=abs, reverse=True):
+        decay, turn = lags.time_constant((pole,)), abs(np.angle(pole))
+        if turn * decay < HARDLY_SWINGS:
+            times += [_duration(decay / np.hypot(1, turn * decay), sampling)] * lags.order_of((pole,))
+        else:
+            period = _duration(2 * np.pi / turn, sampling)
+            swings.append(f"a swing of period {period} that decays in {_duration(decay, sampling)}")
+    lagging = [f"time constant{'s' * (len(times) > 1)} {' and '.join(times)}"] * bool(times)
+    return ", ".join(["integrating"] * structure.integrates + lagging + swings)
+
+
+def _duration(steps: float, sampling: Sampling) -> str:
+    return f"{float(f'{steps * (sampling.dt or 1):.3g}'):g} {sampling.unit or ''}".strip()
