@@ -123,12 +123,15 @@ def _beats(challenger: Candidate, holder: Candidate) -> bool:
 
 
 def _slower_modes(challenger: Candidate, holder: Candidate) -> lags.Poles:
-    """Two integrators in series make a ramp."""
-    if holder.structure.integrates:
+    """One slow lag only takes the place of the holder's integrator. Two integrators in series make a ramp."""
+    longest = holder.regression.experiment.longest
+    slowest = MAY_INTEGRATE * longest if holder.structure.integrates else SLOWER * _time_constant(holder)
+    slower = [
+        one for one in challenger.structure.poles if lags.time_constant((one,)) > max(slowest, LIKE_A_DRIFT * longest)
+    ]
+    if holder.structure.integrates and lags.order_of(tuple(slower)) + challenger.structure.integrates < 2:
         return ()
-    slowest = max(SLOWER * _time_constant(holder), LIKE_A_DRIFT * holder.regression.experiment.longest)
-    slower = [pole for pole in challenger.structure.poles if lags.time_constant((pole,)) > slowest]
-    return (*slower, *[1.0, 1.0] * challenger.structure.integrates)
+    return (*slower, *[1.0, 1.0] * (challenger.structure.integrates or holder.structure.integrates))
 
 
 def _parameters(candidate: Candidate) -> int:
