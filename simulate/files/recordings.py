@@ -76,15 +76,19 @@ def _in_numbers(row: Row) -> Row:
 
 
 def _by_column(grid: ArrayGrid | TextGrid, reference: FileReference, asked: Asked) -> list[Recording]:
-    """A file that has none of the names may be named for its only signal."""
+    """A file whose only signal has no name of its own may be named for it."""
     columns = grid.columns
     present = {i: one for i, one in enumerate(asked) if isinstance(one, int) or columns.has(one)}
-    values = [j for j in columns.numeric if not any(map(time_name, columns.headings(j)))]
-    if not present and len(values) == 1:
+    values = _untimed(columns)
+    if not present and len(values) == 1 and set(map(bare, columns.headings(values[0]))) <= VALUE_HEADINGS:
         present = {
             i: values[0] + 1 for i, one in enumerate(asked) if str(one).casefold() == columns.path.stem.casefold()
         }
     return [_recording(grid, reference, present)] if present else []
+
+
+def _untimed(columns: Columns) -> list[int]:
+    return [j for j in columns.numeric if not any(map(time_name, columns.headings(j)))]
 
 
 def _recording(grid: ArrayGrid | TextGrid, reference: FileReference, present: dict[int, str | int]) -> Recording:
@@ -179,8 +183,8 @@ def _by_rows(sheet: Sheet, column: int, reference: FileReference, asked: Asked) 
 
 def _value_column(columns: Columns, reference: FileReference, signal: str) -> int:
     time = columns.position(reference.time) if reference.time else None
-    found = [j for j in columns.numeric if j != time and not any(map(time_name, columns.headings(j)))]
-    found = [j for j in found if VALUE_HEADINGS & set(map(str.casefold, columns.headings(j)))] or found
+    found = [j for j in range(columns.count) if VALUE_HEADINGS & set(map(str.casefold, columns.headings(j)))]
+    found = found or [j for j in _untimed(columns) if j != time]
     if not found:
         raise InputError(
             f"In {columns.path}, the rows of {signal} hold no numbers. Use a log in which it was recorded."

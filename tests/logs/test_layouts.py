@@ -59,6 +59,8 @@ def test_a_row_per_signal_and_time_in_any_order(write_log, key):
 def test_the_values_are_found_by_their_heading_or_not_at_all(write_log):
     log = write_long(write_log, long_rows(), quality=[192] * len(long_rows()))
     assert_is_the_log(log)
+    with pytest.raises(InputError, match='"sunny" is not a number'):
+        records(log, ("weather", "temp"))
     log.write_text(log.read_text().replace("state", "reading"))
     with pytest.raises(InputError, match=r"\(reading\) or column 4 \(quality\) may hold the values"):
         records(log)
@@ -96,6 +98,11 @@ def tag_files(write_log, day=0, heading=None, zone=UTC):
 @pytest.mark.parametrize("heading", [None, "value"])
 def test_a_file_per_signal_is_named_by_its_heading_or_itself(write_log, heading):
     assert_is_the_log(tag_files(write_log, heading=heading))
+
+
+def test_a_files_name_does_not_overrule_a_heading(write_log):
+    with pytest.raises(InputError, match=r"heater.csv has no column heater"):
+        records(tag_files(write_log, heading="humidity"))
 
 
 def test_files_are_joined_into_runs_by_their_times(write_log):
