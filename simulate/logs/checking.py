@@ -14,6 +14,7 @@ from simulate.logs.evidence import Evidence, Verdict, as_the_sensor_reads, evide
 from simulate.logs.pages import check_page
 from simulate.logs.reading import check_spared, read_tables
 from simulate.logs.records import Record, records_of
+from simulate.logs.remedy import remedy
 from simulate.problem import Problem
 from simulate.study.result import percent
 from tightening import InputError, Tube
@@ -42,6 +43,7 @@ class Check(Summarised):
     """
 
     _evidence: Evidence
+    _sufficient: dict[str, Array]
     _limits: tuple[str, ...]
     _logs: tuple[FileReference, ...]
     notes: tuple[str, ...]
@@ -87,8 +89,18 @@ class Check(Summarised):
 
     @property
     def load(self) -> Array | None:
-        """The `uncertainty.load` that would have held. None if the tube held, or if no load would do."""
-        return None if self.verdict == "held" else self._evidence.sufficient_load
+        """The `uncertainty.load` that would have held. None if the tube held, or if the load is not what failed."""
+        return self._sufficient.get("load")
+
+    @property
+    def drift(self) -> Array | None:
+        """The same for `uncertainty.drift`. If both have a value, both must be raised."""
+        return self._sufficient.get("drift")
+
+    @property
+    def gain(self) -> Array | None:
+        """The same for an `uncertainty.gain` that is constant."""
+        return self._sufficient.get("gain")
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a page with a picture of the replay.
@@ -118,7 +130,8 @@ class Check(Summarised):
             "limit_exits": self.limit_exits.tolist(),
             "saturation": self.saturation,
             "steps": len(self._evidence.steps),
-            "load": None if self.load is None else self.load.tolist(),
+            **dict.fromkeys(("load", "drift", "gain")),
+            **{key: values.tolist() for key, values in self._sufficient.items()},
             "verified": self.tube.verified,
             "guarantee": self.tube.guarantee,
             "evidence": EVIDENCE,
@@ -149,10 +162,13 @@ class Check(Summarised):
         return f"{'Proved, for the stated model only' if self.tube.verified else 'Not proved'}: {self.tube.guarantee}"
 
     def _remedy(self) -> str:
-        if self.load is None:
+        if not self._sufficient:
             return "no load would have held, since none reaches these errors in time. State more noise, or fit again"
-        rounded_up = ", ".join(f"{1.005 * value:.3g}" for value in self.load)
-        return f"load = [{rounded_up}] in [uncertainty] would have held with this feedback. Design and check again"
+        rounded_up = {
+            key: ", ".join(f"{1.005 * one:.3g}" for one in values) for key, values in self._sufficient.items()
+        }
+        lines = " and ".join(f"{key} = [{values}]" for key, values in rounded_up.items())
+        return f"{lines} in [uncertainty] would have held with this feedback. Design and check again"
 
 
 def read_records(problem: Problem, logs: Sequence[FileReference]) -> list[Record]:
@@ -185,6 +201,12 @@ def checked(problem: Problem, tube: Tube, logs: Sequence[FileReference], records
         )
     if tube.mission is not None and max(len(record.outputs) for record in records) > tube.mission + 1:
         notes.append(f"The proof ends at step {tube.mission:,}. The replay begins a new run each time it gets there.")
+    if (stated := tube.system.uncertainty) is not None and (stated.time_constant.any() or stated.delay.any()):
+        notes.append(
+            "The tolerances of the lags and dead times are replayed as the margins that the logged inputs call for. "
+            "That tests the tube, not the tolerances themselves, and no value is suggested for them."
+        )
     for note in notes:
         notice(note)
-    return Check(evidence, limits, tuple(logs), (*(record.reading for record in records), *notes))
+    sufficient = {} if evidence.verdict == "held" else remedy(evidence)
+    return Check(evidence, sufficient, limits, tuple(logs), (*(record.reading for record in records), *notes))

@@ -35,11 +35,9 @@ class Colour(NamedTuple):
 
     def whitened(self, signals: Array) -> Array:
         """The errors of predicting each row one step ahead."""
-        return (
-            sosfilt(_sections(self), signals + TINY * (-1) ** np.arange(signals.shape[1]))
-            if self.wander or self.trend
-            else signals
-        )
+        if not (self.wander or self.trend):
+            return signals
+        return sosfilt(_sections(self), signals + TINY * (np.arange(signals.shape[1]) & 1))  # a constant would not pass
 
 
 def frequencies(steps: int) -> dict[str, list[float]]:

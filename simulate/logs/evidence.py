@@ -25,7 +25,8 @@ class Evidence:
     """The arrays have a row for each step with a full measurement. `steps` count from the start of their run.
 
     `errors` are along each limit, with the feedback cut to its reserve. `uncut` and `feedback` are without saturation.
-    `bounds` are the tube's, widened by what the sensor's own noise adds to a reading.
+    `bounds` are the tube's, widened by what the sensor's own noise adds to a reading, and by the margins that the
+    logged inputs call for. `gain_margins` are the part of those that is for a gain error alone.
     """
 
     tube: Tube
@@ -36,12 +37,17 @@ class Evidence:
     bounds: Array
     feedback: Array
     is_saturated: Mask
+    gain_margins: Array
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The bounds, kept above zero. Without a sensor, both they and the errors are zero at the start."""
+        system = self.tube.system
+        return np.maximum(self.bounds, ROUNDING * np.abs(system.states.H) @ system.scales.errors)
 
     @cached_property
     def shares(self) -> Array:
-        """Each error over its bound. Without a sensor, both are zero at the start."""
-        system = self.tube.system
-        return self.errors / np.maximum(self.bounds, ROUNDING * np.abs(system.states.H) @ system.scales.errors)
+        return self.errors / self.sizes
 
     @property
     def exits(self) -> float:
@@ -64,32 +70,10 @@ class Evidence:
     @cached_property
     def verdict(self) -> Verdict:
         """The worst over the joint risk and any risks of single limits."""
-        return max((_verdict(*promise) for promise in self._promises(self.shares)), key=VERDICTS.index)
+        return max((_verdict(*promise) for promise in self.promises(self.shares)), key=VERDICTS.index)
 
-    @cached_property
-    def sufficient_load(self) -> Array | None:
-        """For the same feedback and filter. None if no load on the plant's load columns would do."""
-        system = self.tube.system
-        on_limits, on_feedback = self.replay.load_effects(system.load_columns, int(self.steps.max()) + 1)
-        stated = np.zeros(on_limits.shape[-1]) if system.uncertainty is None else system.uncertainty.load
-        # Where no load is stated, each column gets as much as takes the same share of the tube.
-        reach = (on_limits[-1] / np.maximum(self.bounds.max(axis=0), np.finfo(float).tiny)[:, None]).max(axis=0)
-        direction = stated if stated.all() else 1 / np.where(reach > 0, reach, np.inf)
-        lags = np.minimum(self.steps, len(on_limits) - 1)
-        covered = (on_limits @ direction)[lags]
-        multiples = _multiples(self.uncut - self.bounds, covered)
-        if self.tube.method == "split":  # its proof also needs the feedback to stay in the reserve
-            above, below = system.actuator.reserves[:2]
-            beyond = _multiples(
-                np.maximum(self.feedback - above, -self.feedback - below), (on_feedback @ direction)[lags]
-            )
-            multiples = np.maximum(multiples, beyond.max(axis=1, keepdims=True))
-        for tried in (multiples, _multiples(self.errors - self.bounds, covered)):
-            if (more := max(needed(*promise) for promise in self._promises(tried))) > 0:
-                return stated + more * direction if np.isfinite(more) else None
-        return stated
-
-    def _promises(self, values: Array) -> list[tuple[Array, float]]:
+    def promises(self, values: Array) -> list[tuple[Array, float]]:
+        """For the joint risk and each risk of a single limit: the values that it is about, and that risk."""
         each = () if self.tube.facet_risks is None else zip(values.T, self.tube.facet_risks, strict=True)
         return [(values.max(axis=1), self.tube.risk), *each]
 
@@ -97,14 +81,15 @@ class Evidence:
 def evidence_of(tube: Tube, records: Sequence[Record], shown: int) -> Evidence:
     """Without a sensor, the records' outputs are the first `shown` states."""
     system, replay, parts = tube.system, Replay(tube.system, shown), []
-    for innovations in _innovations(replay, records):
+    for innovations, inputs in _innovations(replay, records):
         run = len(innovations) if tube.mission is None else tube.mission + 1  # the tube says nothing beyond
         if system.sensor is None:
             innovations[::run] *= 0  # a run's plan starts at the measured state
-        parts += [_replayed(replay, innovations[start : start + run]) for start in range(0, len(innovations), run)]
-    steps, errors, uncut, feedback, is_saturated = map(np.concatenate, zip(*parts, strict=True))
-    bounds = tube.delta_at(steps) + replay.noise_quantiles(tube.risk)[1]
-    return Evidence(tube, replay, steps, errors, uncut, bounds, feedback, is_saturated)
+        runs = (slice(start, start + run) for start in range(0, len(innovations), run))
+        parts += [_replayed(replay, innovations[rows], inputs[rows]) for rows in runs]
+    steps, errors, uncut, feedback, is_saturated, margins, of_gain = map(np.concatenate, zip(*parts, strict=True))
+    bounds = tube.delta_at(steps) + margins + replay.noise_quantiles(tube.risk)[1]
+    return Evidence(tube, replay, steps, errors, uncut, bounds, feedback, is_saturated, of_gain)
 
 
 def as_the_sensor_reads(system: System, records: Sequence[Record]) -> tuple[Sequence[Record], str]:
@@ -118,7 +103,7 @@ def as_the_sensor_reads(system: System, records: Sequence[Record]) -> tuple[Sequ
         return replace(record, outputs=record.outputs - np.nan_to_num(moves) @ outputs.D.T)
 
     def misfit(tried: Sequence[Record]) -> float:
-        squares = np.nanmean(np.vstack(list(_innovations(Replay(system, 0), tried))) ** 2, axis=0)
+        squares = np.nanmean(np.vstack([one for one, _ in _innovations(Replay(system, 0), tried)]) ** 2, axis=0)
         return float(np.log(squares + np.finfo(float).tiny).sum())
 
     earlier = list(map(before, records))
@@ -130,8 +115,8 @@ def as_the_sensor_reads(system: System, records: Sequence[Record]) -> tuple[Sequ
     )
 
 
-def _innovations(replay: Replay, records: Sequence[Record]) -> Iterator[Array]:
-    """For each stretch."""
+def _innovations(replay: Replay, records: Sequence[Record]) -> Iterator[tuple[Array, Array]]:
+    """For each stretch, with its inputs' distance from the operating point."""
     system = replay.system
     resting = replay.C @ system.x_op + (0 if system.sensor is None else system.sensor.noise.mean)
     for record in records:
@@ -141,10 +126,13 @@ def _innovations(replay: Replay, records: Sequence[Record]) -> Iterator[Array]:
             raise InputError(
                 f"{record.name} has too few rows without a gap to replay. Record for longer, or leave it out."
             )
-        yield from (replay.innovations(pushes[rows], record.outputs[rows] - resting) for rows in stretches)
+        for rows in stretches:
+            yield replay.innovations(pushes[rows], record.outputs[rows] - resting), inputs[rows] - system.u_op
 
 
-def _replayed(replay: Replay, innovations: Array) -> tuple[Indices, Array, Array, Array, Mask]:
+def _replayed(
+    replay: Replay, innovations: Array, inputs: Array
+) -> tuple[Indices, Array, Array, Array, Mask, Array, Array]:
     actuator, uncut = replay.system.actuator, replay.errors(innovations)
     moves = np.diff(uncut.feedback, axis=0, prepend=0)
     is_beyond = np.stack([uncut.feedback, -uncut.feedback, moves, -moves], axis=1) > actuator.reserves
@@ -153,13 +141,8 @@ def _replayed(replay: Replay, innovations: Array) -> tuple[Indices, Array, Array
         cut = replay.errors(innovations, saturates=True) if is_beyond.any() and not actuator.limits_moves else uncut
     (steps,) = np.nonzero(is_complete(innovations))
     errors = np.nan_to_num(cut.limits[steps], nan=FAR, posinf=FAR, neginf=-FAR).clip(-FAR, FAR)
-    return steps, errors, uncut.limits[steps], uncut.feedback[steps], np.asarray(is_beyond[steps].any(axis=1))
-
-
-def _multiples(excess: Array, covered: Array) -> Array:
-    """How many times `covered` it takes to make up each excess."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(excess > 0, excess / covered, 0)
+    margins = replay.margins(inputs)[steps], replay.margins(inputs, "gain")[steps]
+    return steps, errors, uncut.limits[steps], uncut.feedback[steps], np.asarray(is_beyond[steps].any(axis=1)), *margins
 
 
 def _interval(shares: Array) -> tuple[float, float]:

@@ -87,7 +87,7 @@ class Fit(Summarised):
     @property
     def load(self) -> Array:
         """For each output, in its unit, the steady shift that the load could cause; per step for an integrator."""
-        return self._found.load * self._found.experiment.output_range.half
+        return self._found.cover.load * self._found.experiment.output_range.half
 
     @property
     def warnings(self) -> list[str]:
@@ -175,6 +175,11 @@ def fitted(
         experiment, dropped = experiment_of(records, names, known, ranges)
         return experiment, [*(record.reading for record in records), *dropped]
 
+    def sketched(sampling: Sampling) -> Experiment:
+        """A stated rest may be all that shows a step."""
+        experiment = resampled(sampling)[0]
+        return started(experiment, tables, at_rest=True)[0] if at_rest else experiment
+
     def noted(*sentences: str) -> None:
         for sentence in filter(None, sentences):
             notes.append(sentence)
@@ -184,7 +189,7 @@ def fitted(
     with one_blas_thread():
         sampling, paced = chosen_sampling(tables, stated), ""
         if dt is None:
-            sampling, paced = chosen_pace(tables, lambda tried: resampled(tried)[0])
+            sampling, paced = chosen_pace(tables, sketched)
         experiment, readings = resampled(sampling)
         noted(*readings, paced)
         experiment, start = started(experiment, tables, at_rest=at_rest)

@@ -5,7 +5,8 @@ drift that the model's own parameters may have absorbed.
 """
 
 from dataclasses import dataclass, replace
-from itertools import product
+from functools import cache
+from itertools import product, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ CONFIDENCE = 0.95  # of the interval of a gain
 # each piece, with this standard deviation. For a ramp, that is 3 % of the output's range from end to end.
 SHAPES, HIDDEN_DRIFT = 3, 0.03
 RIDGE = 1e-9  # of a regressor's size: keeps a weight defined when the logs say nothing about it
+RULED_OUT = 20  # in the deviance: such a colour has a twenty-thousandth of the best one's weight
 DRAWS = 20_000  # from which the ends of an interval are read, to about 1 % of its width
 
 
@@ -87,14 +89,22 @@ def gain_intervals(regression: Regression, model: Model) -> Array:
     Each colour counts by its likelihood, since a drift that the logs cannot rule out may still have moved a gain.
     An interval has no end if the plant may as well integrate.
     """
-    linearised, steps, rng = (
-        Linearised.of(regression, model),
-        regression.experiment.longest,
-        np.random.default_rng(0),
-    )
-    best, axes = likeliest(lambda one: linearised.solution(one).deviance, regression.colour, steps), frequencies(steps)
-    colours = [Colour(*one) for one in product(axes["wander"], [best.leak], axes["trend"], sorted({0.0, best.fade}))]
-    solutions = [linearised.solution(colour) for colour in colours]
+    solution, steps = cache(Linearised.of(regression, model).solution), regression.experiment.longest
+    best, rng = likeliest(lambda one: solution(one).deviance, regression.colour, steps), np.random.default_rng(0)
+
+    def possible(part: str) -> list[float]:
+        """Its values up to the first beyond the best that is ruled out, both beside the other part and without it."""
+
+        def is_possible(value: float) -> bool:
+            tried = (one._replace(**{part: value}) for one in (best, best._replace(wander=0.0, trend=0.0)))
+            return value <= getattr(best, part) or any(
+                solution(one).deviance < solution(best).deviance + RULED_OUT for one in tried
+            )
+
+        return list(takewhile(is_possible, frequencies(steps)[part]))
+
+    colours = product(possible("wander"), [best.leak], possible("trend"), sorted({0.0, best.fade}))
+    solutions = [solution(Colour(*one)) for one in colours]
     deviances = np.array([one.deviance for one in solutions])
     weights = np.exp((deviances.min() - deviances) / 2)
     changes = []

@@ -2,16 +2,17 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from simulate.logs import flaws
 from simulate.logs.experiment import Experiment
 from simulate.logs.feedback import direct_terms_and_doubts
-from simulate.logs.load import calibrated_load
+from simulate.logs.load import Cover, calibrated_cover
 from simulate.logs.noise import fitted_noises
 from simulate.logs.output_error import Regression
 from simulate.logs.plant import Part, Plant, joined
 from simulate.logs.selection import Selection, selected
 from simulate.logs.validation import Folds, Validated, chosen_folds, validated
-from tightening.common.arrays import Array
 from tightening.common.display import progress
 
 RISK = 0.05  # the usual one; the load is calibrated for it, and the problem file states it
@@ -19,14 +20,14 @@ RISK = 0.05  # the usual one; the load is calibrated for it, and the problem fil
 
 @dataclass(frozen=True)
 class Identified:
-    """`load` is in scaled units. `doubts` are sentences on why the model may not be trusted."""
+    """`doubts` are sentences on why the model may not be trusted."""
 
     experiment: Experiment
     selections: list[Selection]
     folds: Folds
     outputs: list[Validated]
     plant: Plant
-    load: Array
+    cover: Cover
     doubts: list[str]
 
     @property
@@ -53,6 +54,20 @@ def identified(experiment: Experiment, order: int | None) -> Identified:
         noises = fitted_noises(experiment, chosen.structure.all_poles, simulation.errors)
         parts.append(Part(chosen.model, simulation, noises))
     progress("finding the load that covers the model's errors")
-    load, crowded = calibrated_load(experiment, joined(experiment, parts, shares_delays=False), outputs, folds, RISK)
+    unsure = np.array([_unsure(one) for one in selections])
+    cover, crowded = calibrated_cover(
+        experiment, joined(experiment, parts, shares_delays=False), outputs, folds, unsure, RISK
+    )
     plant = joined(experiment, parts, shares_delays=True)
-    return Identified(experiment, selections, folds, outputs, plant, load, doubts + crowded)
+    return Identified(experiment, selections, folds, outputs, plant, cover, doubts + crowded)
+
+
+def _unsure(selection: Selection) -> float:
+    """What one standard error of each gain shifts the output by, while its driver and the output stay within range.
+
+    That is about half of the way to the nearer end of its interval. No load could cover an interval without an end,
+    which gets a warning instead.
+    """
+    gains, is_bounded = selection.chosen.model.gains, np.isfinite(selection.intervals).all(axis=0)
+    errors = np.where(is_bounded, np.minimum(np.abs(selection.intervals - gains).min(axis=0) / 2, np.abs(gains)), 0)
+    return float(np.sum(errors if selection.chosen.structure.integrates else errors / np.maximum(np.abs(gains), 1)))

@@ -1,80 +1,125 @@
-"""The least load with which a tube holds on the logs: on what each fold's model had not seen, and on all of them.
+"""What to state about a model's error, so that the tube is narrow and holds on the logs.
 
-The tube is not designed yet, so the load must serve a range of feedback gains, from none to a hard one.
+It must hold on what each fold's model had not seen, and on all of the logs. The tube is not designed yet, so the
+statement must serve a range of feedbacks, from none to a hard one, with and without integral action.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from simulate.logs.experiment import Experiment
 from simulate.logs.plant import Plant
 from simulate.logs.records import is_complete, measured_stretches
-from simulate.logs.replay import Errors, Replay, needed
+from simulate.logs.replay import Errors, LoadEffects, Replay, needed
+from simulate.logs.run_gains import without_run_gains
 from simulate.logs.validation import FOLDS, Folds, Validated
-from tightening import Gaussian, InputError, Sensor, System
+from tightening import Gaussian, InputError, Sensor, System, Uncertainty
 from tightening.common.arrays import Array, Mask
 from tightening.model.riccati import stabilising
 from tightening.model.sensor import kalman_gain
 
-INPUT_WEIGHTS = (1.0, 1e-2, 1e-4)  # of the LQR gains, where inputs and outputs are scaled to their ranges
+INPUT_WEIGHTS = (1.0, 0.1, 1e-2, 1e-3, 1e-4)  # of the LQR gains, where inputs and outputs are scaled to their ranges
+LOAD_WEIGHTS = (0.03, 0.3)  # L_load of a slow integral action and of a quick one, as `auto` may choose them
 DISTRUST = 10  # the filter takes the load for a noise of this many times its square, as `auto` does at first
 LEAST = 0.1  # of the load that would explain the errors' spread: a fitted model is never exact
 # Of the risk, for the final model on its own data. Errors come in bursts, and the next log may have more of them.
 SEEN_SHARE = 0.1
 ROUNDS = 4  # the loads interact weakly, so their proportions settle in a few
+JUMPS, PACES = 2.0, 8  # the change per step, in loads, that is no limit; and how many slower ones are tried
+WORTH_STATING = 1.1  # the factor by which each further key must narrow the tube
+LOAD_PRICE = 0.05  # of a load against the tube's width: even one that is cancelled takes the actuator's reserve
+RESERVE_DEVIATIONS = 3  # of the feedback's noise: about what a design keeps free for it
+MOST_STEPS = 5000  # that are counted, at random; even the rarest share that matters is then two dozen of them
+CROWDED = (
+    "The model's errors are so large that a tube may not fit within the logs' ranges. If the design finds none, "
+    "widen the limits to what the plant really allows, or record a better log."
+)
 
 Innovations = list[tuple[Array, Mask]]  # for each stretch, with the steps that count
 
 
-class Trial(NamedTuple):
-    """For one gain. `unseen` and `seen` say how far the errors exceed what noise explains, by step and limit.
+class Cover(NamedTuple):
+    """In scaled units. The load changes by at most `drift` in a step. `gain` bounds each input's constant error."""
 
-    The effects are the most that a unit of each load adds to each limit's error, and to each feedback.
+    load: Array
+    drift: Array | None
+    gain: Array
+
+
+class Trial(NamedTuple):
+    """For one feedback. `unseen` and `seen` say how far the errors exceed what noise explains, by step and limit.
+
+    `noise` is about what that adds to each limit's error and then to each feedback, and `effects` are a load's.
     """
 
+    has_integral: bool
     unseen: Array
     seen: Array
     noise: Array
-    effects: Array
-    feedback_effects: Array
+    effects: LoadEffects
 
-    def multiples(self, load: Array, risk: float) -> list[tuple[Array, float]]:
+    def multiples(self, load: Array, pace: float, risk: float) -> list[tuple[Array, float]]:
         """The multiple of the load that each step needs for each output, with the share of steps that may need more."""
-        by_output = [np.maximum(*np.hsplit(one / (self.effects @ load), 2)) for one in (self.unseen, self.seen)]
+        covered = self.effects.of_each(load, pace * load)[: self.seen.shape[1]].sum(axis=1)
+        by_output = [np.maximum(*np.hsplit(one / covered, 2)) for one in (self.unseen, self.seen)]
         return list(zip(by_output, (risk, SEEN_SHARE * risk), strict=True))
 
-    def fits(self, load: Array) -> bool:
-        return bool((self.noise + self.effects @ load < 1).all() and (self.feedback_effects @ load < 1).all())
+    def tube(self, cover: Cover) -> tuple[bool, float]:
+        """Whether it would leave no room within the logs' ranges, and its mean tightening."""
+        effects = self.effects.of_each(cover.load, np.inf if cover.drift is None else cover.drift).sum(axis=1)
+        tightening, reserve = np.split(self.noise + effects, [self.seen.shape[1]])
+        return bool(max(tightening.max(), (reserve + cover.gain).max()) >= 1), float(tightening.mean())
 
 
-def calibrated_load(
-    experiment: Experiment, plant: Plant, outputs: Sequence[Validated], folds: Folds, risk: float
-) -> tuple[Array, list[str]]:
-    """In scaled units, with a sentence if it is likely to leave no room within the logs' ranges."""
+def calibrated_cover(
+    experiment: Experiment, plant: Plant, outputs: Sequence[Validated], folds: Folds, unsure: Array, risk: float
+) -> tuple[Cover, list[str]]:
+    """With a sentence if it is likely to leave no room. `unsure` is a further load, for the gains' own errors.
+
+    A slow load makes a promise about inputs that the logs have not tried. So it is stated only if new data bear it out.
+    """
     errors = np.stack([one.drifting for one in outputs], axis=-1)
     sizes = np.sqrt(np.nanmean(errors**2, axis=(0, 1)) + plant.V)
-    load = sizes / np.where(plant.integrates, experiment.longest, 1)
-    least, trials = LEAST * load, _trials(experiment, plant, errors, folds, load, risk)
+    usual = sizes / np.where(plant.integrates, experiment.longest, 1)
+    replays = [Replay(system, len(usual)) for system in _systems(plant, usual, may_drift=folds.is_new)]
+    explanations = [(errors, np.zeros(plant.inputs))]
+    if folds.is_new and len(experiment.log_names) > 1:
+        explanations.append(without_run_gains(experiment, plant, outputs, errors))
+    paces = [JUMPS, *np.geomspace(JUMPS / experiment.longest, JUMPS / 4, PACES * folds.is_new)]
+
+    rated = []
+    for own, gain in explanations:
+        every_trial = _trials(experiment, plant, replays, own, folds, risk)
+        for pace in paces:
+            keys = int(pace < JUMPS) + int(gain.any())  # either brings integral action
+            trials = [one for one in every_trial if keys or not one.has_integral]
+            load = _least_load(trials, usual, pace, risk)
+            cover = Cover(load + unsure, pace * load if pace < JUMPS else None, gain)
+            is_crowded, width = min(trial.tube(cover) for trial in trials)
+            rated.append((is_crowded, (width + LOAD_PRICE * load.mean()) * WORTH_STATING**keys, cover))
+    is_crowded, _, cover = min(rated, key=lambda one: one[:2])
+    return cover, [CROWDED] * is_crowded
+
+
+def _least_load(trials: list[Trial], usual: Array, pace: float, risk: float) -> Array:
+    """With which every trial holds, if it changes by at most `pace` times its bound in a step."""
 
     def demands(load: Array) -> list[tuple[Array, float]]:
-        return [demand for trial in trials for demand in trial.multiples(load, risk)]
+        return [demand for trial in trials for demand in trial.multiples(load, pace, risk)]
 
+    load, least = usual, LEAST * usual
     for _ in range(ROUNDS):  # each load mostly serves its own output, so this sets their proportions
         own = [[needed(column, share / len(load)) for column in steps.T] for steps, share in demands(load)]
         load = np.maximum(load * np.max(own, axis=0), least)
-    load = np.maximum(load * max(needed(steps.max(axis=1), share) for steps, share in demands(load)), least)
-    if any(trial.fits(load) for trial in trials):
-        return load, []
-    return load, [
-        "The model's errors are so large that a tube may not fit within the logs' ranges. If the design finds none, "
-        "widen the limits to what the plant really allows, or record a better log."
-    ]
+    return np.maximum(load * max(needed(steps.max(axis=1), share) for steps, share in demands(load)), least)
 
 
-def _trials(experiment: Experiment, plant: Plant, errors: Array, folds: Folds, load: Array, risk: float) -> list[Trial]:
-    replays, trials = [Replay(system, len(load)) for system in _systems(plant, load)], list[Trial]()
+def _trials(
+    experiment: Experiment, plant: Plant, replays: list[Replay], errors: Array, folds: Folds, risk: float
+) -> list[Trial]:
     stretches = [
         slice(piece.rows.start + rows.start, piece.rows.start + rows.stop)
         for piece in experiment.pieces
@@ -83,22 +128,29 @@ def _trials(experiment: Experiment, plant: Plant, errors: Array, folds: Folds, l
     if not stretches:
         raise InputError("The outputs are missing at too many steps to judge the model's errors. Use a longer dt.")
     is_full = is_complete(experiment.outputs)
+    is_full &= np.random.default_rng(0).random(len(is_full)) < MOST_STEPS / is_full.sum()
 
-    def innovations(errors: Array, counted: Mask) -> Innovations:
+    def innovations(replay: Replay, errors: Array, counted: Mask) -> Innovations:
         """A simulation's errors have the innovations of the log itself, if nothing else pushes the filter."""
         parts = [(errors[rows], counted[rows]) for rows in stretches if counted[rows].any()]
-        return [(replays[0].innovations(np.zeros((len(own), len(plant.A))), own), steps) for own, steps in parts]
+        return [(replay.innovations(np.zeros((len(own), len(plant.A))), own), steps) for own, steps in parts]
 
-    unseen = [one for fold in range(FOLDS) for one in innovations(errors[fold], is_full & (folds.labels == fold))]
-    seen = innovations(errors[-1], is_full)
+    trials, known = list[Trial](), dict[bool, tuple[Innovations, Innovations]]()
     for replay in replays:
+        if replay.starts_settled not in known:  # otherwise, all have the same filter
+            left_out = [innovations(replay, errors[fold], is_full & (folds.labels == fold)) for fold in range(FOLDS)]
+            known[replay.starts_settled] = (
+                [one for fold in left_out for one in fold],
+                innovations(replay, errors[-1], is_full),
+            )
+        unseen, seen = known[replay.starts_settled]
         own = _counted_errors(replay, seen)
-        if trials and needed(np.abs(own.feedback).max(axis=1), SEEN_SHARE * risk) > 1:
-            break  # no actuator could follow this gain
-        noise, misread = replay.noise_quantiles(risk)
-        excess, own_excess = (one.limits - noise - misread for one in (_counted_errors(replay, unseen), own))
-        effects, feedback_effects = replay.load_effects(plant.G, experiment.longest)
-        trials.append(Trial(excess, own_excess, noise, effects[-1], feedback_effects[-1]))
+        if not trials or needed(np.abs(own.feedback).max(axis=1), SEEN_SHARE * risk) <= 1:  # an actuator could follow
+            (noise, misread), spread = replay.noise_quantiles(risk), replay.feedback_deviations
+            excess, own_excess = (one.limits - noise - misread for one in (_counted_errors(replay, unseen), own))
+            effects = LoadEffects(*(table[-1] for table in replay.load_effects(plant.G, experiment.longest)))
+            noise = np.append(noise, RESERVE_DEVIATIONS * spread)
+            trials.append(Trial(replay.integral is not None, excess, own_excess, noise, effects))
     return trials
 
 
@@ -107,7 +159,7 @@ def _counted_errors(replay: Replay, innovations: Innovations) -> Errors:
     return Errors(*map(np.vstack, zip(*parts, strict=True)))
 
 
-def _systems(plant: Plant, load: Array) -> list[System]:
+def _systems(plant: Plant, load: Array, *, may_drift: bool) -> Iterator[System]:
     """With ever harder feedback, and one filter for all."""
     A, B, C = plant.A, plant.B[:, : plant.inputs], plant.C
     solutions = [stabilising(A, B, C.T @ C, weight * np.eye(plant.inputs)) for weight in INPUT_WEIGHTS]
@@ -115,5 +167,9 @@ def _systems(plant: Plant, load: Array) -> list[System]:
     if not gains or plant.integrates.sum() > plant.inputs:
         raise InputError("The inputs cannot hold all of the outputs that integrate. Leave some of those outputs out.")
     L = kalman_gain(A, C, plant.W + DISTRUST * plant.G * load**2 @ plant.G.T, np.diag(plant.V))
-    sensor, noise = Sensor(C, Gaussian(np.diag(plant.V)), L), Gaussian(plant.W)
-    return [System(A, B, K=K, noise=noise, sensor=sensor, u_min=-1, u_max=1, y_min=-1, y_max=1) for K in gains]
+    sensor, noise = Sensor(C, Gaussian(np.diag(plant.V)), L, start="reading"), Gaussian(plant.W)
+    ranges: dict[str, Any] = {"u_min": -1, "u_max": 1, "v_min": -0.5, "v_max": 0.5, "y_min": -1, "y_max": 1}
+    yield from (System(A, B, K=K, noise=noise, sensor=sensor, **ranges) for K in gains)
+    slow = Uncertainty(load, plant.G, drift=0)
+    for K, weight in product(gains, LOAD_WEIGHTS * may_drift):
+        yield System(A, B, K=K, L_load=weight, noise=noise, sensor=sensor, uncertainty=slow, **ranges)

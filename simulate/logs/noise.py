@@ -26,9 +26,10 @@ class Noises(NamedTuple):
 
 
 def fitted_noises(experiment: Experiment, poles: Poles, errors: Array) -> Noises:
-    """One noise pushes on the output itself, one enters where the load does, and one is the sensor's."""
+    """One noise is the sensor's. The others push on the output, on the lag behind it, and where the load enters."""
     A, entry = lags.matrix_of(poles), lags.entry_of(poles)
-    output, entry = np.eye(1, len(A)), entry / np.abs(entry).max()
+    output = np.eye(1, len(A))
+    places = np.unique([*np.eye(len(A))[:2], (entry / np.abs(entry).max()) ** 2], axis=0)
     seen = np.flatnonzero(np.isfinite(errors))
     bridged = np.interp(np.arange(len(errors)), seen, errors[seen])
     is_counted = np.isfinite(errors)
@@ -36,7 +37,7 @@ def fitted_noises(experiment: Experiment, poles: Poles, errors: Array) -> Noises
         is_counted[piece.rows.start] = False  # the filter has no past there
 
     def covariance(ratios: Array) -> Array:
-        return np.diag(10 ** ratios[0] * output[0] + 10 ** ratios[1] * entry**2)
+        return np.diag(10**ratios @ places)
 
     def innovations(ratios: Array) -> tuple[float, float]:
         """Their mean square, and what it should be if the sensor's variance were one."""
@@ -50,10 +51,11 @@ def fitted_noises(experiment: Experiment, poles: Poles, errors: Array) -> Noises
     def negative_log_likelihood(ratios: Array) -> float:
         return float(np.log(innovations(ratios)[0]))
 
+    count = len(places)
     start = min(
-        map(np.array, product(np.linspace(RATIOS[0] + 1, RATIOS[1] - 1, 4), repeat=2)), key=negative_log_likelihood
+        map(np.array, product(np.linspace(RATIOS[0] + 1, RATIOS[1] - 1, 4), repeat=count)), key=negative_log_likelihood
     )
-    options = {"xatol": 0.05, "fatol": 1e-4, "initial_simplex": start + np.eye(3, 2) * 0.9}
-    ratios = minimize(negative_log_likelihood, start, method="Nelder-Mead", bounds=[RATIOS] * 2, options=options).x
+    options = {"xatol": 0.05, "fatol": 1e-4, "initial_simplex": start + np.eye(count + 1, count) * 0.9}
+    ratios = minimize(negative_log_likelihood, start, method="Nelder-Mead", bounds=[RATIOS] * count, options=options).x
     found, expected = innovations(ratios)
     return Noises(covariance(ratios) * found / expected, found / expected)

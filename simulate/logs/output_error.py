@@ -192,10 +192,8 @@ class Regression:
         B, D, pushes = np.zeros((structure.order, len(self.reach))), np.zeros(len(self.reach)), self.reach.sum()
         B[:, self.reach] = weights[: pushes * structure.order].reshape(-1, structure.order).T
         D[list(structure.direct)] = weights[pushes * structure.order :][: len(structure.direct)]
-        drift = (
-            weights[-1] if self._drifts(structure) else -B[-1] @ self._reference(structure, 0) * structure.integrates
-        )
-        return Model(structure, B, D, float(drift))
+        balanced = -B[-1] @ self._reference(structure, 0) * structure.integrates
+        return Model(structure, B, D, float(weights[-1] if self._drifts(structure) else balanced))
 
     def simulation(self, model: Model, offsets: Array | None = None) -> Simulation:
         """The model as it is, with the starts and, by default, the offsets that suit the used steps best."""
@@ -209,12 +207,12 @@ class Regression:
                 parts.append(both - weights_of(rows.starts[:, used], both[:, used]) @ rows.starts)
             (unexplained, ones), used = np.hstack(parts), np.concatenate([self.used[one.rows] for one in pieces])
             resting = (model.steady_states[0] + model.D) @ self._reference(structure, log)
-            level = (
-                weights_of(ones[None, used], unexplained[None, used]).item()
-                if offsets is None
-                else offsets[log] + resting
-            )
-            level *= not structure.integrates
+            if structure.integrates:  # its start takes the place of an offset
+                level = 0.0
+            elif offsets is None:
+                level = weights_of(ones[None, used], unexplained[None, used]).item()
+            else:
+                level = offsets[log] + resting
             errors.append(unexplained - level * ones)
             found.append(level - resting)
         simulated = self.filled - np.concatenate(errors)

@@ -18,7 +18,7 @@ from tightening.common.display import progress
 
 RISE_STEPS = 8  # at least, until an output has gone half of its way: then 8 to 20, as textbooks advise
 FAR_CLOSER = 5  # rows to a step, below which resampling loses more than it saves
-FEWEST_STEPS = 100  # that the longest log keeps
+FEWEST_STEPS = 100  # that the longest stretch keeps
 SKETCH_STEPS = 600  # of the first look at the dynamics: quick, and a dead time of a fifteenth of the log is in reach
 
 
@@ -32,13 +32,13 @@ def chosen_pace(tables: Sequence[Table], resampled: Callable[[Sampling], Experim
     def every(stride: int) -> Sampling:
         return replace(rows, dt=float(f"{(rows.dt or 1) * stride:.12g}"))
 
-    most = _round_stride(count / FEWEST_STEPS)
-    stride, wanted = min(max(_round_stride(count / SKETCH_STEPS), FAR_CLOSER), most), 1
+    stride, wanted = _round_stride(min(max(count / SKETCH_STEPS, FAR_CLOSER), count / FEWEST_STEPS)), 1
     while stride >= FAR_CLOSER:
         progress("choosing dt")
         wanted = 1
         with suppress(InputError):  # gaps may leave too little of the logs at this pace, and any other flaw comes again
-            wanted = min(_round_stride(stride * _rise_time(resampled(every(stride))) / RISE_STEPS), most)
+            coarse = resampled(every(stride))
+            wanted = _round_stride(stride * min(_rise_time(coarse) / RISE_STEPS, coarse.longest / FEWEST_STEPS))
         if wanted >= stride:
             break
         stride = max(wanted, _round_stride(stride / 10))  # a rise within one step may be any faster

@@ -57,8 +57,12 @@ class Plant:
         """Where they settle. An integrating output stays at its entry of `outputs`."""
         return self.C @ self.state_at(drivers, outputs) + self.D @ drivers
 
-    def rest_near(self, outputs: Array, disturbances: Array) -> tuple[Array, Array]:
-        """A state and drivers at which the plant rests, with the outputs near to these and the inputs well in range."""
+    def usual_rest(self, experiment: Experiment, level: float = 0.0) -> tuple[Array, Array]:
+        """A state and drivers at which the plant rests, with the outputs near this level and the inputs well in range.
+
+        The disturbances are at their means.
+        """
+        outputs, disturbances = np.full(len(self.V), level), experiment.drivers.mean(axis=0)[self.inputs :]
         drivers = np.append(np.zeros(self.inputs), disturbances)
         base, gain = self._affine(lambda tried: self.outputs_at(tried, outputs), drivers)
         inputs = np.linalg.solve(gain.T @ gain + CENTRING * np.eye(self.inputs), gain.T @ (outputs - base))

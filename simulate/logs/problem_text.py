@@ -25,7 +25,7 @@ WIDTH = 118  # of a line, so that a comment ends by column 120
 def problem_text(found: Identified, sampling: Sampling, resolutions: Array, description: Sequence[str]) -> str:
     """`resolutions` are the sensors' steps. `description` holds sentences for the comment at the top."""
     head = [line for text in description for line in _comment(text)]
-    tables = [head, _plant(found, sampling), _errors(found, resolutions)]
+    tables = [head, _plant(found, sampling), _errors(found, sampling, resolutions)]
     tables += [_limits(found), _controller(found), _simulation(found)]
     return "\n\n".join("\n".join(lines) for lines in tables) + "\n"
 
@@ -35,7 +35,7 @@ def _plant(found: Identified, sampling: Sampling) -> list[str]:
     m, states = plant.inputs, plant.state_range
     A = plant.A * states.half[:, None] / states.half
     B = plant.B * states.half[:, None] / drivers.half
-    undisturbed = np.append(_usual_rest(found, 0)[1][:m], drivers.scaled(0 * drivers.low)[m:])
+    undisturbed = np.append(found.plant.usual_rest(found.experiment)[1][:m], drivers.scaled(0 * drivers.low)[m:])
     x_op, resting = plant.rest_at(undisturbed, np.zeros(len(plant.V)))
     digits = DIGITS + int(np.log10(max(np.abs(undisturbed).max(), 1)))  # rounding grows with the distance to d = 0
     lines = ["[plant]", f"dt = {sampling.dt:.12g}"]
@@ -65,10 +65,10 @@ def _plant(found: Identified, sampling: Sampling) -> list[str]:
     return [*lines, f"x_op = {_levels(states, x_op)}{where}", f"u_op = {_levels(drivers, resting[:m])}"]
 
 
-def _errors(found: Identified, resolutions: Array) -> list[str]:
-    plant, half = found.plant, found.experiment.output_range.half
+def _errors(found: Identified, sampling: Sampling, resolutions: Array) -> list[str]:
+    plant, cover, half = found.plant, found.cover, found.experiment.output_range.half
     per_step = " For an integrator, it is the change per step." * bool(plant.integrates.any())
-    return [
+    lines = [
         "[noise]",
         'kind = "gaussian"',
         f"covariance = {_vector(np.diag(plant.W) * plant.state_range.half**2, 3)}",
@@ -81,11 +81,20 @@ def _errors(found: Identified, resolutions: Array) -> list[str]:
         *_comment(
             f"The model's error: an unknown load that, left alone, would shift each output by this much.{per_step}"
         ),
-        f"load = {_vector(found.load * half, 3)}",
+        f"load = {_vector(cover.load * half, 3)}",
         f"G = {_matrix(plant.G)}",
-        *[f"sensor_bias = {_vector(resolutions / 2, 3)}  # half of the step in which a sensor reads"]
-        * bool(resolutions.any()),
     ]
+    if cover.drift is not None:
+        drift = _vector(cover.drift * half / (sampling.dt or 1), 3)
+        lines += [f"drift = {drift}  # the most that the load changes per unit of time; without it, the load may jump"]
+    if cover.gain.any():
+        lines += [
+            f"gain = {_vector(cover.gain, 2)}  # the share by which each input's effect differed between the logs"
+        ]
+        lines += ["constant = true"]
+    if resolutions.any():
+        lines += [f"sensor_bias = {_vector(resolutions / 2, 3)}  # half of the step in which each sensor reads"]
+    return lines
 
 
 def _limits(found: Identified) -> list[str]:
@@ -93,7 +102,7 @@ def _limits(found: Identified) -> list[str]:
     low, high = -np.ones(len(outputs.low)), np.ones(len(outputs.low))
     if _starts_at_rest(found):  # the logs then begin at an end of their range, where no run could
         start = found.plant.outputs_at(_starting_drivers(found), 0 * low)
-        room = START_ROOM + LOADS_OF_ROOM * found.load
+        room = START_ROOM + LOADS_OF_ROOM * found.cover.load
         low, high = np.minimum(low, start - room), np.maximum(high, start + room)
     widened = ", with room around their start" * _starts_at_rest(found)
     return [
@@ -113,7 +122,7 @@ def _limits(found: Identified) -> list[str]:
 def _controller(found: Identified) -> list[str]:
     outputs, inputs = found.experiment.output_range, found.experiment.driver_range.half[: found.plant.inputs]
     horizon = round(float(np.clip(_slowest(found), *HORIZONS))) + _dead_time(found)
-    state, drivers = _usual_rest(found, SETPOINT)
+    state, drivers = found.plant.usual_rest(found.experiment, SETPOINT)
     setpoint = found.plant.C @ state + found.plant.D @ drivers
     return [
         "[mpc]",
@@ -147,14 +156,8 @@ def _starts_at_rest(found: Identified) -> bool:
 
 def _starting_drivers(found: Identified) -> Array:
     """The inputs before step 0, and the disturbances at their means."""
-    usual, m = _usual_rest(found, 0)[1], found.plant.inputs
+    usual, m = found.plant.usual_rest(found.experiment)[1], found.plant.inputs
     return np.append(first_drivers(found.experiment)[:m], usual[m:]) if _starts_at_rest(found) else usual
-
-
-def _usual_rest(found: Identified, level: float) -> tuple[Array, Array]:
-    """With the disturbances at their means."""
-    plant = found.plant
-    return plant.rest_near(np.full(len(plant.V), level), found.experiment.drivers.mean(axis=0)[plant.inputs :])
 
 
 def _slowest(found: Identified) -> float:

@@ -6,25 +6,47 @@ the plant and its nominal copy follows from the innovations alone, whatever the 
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.signal import fftconvolve, lfilter
 from scipy.special import ndtri
+from tightening.model.integral import Integral
+from tightening.model.slow_pushes import running_sums
 
+from simulate.logs.lags import TINY
+from simulate.logs.records import SHORTEST
 from tightening import System
 from tightening.common.arrays import Array, Mask
-from tightening.model.linear import covariance_after, deviations
+from tightening.model.linear import covariance_after, deviations, is_schur
 from tightening.model.pushes import lagged
 
-START_STEPS = 1000  # from which a stretch's start is estimated
+START_STEPS = 1000  # from which a stretch's start is estimated, at most
+FORGOTTEN = 1e-3  # of a start's effect on the innovations; later steps say nothing about it
 LONGEST_RESPONSE = 4096  # steps over which a load's effect is summed
 
 
 class Errors(NamedTuple):
-    """A row per step: the error along each limit, and the feedback K e that each input was asked for."""
+    """A row per step: the error along each limit, and the feedback that each input was asked for."""
 
     limits: Array
     feedback: Array
+
+
+class LoadEffects(NamedTuple):
+    """The most that a load adds to each limit's error and then to each feedback: steps × rows × loads.
+
+    That is `by_level` times its bound. If it is slow, it is also at most `settled` times its bound, and `by_drift`
+    times its change in a step.
+    """
+
+    by_level: Array
+    settled: Array
+    by_drift: Array
+
+    def of_each(self, load: Array | float, drift: Array | float) -> Array:
+        return np.minimum(self.by_level * load, self.settled * load + self.by_drift * np.minimum(drift, 2 * load))
 
 
 @dataclass(frozen=True)
@@ -43,6 +65,16 @@ class Replay:
         return self.C.T if self.system.sensor is None else self.system.sensor.L
 
     @cached_property
+    def integral(self) -> Integral | None:
+        found = self.system.error_model.integral
+        return found and found._replace(K=found.K[:, : len(self.C)])
+
+    @property
+    def starts_settled(self) -> bool:
+        """Whether the integral action begins as if it had run all along, as it does from a first reading."""
+        return self.integral is not None and self.integral.first_mean is not None
+
+    @cached_property
     def is_measured(self) -> Mask:
         """For each limit, whether it is on a combination of the measured signals. The others are only estimated."""
         H, scales = self.system.states.H, self.system.scales.errors
@@ -51,53 +83,98 @@ class Replay:
         )
 
     def innovations(self, pushes: Array, measured: Array) -> Array:
-        """Of the filter for x⁺ = A x + push, from the start that makes them least. They are NaN where `measured` is."""
+        """Of the filter for x⁺ = A x + push, from the start that makes them least. They are NaN where `measured` is.
+
+        A loop that starts settled has felt its load, so there the start makes them least about their mean.
+        """
         A, C, L, scales = self.system.A, self.C, self.L, self.system.scales.errors
-        first = self._filtered(pushes[:START_STEPS], measured[:START_STEPS], np.zeros(len(A)))
-        is_seen, effects, moved = np.isfinite(first), [], np.diag(scales)
-        for seen in is_seen:
+        sizes, effects, moved = np.linalg.norm(C * scales, axis=1), [], np.diag(scales)
+        for seen in np.isfinite(measured[:START_STEPS]):
             effects.append(C @ moved * seen[:, None])
             moved = A @ (moved - L @ effects[-1])
-        sizes = np.linalg.norm(C * scales, axis=1)
-        weighted = (np.array(effects) / sizes[:, None])[is_seen]
-        start = np.linalg.lstsq(weighted, (first / sizes)[is_seen], rcond=1e-9)[0]
+            if len(effects) > 2 * len(A) + SHORTEST and np.abs(moved / scales[:, None]).max() < FORGOTTEN:
+                break
+        first = self._filtered(pushes[: len(effects)], measured[: len(effects)], np.zeros(len(A)))
+        means = np.broadcast_to(np.eye(len(C)), (len(first), len(C), len(C))) * self.starts_settled
+        weighted = np.concatenate([np.array(effects) / sizes[:, None], means], axis=2)[np.isfinite(first)]
+        start = np.linalg.lstsq(weighted, (first / sizes)[np.isfinite(first)], rcond=1e-9)[0][: len(A)]
         return self._filtered(pushes, measured, scales * start)
 
     def errors(self, innovations: Array, *, saturates: bool = False) -> Errors:
         """If it `saturates`, the feedback gets no more than the reserve, as under the least helpful nominal input."""
         system, news = self.system, np.nan_to_num(innovations)
         above, below = system.actuator.reserves[:2]
-        loop, estimates, prior = system.A + system.B @ system.K, news @ self.L.T, np.zeros(system.n)
-        for estimate in estimates:
-            estimate += prior
-            if saturates:
-                prior = system.A @ estimate + system.B @ np.minimum(np.maximum(system.K @ estimate, -below), above)
-            else:
-                prior = loop @ estimate
+        loop, estimates, (cancelling, prior) = system.A + system.B @ system.K, news @ self.L.T, self._integrated(news)
+        if saturates:
+            for estimate, own in zip(estimates, cancelling, strict=True):
+                estimate += prior
+                prior = system.A @ estimate + system.B @ np.minimum(
+                    np.maximum(system.K @ estimate + own, -below), above
+                )
+        else:
+            estimates[1:] += cancelling[:-1] @ system.B.T
+            estimates[0] += prior
+            estimates = _through(loop, estimates)
         unfiltered = (news - news @ (self.C @ self.L).T) @ self._from_measurements.T
         limits = estimates @ system.states.H.T + unfiltered
         limits[np.isnan(innovations).any(axis=1)] = np.nan
-        return Errors(limits, estimates @ system.K.T)
+        return Errors(limits, estimates @ system.K.T + cancelling)
+
+    def margins(self, inputs: Array, cause: str | None = None) -> Array:
+        """What a controller that applied these inputs would add to each tightening, for all causes or for one."""
+        margin, found = self.system.margin, np.zeros((len(inputs), len(self.system.states.h)))
+        for one in margin.responses if margin else ():
+            if cause in (None, one.cause):
+                levels, impulses = inputs[:, one.inputs], np.diff(one.steps, axis=0, prepend=0)
+                signals = one.start[np.minimum(np.arange(len(levels)), len(one.start) - 1)] @ levels[0]
+                signals[1:] += fftconvolve(impulses, (levels - levels[0])[:, None], axes=0)[: len(levels) - 1].sum(
+                    axis=2
+                )
+                found += (one.mix @ signals.T).max(axis=0).T
+        return found + margin.constant if margin and cause is None else found
 
     def noise_quantiles(self, risk: float) -> tuple[Array, Array]:
         """For each limit, about what noise alone adds to the error; and what the sensor adds to a reading of that."""
-        model, sensor = self.system.error_model, self.system.sensor
-        score = max(-ndtri(risk / len(model.H)), 0)
-        true = deviations(model.H, covariance_after(model.loop, model.W, None))
+        model, sensor, uncertainty = self.system.error_model, self.system.sensor, self.system.uncertainty
+        score, true = max(-ndtri(risk / len(model.H)), 0), deviations(model.H, self._covariance)
         if sensor is None:
             return score * true, 0 * true
         misread = score * (np.hypot(true, deviations(self._from_measurements, sensor.noise.covariance)) - true)
-        bias = 0 * sensor.noise.mean if self.system.uncertainty is None else self.system.uncertainty.misreadings
+        bias = 0 * sensor.noise.mean if uncertainty is None else uncertainty.sensor_bias
         return score * true, misread + np.abs(self._from_measurements) @ bias
 
-    def load_effects(self, G: Array, steps: int) -> tuple[Array, Array]:
-        """The most that a unit of each load adds to each limit's error, and to each feedback: steps × rows × loads."""
+    @property
+    def feedback_deviations(self) -> Array:
+        return deviations(self.system.error_model.K, self._covariance)
+
+    def load_effects(self, G: Array, steps: int) -> LoadEffects:
+        model, read = self.system.error_model, self.C @ G
+        entry = [G] if self.system.sensor is None else [self.L @ read, G - self.L @ read]
+        pushes = np.vstack(entry if self.integral is None else [*entry, self.integral.L * self.integral.K @ read])
+        rows = np.vstack([model.H, model.K])
+        impulses = rows @ lagged(model.loop, pushes, min(steps, LONGEST_RESPONSE))
+        sums = np.cumsum(impulses, axis=0)
+        settled = rows @ np.linalg.solve(np.eye(model.n) - model.loop, pushes) if is_schur(model.loop) else sums[-1]
+        by_level, by_drift = running_sums(np.abs(impulses)), running_sums(np.abs(sums - settled))
+        return LoadEffects(by_level, np.broadcast_to(np.abs(settled), by_level.shape), by_drift)
+
+    def _integrated(self, news: Array) -> tuple[Array, Array]:
+        """The integral action's part of the feedback at each step, and the first prior of x̂ − z."""
+        system, integral = self.system, self.integral
+        if integral is None:
+            return np.zeros((len(news), system.m)), np.zeros(system.n)
+        mean, prior = np.zeros(len(self.C)), np.zeros(system.n)
+        if self.starts_settled:
+            mean, loop = news[: int(np.ceil(1 / integral.L))].mean(axis=0), system.A + system.B @ system.K
+            prior = np.linalg.lstsq(
+                np.eye(system.n) - loop, (loop @ self.L + system.B @ integral.K) @ mean, rcond=None
+            )[0]
+        return (mean + lfilter([integral.L], [1, integral.L - 1], news - mean, axis=0)) @ integral.K.T, prior
+
+    @cached_property
+    def _covariance(self) -> Array:
         model = self.system.error_model
-        if self.system.sensor is not None:
-            G = np.vstack([self.L @ self.C @ G, G - self.L @ self.C @ G])
-        moved = lagged(model.loop, G, min(steps, LONGEST_RESPONSE))
-        on_limits, on_feedback = (np.cumsum(np.abs(rows @ moved), axis=0) for rows in (model.H, model.K))
-        return np.concatenate([0 * on_limits[:1], on_limits]), np.concatenate([0 * on_feedback[:1], on_feedback])
+        return covariance_after(model.loop, model.W, None)
 
     @cached_property
     def _combinations(self) -> Array:
@@ -112,12 +189,29 @@ class Replay:
     def _filtered(self, pushes: Array, measured: Array, prior: Array) -> Array:
         A, C, gain = self.system.A, self.C, self.system.A @ self.L
         is_seen, found = np.isfinite(measured), np.nan_to_num(measured)
+        if is_seen.all():
+            return measured - _through(A - gain @ C, np.vstack([prior, (measured @ gain.T + pushes)[:-1]])) @ C.T
         for innovation, seen, push in zip(found, is_seen, pushes, strict=True):
             innovation -= C @ prior * seen
             prior = A @ prior + gain @ innovation + push
         return np.where(is_seen, found, np.nan)
 
 
+def _through(loop: Array, pushes: Array) -> Array:
+    """The states of x = loop · (the last x) + push. A stable loop's are summed in strides that double."""
+    states = pushes.copy()
+    if not is_schur(loop):  # its powers would overflow
+        for last, state in pairwise(states):
+            state += loop @ last
+        return states
+    stride, power = 1, loop
+    while stride < len(states) and np.abs(power).max() > TINY:
+        states[stride:] += states[:-stride] @ power.T
+        stride, power = 2 * stride, power @ power
+    return states
+
+
 def needed(shares: Array, risk: float) -> float:
     """The least number that no more than `risk` of the shares exceed."""
-    return float(np.sort(shares)[len(shares) - 1 - int(risk * len(shares))])
+    place = len(shares) - 1 - int(risk * len(shares))
+    return float(np.partition(shares, place)[place])

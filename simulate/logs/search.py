@@ -13,7 +13,7 @@ from simulate.logs.lags import Poles
 from simulate.logs.output_error import EXACT, Model, Regression, Structure
 from tightening.common import limits
 
-MOST_STEPS = 4000  # that count in the search; longer logs are thinned at random
+MOST_STEPS, FEWEST_STEPS = 2500, 1000  # of all pieces and of each, that the search looks at; the last fit takes all
 LADDER = (0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 26, 33, limits.FIT_DELAY)  # delays that a scan tries
 LAGS, RESONANCES, DAMPING = 7, 14, 0.15  # the grid of new poles
 REFINED = 3  # of the trials in a round; the rest are judged with their poles as they are
@@ -69,10 +69,10 @@ def _plain_structures(
     regression: Regression, direct: tuple[int, ...], *, integrates: bool = False
 ) -> Iterator[Structure]:
     """Each begins from those before it, with a lag or a resonance added."""
-    thinned, undelayed = _thinned(regression), (0,) * len(regression.reach)
+    short, undelayed = _shortened(regression), (0,) * len(regression.reach)
     found = [Structure((), undelayed, integrates, direct)]
     if integrates:
-        found = [_with_best_delays(thinned, found[0])]
+        found = [_with_best_delays(short, found[0])]
         yield found[0]
     real, resonant = _new_poles(regression.experiment.longest)
     for stable in count(1):
@@ -82,8 +82,8 @@ def _plain_structures(
         families = [_extended(found[-1], real, delays)]
         if stable >= 2:
             families += [_extended(found[-2], resonant, delays), _extended(found[-1], real, {undelayed})]
-        starts = dict.fromkeys(min(family, key=thinned.mean_square) for family in families)
-        found.append(_with_best_delays(thinned, min(map(thinned.refined, starts), key=thinned.mean_square)))
+        starts = dict.fromkeys(min(family, key=short.mean_square) for family in families)
+        found.append(_with_best_delays(short, min(map(short.refined, starts), key=short.mean_square)))
         yield found[-1]
 
 
@@ -94,22 +94,36 @@ def _whitened(plain: Regression, structure: Structure, simpler: list[Candidate])
     this order is right, whitening trades the slow response for the quick one. It is then softened, until the simulation
     is nearly as good as the plain one, or as the simpler one.
     """
+    structure = structure if _shortened(plain) is plain else plain.refined(structure)
     model, real = plain.model(structure), _new_poles(plain.experiment.longest)[0]
     regression, allowed = plain.coloured_like(model), max([plain.error_share(model), *(one.error for one in simpler)])
     undelayed = (0,) * len(plain.reach)
     extended = [new for one in simpler for new in _extended(one.structure, real, {one.structure.delays, undelayed})]
     for _ in range(SOFTENINGS):
-        thinned = _thinned(regression)
-        starts = [structure, *sorted(extended, key=thinned.mean_square)[:1]]
-        refined = _with_best_delays(thinned, min(map(thinned.refined, starts), key=thinned.mean_square))
-        if regression.error_share(thinned.model(refined)) <= allowed + LOST_FIT:
+        short = _shortened(regression)
+        starts = [structure, *sorted(extended, key=short.mean_square)[:1]]
+        refined = _with_best_delays(short, min(map(short.refined, starts), key=short.mean_square))
+        if regression.error_share(regression.model(refined)) <= allowed + LOST_FIT:
             return judged(regression, refined)
         regression = replace(regression, colour=regression.colour.softened())
     return judged(plain, structure)
 
 
-def _thinned(regression: Regression) -> Regression:
-    return regression.on(np.random.default_rng(0).random(len(regression.used)) < MOST_STEPS / regression.used.sum())
+def _shortened(regression: Regression) -> Regression:
+    """With only the beginning of each long piece, if every driver moves about as much there. It cannot simulate."""
+    experiment = regression.experiment
+    most = max(MOST_STEPS // len(experiment.pieces), FEWEST_STEPS)
+    pieces = tuple(
+        one._replace(rows=slice(one.rows.start, one.rows.start + min(one.steps, most))) for one in experiment.pieces
+    )
+    kept, whole = (
+        np.mean([experiment.drivers[one.rows].std(axis=0) for one in own], axis=0)
+        for own in (pieces, experiment.pieces)
+    )
+    is_measured = all(regression.used[one.rows].mean() > regression.used.mean() / 2 for one in pieces)
+    if pieces == experiment.pieces or not is_measured or (kept < whole / 2).any():
+        return regression
+    return replace(regression, experiment=replace(experiment, pieces=pieces))
 
 
 def _new_poles(longest: int) -> tuple[Poles, Poles]:

@@ -18,16 +18,13 @@ HIGHEST_ORDER = 6  # that is tried unasked
 STEPS_PER_PARAMETER = 5  # with fewer, a model would follow the noise
 PATIENCE = 2  # orders that are tried beyond the preferred one
 NEGLIGIBLE = 0.02  # of the whitened variance, for each parameter: a long log shows effects that no controller feels
-LIKE_A_DRIFT, MAY_INTEGRATE, BARELY_SHOWN, NOT_SHOWN = (
-    0.1,
-    0.3,
-    0.5,
-    0.9,
-)  # time constants, as shares of the longest piece
+# Time constants, as shares of the longest piece: from which a mode can follow a drift, or may be an integrator;
+LIKE_A_DRIFT, MAY_INTEGRATE = 0.1, 0.3
+BARELY_SHOWN, NOT_SHOWN = 0.5, 0.9  # and from which the logs hold only two of them, or only one
 FAR_BETTER = 2  # in the simulation's error
 MUCH_BETTER = 0.4  # in the logarithm of the whitened variance; a lag that follows a drift gains less
-FELT, UNFELT = 0.05, 0.01  # of an output's spread: an error that is more than a usual drift, and one that is less
-CLEARLY = 1.3  # times the simulation's error
+FELT = 0.05  # of an output's spread: more than a mode gains by following a usual drift
+CLEARLY = 1.3  # times the simulation's error; two poor fits differ by less through chance
 SLOWER = 1.5  # times the slowest time constant of a simpler model, from which a mode is a new one
 DISAGREEMENT = 0.15  # of the largest steady gain; a loop with integral action hardly feels less
 
@@ -55,8 +52,7 @@ def selected(regression: Regression, direct: tuple[int, ...], order: int | None)
         tried += _candidates(regression, direct, orders[: len(simpler) + 1], verdicts, integrates=True)
     best, shown = verdicts.preferred(tried), [one for one in tried if _time_constant(one) < NOT_SHOWN * longest]
     chosen = verdicts.preferred(shown) if shown and not any(one is best for one in shown) else best
-    is_far_worse = chosen.error > FAR_BETTER * best.error + UNFELT
-    if not shown or (is_far_worse and chosen.structure.integrates and not integrates):
+    if not shown or (chosen.error > FAR_BETTER * best.error and chosen.structure.integrates and not integrates):
         raise InputError(
             f"The logs have too few rows for the slowest mode of {name}: it does not settle within {longest:,} steps, "
             "the longest stretch without a gap. Record for three time constants or more. If the output integrates, "
@@ -66,7 +62,7 @@ def selected(regression: Regression, direct: tuple[int, ...], order: int | None)
     low, high = gain_intervals(chosen.regression, chosen.model)
     if best.structure.integrates == chosen.structure.integrates:
         low, high = np.minimum(low, best.model.gains), np.maximum(high, best.model.gains)
-    return Selection(chosen, tried, np.array([low, high]), _doubts(chosen, is_far_worse=is_far_worse))
+    return Selection(chosen, tried, np.array([low, high]), _doubts(chosen, tried))
 
 
 def is_better(challenger: Candidate, holder: Candidate, parameters: int) -> bool:
@@ -88,13 +84,19 @@ class _Verdicts:
         self._known: dict[tuple[int, int], bool] = {}
 
     def preferred(self, tried: Sequence[Candidate]) -> Candidate:
-        holder, *others = sorted(tried, key=lambda one: (one.structure.order, not one.structure.integrates))
+        holder, *others = sorted(tried, key=_simplest_first)
         for challenger in others:
             pair = id(challenger), id(holder)
             if pair not in self._known:
                 self._known[pair] = _beats(challenger, holder)
             holder = challenger if self._known[pair] else holder
         return holder
+
+
+def _simplest_first(candidate: Candidate) -> tuple[int, float]:
+    """Within an order, an integrator comes after a lag that the logs show well, and before one they barely show."""
+    share = _time_constant(candidate) / candidate.regression.experiment.longest
+    return candidate.structure.order, BARELY_SHOWN if candidate.structure.integrates else share
 
 
 def _beats(challenger: Candidate, holder: Candidate) -> bool:
@@ -117,7 +119,7 @@ def _beats(challenger: Candidate, holder: Candidate) -> bool:
     if _simulates_better(challenger, drifting):
         return True
     if challenger.structure.integrates and not is_alike:
-        return _time_constant(holder) > BARELY_SHOWN * holder.regression.experiment.longest
+        return _time_constant(holder) > MAY_INTEGRATE * holder.regression.experiment.longest
     low, high = gain_intervals(challenger.regression, challenger.model)
     return bool(((high - low < np.abs(ours)) & ((theirs < low) | (theirs > high) | (not is_alike))).any())
 
@@ -173,7 +175,7 @@ def _time_constant(candidate: Candidate) -> float:
     return lags.time_constant(candidate.structure.poles)
 
 
-def _doubts(chosen: Candidate, *, is_far_worse: bool) -> list[str]:
+def _doubts(chosen: Candidate, tried: list[Candidate]) -> list[str]:
     structure, experiment, doubts = chosen.structure, chosen.regression.experiment, []
     name, longest = experiment.names.outputs[chosen.regression.output], experiment.longest
     if structure.integrates and not experiment.known.integrates[chosen.regression.output]:
@@ -187,10 +189,10 @@ def _doubts(chosen: Candidate, *, is_far_worse: bool) -> list[str]:
             f"The logs are short for the slowest mode of {name}: its time constant is {_time_constant(chosen):.0f} "
             f"steps, and the longest stretch has {longest:,}. The steady gain is uncertain, so record for longer."
         )
-    elif is_far_worse:
+    elif not structure.integrates and chosen.error > FAR_BETTER * min(one.error for one in tried) + 2 * FELT:
         doubts.append(
-            f"{name} seems to have a mode that is too slow for these logs to show, and the model leaves it out. "
-            "The steady gain may be far off, so record for longer."
+            f"{name} drifts, or has a mode that is too slow for these logs to show and that the model leaves out. "
+            "The steady gain may then be off by a factor of two or more, so record for longer, and step back again."
         )
     if max(structure.delays) >= longest_delay(chosen.regression):
         doubts.append(

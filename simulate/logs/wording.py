@@ -48,16 +48,24 @@ def output_rows(found: Identified, sampling: Sampling, output: int) -> list[tupl
     """For a summary: the output's dynamics, each driver's effect on it, and the orders that were tried."""
     experiment, (chosen, tried, _, _) = found.experiment, found.selections[output]
     name, structure, (gains, intervals) = experiment.names.outputs[output], chosen.structure, gains_of(found, sampling)
-    share, load = found.fit_shares[output], found.load[output] * experiment.output_range.half[output]
-    rows = [(name, f"order {structure.order}, {_lags(structure, sampling)}, fit {100 * share:.0f} %, load {load:.3g}")]
+    share, load = found.fit_shares[output], found.cover.load[output] * experiment.output_range.half[output]
+    per_time = f"per {sampling.unit or 'unit of time'}"
+    drift = ""
+    if found.cover.drift is not None:
+        rate = found.cover.drift[output] * experiment.output_range.half[output] / (sampling.dt or 1)
+        drift = f" that drifts by {rate:.3g} {per_time}"
+    dynamics = f"order {structure.order}, {_lags(structure, sampling)}"
+    rows = [(name, f"{dynamics}, fit {100 * share:.0f} %, load {load:.3g}{drift}")]
     for j, driver in enumerate(experiment.names.drivers):
         low, high = intervals[output, j]
-        kind = f"rate per {sampling.unit or 'unit of time'}" if structure.integrates else "steady gain"
+        kind = f"rate {per_time}" if structure.integrates else "steady gain"
         parts = [f"{kind} {gains[output, j]:.3g} ({100 * CONFIDENCE:.0f} % interval {low:.3g} to {high:.3g})"]
         if j in structure.direct:
             unit = experiment.output_range.half[output] / experiment.driver_range.half[j]
             parts.append(f"direct term {chosen.model.D[j] * unit:.3g}")
         parts.append(f"dead time {_duration(structure.delays[j], sampling)}")
+        if j < found.plant.inputs and found.cover.gain[j]:
+            parts.append(f"within {100 * found.cover.gain[j]:.2g} % from log to log")
         rows.append((f"  from {driver}", ", ".join(parts) if chosen.regression.reach[j] else "no effect, as stated"))
     for one in tried:
         own = (one.model.gains * _units(found, sampling, output, one.structure))[chosen.regression.reach]

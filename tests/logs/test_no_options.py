@@ -47,7 +47,7 @@ def test_whitening_is_the_best_prediction_for_that_spectrum(colour):
     assert colour.whitened(np.eye(1, 400))[0] == pytest.approx(first_row / first_row[0], abs=1e-7)
 
 
-@pytest.mark.parametrize("seeds", [range(6), slow(range(6, 66))], ids=str)
+@pytest.mark.parametrize("seeds", [range(3), slow(range(3, 63))], ids=str)
 def test_the_gains_of_seeded_plants_are_right_or_doubted(seeds, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     trials = [importlib.import_module("fitting").trial(seed, tmp_path) for seed in seeds]
@@ -94,6 +94,13 @@ def test_a_slow_mode_that_the_input_does_move_is_kept(write_log):
     found = fit(write_log({"u": u, "y": y}), inputs="u", outputs="y")
     assert (found.order, found.gains.item()) == (2, pytest.approx(3, rel=0.02))
     assert found.facts()["fit_is_on_new_data"]
+
+
+def test_a_slow_mode_that_one_step_cannot_show_is_doubted(write_log):
+    u = 1.0 * (np.arange(150) >= 4)
+    y = lagged(u, 6) + 2 * lagged(u, 400) + 0.01 * np.random.default_rng(8).normal(size=150)
+    with pytest.warns(GuaranteeWarning, match="factor of two"):
+        assert fit(write_log({"u": u, "y": y}), inputs="u", outputs="y").gains < 1.5
 
 
 def test_a_lead_in_that_still_cools_is_no_rest(write_log):

@@ -1,0 +1,62 @@
+"""The part of a model's errors that a gain error explains, which is constant in each log and differs between them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from simulate.logs import lags
+from simulate.logs.correlation import correlation_time
+from simulate.logs.experiment import Experiment, Piece
+from simulate.logs.output_error import EXACT, Model, Regression, weights_of
+from simulate.logs.plant import Plant
+from simulate.logs.validation import Validated
+from tightening.common.arrays import Array
+
+USUAL = 0.2  # the size of a gain error before a log is seen, so that a log in which an input hardly moves gets none
+MOST = 0.5  # with more, the logs are hardly of one plant, and the load must cover the rest
+
+
+def without_run_gains(
+    experiment: Experiment, plant: Plant, outputs: Sequence[Validated], errors: Array
+) -> tuple[Array, Array]:
+    """What is left of the `errors` (models × steps × outputs), and the largest gain error of each input."""
+    left, largest = errors.copy(), np.zeros(plant.inputs)
+    u_op = plant.usual_rest(experiment)[1][: plant.inputs]
+    for own, models in zip(left, zip(*((*one.fold_models, one.model) for one in outputs), strict=True), strict=True):
+        for log in range(len(experiment.log_names)):
+            pieces, steps = experiment.pieces_of(log), experiment.log_of_step == log
+            responses = [[_responses(experiment, piece, model, u_op) for piece in pieces] for model in models]
+            information, evidence = np.eye(plant.inputs) / USUAL**2, np.zeros(plant.inputs)
+            for i, model in enumerate(models):
+                *news, unexplained = _beyond_starts(Regression.of(experiment, i), model, log, responses[i], own[:, i])
+                noise = (np.mean(unexplained**2) + EXACT) * correlation_time(unexplained)
+                information += np.inner(news, news) / noise
+                evidence += np.inner(news, unexplained) / noise
+            gain = np.clip(np.linalg.solve(information, evidence), -MOST, MOST)
+            own[steps] -= np.column_stack([gain @ np.hstack(one) for one in responses])
+            largest = np.maximum(largest, np.abs(gain))
+    return left, largest
+
+
+def _responses(experiment: Experiment, piece: Piece, model: Model, u_op: Array) -> Array:
+    """To each input's distance from the operating point, which is what a gain error multiplies."""
+    inputs, found = experiment.drivers[piece.rows, : len(u_op)], []
+    before = inputs[0] if piece.rest is None else piece.rest
+    for j, own in enumerate(inputs.T):
+        level = before[j] - u_op[j]
+        pushes = np.append(np.zeros(model.structure.delays[j] + 1), own - before[j])[: len(own)]
+        moved = model.B[:, j] @ lags.responses(model.structure.all_poles, pushes[None])[0] + model.D[j] * (
+            own - before[j]
+        )
+        found.append(moved + level * model.gains[j] * (np.arange(len(own)) if model.structure.integrates else 1))
+    return np.array(found)
+
+
+def _beyond_starts(regression: Regression, model: Model, log: int, responses: list[Array], errors: Array) -> Array:
+    """The responses and the errors at a log's measured steps, less what each piece's start and offset explain."""
+    parts = []
+    for piece, own in zip(regression.experiment.pieces_of(log), responses, strict=True):
+        rows, used = regression.rows(model.structure, piece), regression.used[piece.rows]
+        both, free = np.vstack([own, errors[piece.rows]])[:, used], np.vstack([rows.starts, rows.ones])[:, used]
+        parts.append(both - weights_of(free, both) @ free)
+    return np.hstack(parts)
