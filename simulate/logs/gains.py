@@ -10,18 +10,17 @@ from itertools import product, takewhile
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 from scipy.linalg import solve_triangular
 
 from simulate.logs import lags
 from simulate.logs.colour import Colour, frequencies, likeliest
-from simulate.logs.output_error import EXACT, Model, Regression, bridged
+from simulate.logs.output_error import EXACT, SHAPES, Model, Regression, bridged, smooth_shapes
 from tightening.common.arrays import Array, Mask
 
 CONFIDENCE = 0.95  # of the interval of a gain
-# A smooth drift can hide wholly in the answer to one step. So each of the first few Legendre polynomials is expected in
-# each piece, with this standard deviation. For a ramp, that is 3 % of the output's range from end to end.
-SHAPES, HIDDEN_DRIFT = 3, 0.03
+# A smooth drift can hide wholly in the answer to one step. So each of its shapes is expected in each piece,
+# with this standard deviation. For a ramp, that is 3 % of the output's range from end to end.
+HIDDEN_DRIFT = 0.03
 RIDGE = 1e-9  # of a regressor's size: keeps a weight defined when the logs say nothing about it
 RULED_OUT = 20  # in the deviance: such a colour has a twenty-thousandth of the best one's weight
 DRAWS = 20_000  # from which the ends of an interval are read, to about 1 % of its width
@@ -55,7 +54,7 @@ class Linearised:
         for piece in experiment.pieces:
             rows, output = plain.rows(structure, piece), lagged[piece.rows]
             fed_back = lags.responses(structure.poles, np.append(0, output[:-1] - output[0])[None])[0]
-            shapes = legvander(np.linspace(-1, 1, piece.steps), SHAPES).T[1:]
+            shapes = smooth_shapes(piece.steps)
             everything = np.vstack([shapes, rows.starts, rows.ones, rows.shared, fed_back, errors[piece.rows]])
             pieces.append((everything, regression.used[piece.rows]))
         return cls(pieces, len(rows.shared) + len(fed_back))

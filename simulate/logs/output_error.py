@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 from scipy.optimize import least_squares
 
 from simulate.logs import lags
@@ -21,6 +22,7 @@ EXACT = 1e-10  # a mean square, of an output scaled to ±1, below which errors a
 RANK = 1e-12  # added to each eigenvalue, so that regressors which repeat each other stay solvable
 DAMPING = 1e-6  # keeps a step defined when a pole has no effect
 ITERATIONS = 25  # of least squares; a bound on the work, since the search refines many candidates
+SHAPES = 3  # of a smooth drift; they follow up to about one wave in a piece
 SLOWEST = 10  # lengths of the longest piece: a lag of that many looks like an integrator
 
 
@@ -104,7 +106,7 @@ class Regression:
     """The steps that are `used` count in the sum of squares. The simulation runs through the others too.
 
     So does the whitening, which therefore needs a guess wherever the log has no value. `filled` has those. Any
-    `free_modes` may stand in each piece at any size, without being driven.
+    `free_modes` may stand in each piece at any size, without being driven, and so may a smooth drift beside them.
     """
 
     experiment: Experiment
@@ -246,7 +248,8 @@ class Regression:
         else:
             starts = ones[None] if structure.integrates else free[:0]  # an integrator may rest at any level
         if self.free_modes:
-            starts = np.vstack([starts, lags.responses(self.free_modes, impulse[None])[0]])
+            modes = lags.responses(self.free_modes, impulse[None])[0]
+            starts = np.vstack([starts, modes, self.colour.whitened(smooth_shapes(len(ones)))])
         return Rows(np.vstack([*driven, *direct, *drifting]), starts, ones, measured)
 
     @cached_property
@@ -278,6 +281,11 @@ def _still_on_its_way(free: Array, delay: int) -> Array:
     """The responses to whatever level a delayed driver had before the piece began."""
     summed = np.pad(np.cumsum(free, axis=1), ((0, 0), (delay + 1, 0)))
     return summed[:, delay:-1] - summed[:, : free.shape[1]]
+
+
+def smooth_shapes(steps: int) -> Array:
+    """A row for each of the first Legendre polynomials after the constant."""
+    return legvander(np.linspace(-1, 1, steps), SHAPES).T[1:]
 
 
 def bridged(values: Array, experiment: Experiment) -> Array:

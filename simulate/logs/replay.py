@@ -12,15 +12,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import fftconvolve, lfilter
 from scipy.special import ndtri
-from tightening.model.integral import Integral
-from tightening.model.slow_pushes import running_sums
 
 from simulate.logs.lags import TINY
 from simulate.logs.records import SHORTEST
 from tightening import System
 from tightening.common.arrays import Array, Mask
+from tightening.model.integral import Integral
 from tightening.model.linear import covariance_after, deviations, is_schur
 from tightening.model.pushes import lagged
+from tightening.model.slow_pushes import running_sums
 
 START_STEPS = 1000  # from which a stretch's start is estimated, at most
 FORGOTTEN = 1e-3  # of a start's effect on the innovations; later steps say nothing about it

@@ -8,7 +8,7 @@ import numpy as np
 
 from simulate.logs import lags
 from simulate.logs.gains import gain_intervals
-from simulate.logs.output_error import Regression
+from simulate.logs.output_error import Regression, Structure
 from simulate.logs.search import Candidate, candidates, judged, longest_delay
 from tightening import InputError
 from tightening.common.arrays import Array
@@ -19,7 +19,7 @@ STEPS_PER_PARAMETER = 5  # with fewer, a model would follow the noise
 PATIENCE = 2  # orders that are tried beyond the preferred one
 NEGLIGIBLE = 0.02  # of the whitened variance, for each parameter: a long log shows effects that no controller feels
 # Time constants, as shares of the longest piece: from which a mode can follow a drift, or may be an integrator;
-LIKE_A_DRIFT, MAY_INTEGRATE = 0.1, 0.3
+LIKE_A_DRIFT, MAY_INTEGRATE = 0.06, 0.3
 BARELY_SHOWN, NOT_SHOWN = 0.5, 0.9  # and from which the logs hold only two of them, or only one
 FAR_BETTER = 2  # in the simulation's error
 MUCH_BETTER = 0.4  # in the logarithm of the whitened variance; a lag that follows a drift gains less
@@ -59,10 +59,23 @@ def selected(regression: Regression, direct: tuple[int, ...], order: int | None)
             "say so with --integrators."
         )
     chosen = _without_needless_direct_terms(chosen)
-    low, high = gain_intervals(chosen.regression, chosen.model)
-    if best.structure.integrates == chosen.structure.integrates:
-        low, high = np.minimum(low, best.model.gains), np.maximum(high, best.model.gains)
-    return Selection(chosen, tried, np.array([low, high]), _doubts(chosen, tried))
+    return Selection(chosen, tried, _intervals(chosen, best, tried), _doubts(chosen, tried))
+
+
+def _intervals(chosen: Candidate, best: Candidate, tried: list[Candidate]) -> Array:
+    """They also hold the gains of a `best` model that was too slow, and of the next order if it adds a quick lag.
+
+    A log that moves at one frequency tells a gain only through the order, which is then a mere assumption.
+    """
+    least = LIKE_A_DRIFT * chosen.regression.experiment.longest
+
+    def quick(candidate: Candidate) -> int:
+        return lags.order_of(tuple(pole for pole in candidate.structure.poles if _time_scale(pole) < least))
+
+    larger = [one for one in tried if one.structure.order == chosen.structure.order + 1 and quick(one) > quick(chosen)]
+    rivals = [one.model.gains for one in (best, *larger) if one.structure.integrates == chosen.structure.integrates]
+    ends = np.vstack([gain_intervals(chosen.regression, chosen.model), *rivals])
+    return np.array([ends.min(axis=0), ends.max(axis=0)])
 
 
 def is_better(challenger: Candidate, holder: Candidate, parameters: int) -> bool:
@@ -81,12 +94,12 @@ class _Verdicts:
     """Which of two candidates is preferred. Each pair is weighed once."""
 
     def __init__(self) -> None:
-        self._known: dict[tuple[int, int], bool] = {}
+        self._known: dict[tuple[Structure, Structure], bool] = {}
 
     def preferred(self, tried: Sequence[Candidate]) -> Candidate:
         holder, *others = sorted(tried, key=_simplest_first)
         for challenger in others:
-            pair = id(challenger), id(holder)
+            pair = challenger.structure, holder.structure
             if pair not in self._known:
                 self._known[pair] = _beats(challenger, holder)
             holder = challenger if self._known[pair] else holder
@@ -112,7 +125,7 @@ def _beats(challenger: Candidate, holder: Candidate) -> bool:
     agrees = is_alike and np.abs(ours - theirs).max() <= DISAGREEMENT * np.abs(ours).max()
     if not slower and (agrees or holder.misfit - challenger.misfit > MUCH_BETTER):
         return True
-    # Left to itself, a slower mode is only a drift, and the holder may have that too.
+    # Left to itself, a slower mode is only a drift. The holder may have that too, and any other smooth one.
     drifting = judged(replace(challenger.regression, free_modes=slower), holder.structure) if slower else holder
     if not is_better(challenger, drifting, 1):
         return False
@@ -125,15 +138,18 @@ def _beats(challenger: Candidate, holder: Candidate) -> bool:
 
 
 def _slower_modes(challenger: Candidate, holder: Candidate) -> lags.Poles:
-    """One slow lag only takes the place of the holder's integrator. Two integrators in series make a ramp."""
+    """A quick swing is not among them, however long it lasts. One slow lag only takes the place of an integrator."""
     longest = holder.regression.experiment.longest
-    slowest = MAY_INTEGRATE * longest if holder.structure.integrates else SLOWER * _time_constant(holder)
-    slower = [
-        one for one in challenger.structure.poles if lags.time_constant((one,)) > max(slowest, LIKE_A_DRIFT * longest)
-    ]
-    if holder.structure.integrates and lags.order_of(tuple(slower)) + challenger.structure.integrates < 2:
-        return ()
-    return (*slower, *[1.0, 1.0] * (challenger.structure.integrates or holder.structure.integrates))
+    if holder.structure.integrates:
+        slow = tuple(one for one in challenger.structure.all_poles if _time_scale(one) > MAY_INTEGRATE * longest)
+        return slow if lags.order_of(slow) > 1 else ()
+    least = max(LIKE_A_DRIFT * longest, SLOWER * max(map(_time_scale, holder.structure.poles)))
+    return tuple(one for one in challenger.structure.all_poles if _time_scale(one) > least)
+
+
+def _time_scale(pole: complex) -> float:
+    """The inverse of its natural frequency, in steps."""
+    return np.inf if pole == 1 else 1 / float(np.hypot(1 / lags.time_constant((pole,)), np.angle(pole)))
 
 
 def _parameters(candidate: Candidate) -> int:
@@ -165,10 +181,22 @@ def _candidates(
         progress(f"fitting {name}{' with an integrator' * integrates} at order {order}")
         candidate = next(search)
         if order in orders:
+            if len(found) > 1:
+                found[-1] = _better_of_its_order(*found[-2:], candidate)
             found.append(candidate)
             if order >= verdicts.preferred(found).structure.order + PATIENCE:
                 break
     return found
+
+
+def _better_of_its_order(simpler: Candidate, last: Candidate, larger: Candidate) -> Candidate:
+    """The `last` candidate may have spent a pole on a drift. The `larger` one without that pole is then better."""
+    *others, slowest = larger.structure.poles
+    if slowest.imag or lags.time_constant((slowest,)) < LIKE_A_DRIFT * larger.regression.experiment.longest:
+        return last
+    structure = larger.structure._replace(poles=tuple(others))
+    found = judged(larger.regression.coloured_like(larger.regression.model(structure)), structure)
+    return found if found.misfit < last.misfit and not _simulates_better(simpler, found) else last
 
 
 def _time_constant(candidate: Candidate) -> float:

@@ -103,6 +103,24 @@ def test_a_slow_mode_that_one_step_cannot_show_is_doubted(write_log):
         assert fit(write_log({"u": u, "y": y}), inputs="u", outputs="y").gains < 1.5
 
 
+def test_a_strong_drift_takes_no_pole_from_a_quick_lag(write_log):
+    rng = np.random.default_rng(9)
+    u = steps(rng, 200, 25)
+    y = lagged(u, 9, 3, delay=1) + 0.12 * np.sin(np.arange(200) / 70) + 0.002 * rng.normal(size=200)
+    found = fit(write_log({"u": u, "y": y}), inputs="u", outputs="y")
+    assert (found.order, found.gains.item()) == (2, pytest.approx(1, rel=0.03))
+
+
+def test_a_swing_after_one_step_is_no_drift(write_log):
+    u, pole = 1.0 * (np.arange(100) >= 3), np.exp(-1 / 16 + 0.3j)
+    y = lfilter([0, abs(1 - pole) ** 2], [1, -2 * pole.real, abs(pole) ** 2], u)
+    found = fit(
+        write_log({"u": u, "y": y + 0.01 * np.random.default_rng(10).normal(size=100)}), inputs="u", outputs="y"
+    )
+    period, decay = re.search(r"a swing of period (\S+) that decays in ([\d.]+)", str(found)).groups()
+    assert (float(period), float(decay)) == pytest.approx((2 * np.pi / 0.3, 16), rel=0.05)
+
+
 def test_a_lead_in_that_still_cools_is_no_rest(write_log):
     u = 1.0 * (np.arange(200) >= 30) - 0.5 * (np.arange(200) >= 120)
     y = lagged(u, 20) + 0.3 * np.exp(-np.arange(200) / 20) + 0.005 * np.random.default_rng(3).normal(size=200)
