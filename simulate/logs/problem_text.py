@@ -17,8 +17,9 @@ DIGITS = 6  # more than a fit can resolve, and few enough to read
 SETPOINT = 0.3  # above the middle of each output's range, as a share of half of it
 INPUT_WEIGHT, MOVE_WEIGHT = 0.01, 0.1  # against the outputs, with all signals scaled to their ranges
 HORIZONS, STEPS, RUNS = (10, 40), (60, 200), 100  # the ranges that keep a first run quick; the user may edit them
-# About a start: a load may have moved it, the tube takes another load's worth, and the noise some of half the range.
-LOADS_OF_ROOM, START_ROOM = 3, 0.1
+# About a start: a load may have moved it, the tube takes some of a load's worth, and the noise some of half the range.
+# A rest is often at an end of the inputs' range, where no feedback can help the tube.
+LOADS_OF_ROOM, LOADS_AT_REST, START_ROOM = 1.5, 3, 0.1
 WIDTH = 118  # of a line, so that a comment ends by column 120
 
 
@@ -99,15 +100,15 @@ def _errors(found: Identified, sampling: Sampling, resolutions: Array) -> list[s
 
 def _limits(found: Identified) -> list[str]:
     outputs, drivers, m = found.experiment.output_range, found.experiment.driver_range, found.plant.inputs
-    low, high = -np.ones(len(outputs.low)), np.ones(len(outputs.low))
-    if _starts_at_rest(found):  # the logs then begin at an end of their range, where no run could
-        start = found.plant.outputs_at(_starting_drivers(found), 0 * low)
-        room = START_ROOM + LOADS_OF_ROOM * found.cover.load
-        low, high = np.minimum(low, start - room), np.maximum(high, start + room)
-    widened = ", with room around their start" * _starts_at_rest(found)
+    starting, usual = _starting_drivers(found), found.plant.usual_rest(found.experiment)[1]
+    start = found.plant.outputs_at(starting, 0 * outputs.low)
+    gains = np.array([one.model.gains[:m] for one in found.outputs])
+    room = START_ROOM + np.abs(gains * (starting - usual)[:m]) @ found.cover.gain
+    room += (LOADS_AT_REST if _starts_at_rest(found) else LOADS_OF_ROOM) * found.cover.load
+    low, high = np.minimum(-1, start - room), np.maximum(1, start + room)
     return [
         "[constraints]",
-        f"# These are only the ranges that the logs cover{widened}. Put in your own limits; inf means none.",
+        "# These are only the ranges that the logs cover, with room around the start. Put in your own limits; inf means none.",
         f"y_min = {_levels(outputs, low)}",
         f"y_max = {_levels(outputs, high)}",
         f"u_min = {_levels(drivers, -np.ones(m))}",

@@ -121,6 +121,17 @@ def test_a_swing_after_one_step_is_no_drift(write_log):
     assert (float(period), float(decay)) == pytest.approx((2 * np.pi / 0.3, 16), rel=0.05)
 
 
+def test_the_limits_leave_room_for_a_start_that_has_felt_the_load(write_log, tmp_path):
+    rng = np.random.default_rng(11)
+
+    def log(room):
+        u = steps(rng, 150)
+        return write_log({"u": u[30:], "y": (room + lagged(u, 30) + 0.01 * rng.normal(size=150))[30:]}, f"{room}.csv")
+
+    system = loaded(fit([log(0), log(0.5), log(3)], inputs="u", outputs="y", order=1), tmp_path).system
+    assert (system.states.H @ system.x_op + system.uncertainty.load < system.states.h).all()
+
+
 def test_a_lead_in_that_still_cools_is_no_rest(write_log):
     u = 1.0 * (np.arange(200) >= 30) - 0.5 * (np.arange(200) >= 120)
     y = lagged(u, 20) + 0.3 * np.exp(-np.arange(200) / 20) + 0.005 * np.random.default_rng(3).normal(size=200)
