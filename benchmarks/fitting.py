@@ -140,6 +140,6 @@ if __name__ == "__main__":
     part, *numbers = sys.argv[1:] or ["both"]
     with tempfile.TemporaryDirectory() as name:
         if part != "time":
-            report_gains(range(*map(int, (numbers or ["1000:1120"])[0].split(":"))), Path(name))
+            report_gains(range(*map(int, (numbers or ["4000:4120"])[0].split(":"))), Path(name))
         if part != "gains":
             report_times([int(count) for count in numbers] or [1_000, 10_000, 100_000], Path(name))

@@ -19,8 +19,8 @@ from tightening.common.arrays import Array, Mask
 
 CONFIDENCE = 0.95  # of the interval of a gain
 # A smooth drift can hide wholly in the answer to one step. So each of its shapes is expected in each piece,
-# with this standard deviation. For a ramp, that is 3 % of the output's range from end to end.
-HIDDEN_DRIFT = 0.03
+# with this standard deviation. For a ramp, that is 4 % of the output's range from end to end.
+HIDDEN_DRIFT = 0.04
 RIDGE = 1e-9  # of a regressor's size: keeps a weight defined when the logs say nothing about it
 RULED_OUT = 20  # in the deviance: such a colour has a twenty-thousandth of the best one's weight
 DRAWS = 20_000  # from which the ends of an interval are read, to about 1 % of its width

@@ -79,6 +79,8 @@ def calibrated_cover(
 ) -> tuple[Cover, list[str]]:
     """With a sentence if it is likely to leave no room. `unsure` is a further load, for the gains' own errors.
 
+    That adds at most as much again, since a load that the inputs cannot cancel would take all feedback away.
+
     A slow load makes a promise about inputs that the logs have not tried. So it is stated only if new data bear it out.
     """
     errors = np.stack([one.drifting for one in outputs], axis=-1)
@@ -97,7 +99,7 @@ def calibrated_cover(
             keys = int(pace < JUMPS) + int(gain.any())  # either brings integral action
             trials = [one for one in every_trial if keys or not one.has_integral]
             load = _least_load(trials, usual, pace, risk)
-            cover = Cover(load + unsure, pace * load if pace < JUMPS else None, gain)
+            cover = Cover(load + np.minimum(unsure, load), pace * load if pace < JUMPS else None, gain)
             is_crowded, width = min(trial.tube(cover) for trial in trials)
             rated.append((is_crowded, (width + LOAD_PRICE * load.mean()) * WORTH_STATING**keys, cover))
     is_crowded, _, cover = min(rated, key=lambda one: one[:2])

@@ -44,11 +44,8 @@ def chosen_pace(tables: Sequence[Table], resampled: Callable[[Sampling], Experim
         stride = max(wanted, _round_stride(stride / 10))  # a rise within one step may be any faster
     if wanted < FAR_CLOSER:
         return rows, ""
-    chosen = every(wanted)
-    return (
-        chosen,
-        f"The rows are far closer than a controller needs, so {wanted:,} make a step: {chosen}. --dt sets another.",
-    )
+    said = f"The rows are far closer than a controller needs, so {wanted:,} make a step: {every(wanted)}."
+    return every(wanted), f"{said} --dt sets another."
 
 
 def _round_stride(rows: float) -> int:

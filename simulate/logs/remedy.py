@@ -29,9 +29,7 @@ def remedy(evidence: Evidence) -> Values:
         drift = np.where(uncertainty.is_drifting, uncertainty.drift * dt, np.inf)
         stated = {"load": uncertainty.load, "drift": drift, "gain": uncertainty.gain}
     # Where no load is stated, each column gets as much as takes the same share of the tube.
-    reach = (
-        of_load.by_level[-1, :limits] / np.maximum(evidence.bounds.max(axis=0), np.finfo(float).tiny)[:, None]
-    ).max(0)
+    reach = (of_load.by_level[-1, :limits] / evidence.sizes.max(axis=0)[:, None]).max(axis=0)
     load = stated["load"] if stated["load"].all() else 1 / np.where(reach > 0, reach, np.inf)
     steps = {
         "load": load,

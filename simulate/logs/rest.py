@@ -11,7 +11,7 @@ from simulate.logs.experiment import STEADY, Experiment
 from simulate.logs.flaws import STILL, check_drivers_move, check_outputs_move
 from simulate.logs.output_error import Regression
 from simulate.logs.search import candidates, judged, sketch
-from simulate.logs.selection import is_better
+from simulate.logs.selection import FELT, MUCH_BETTER
 from simulate.logs.series import Series, Table
 from tightening import InputError
 from tightening.common.display import progress
@@ -49,7 +49,7 @@ def _stated_rest(experiment: Experiment) -> tuple[Experiment, str]:
 
 
 def _recognised_rest(experiment: Experiment, tables: Sequence[Table]) -> tuple[Experiment, str]:
-    """A log with a flat lead-in starts at rest, unless a free start fits clearly better. The sentence may be empty."""
+    """A log with a flat lead-in starts at rest, unless a free start fits much better. The sentence may be empty."""
     logs = [log for log in experiment.beginnings if _has_flat_lead_in(tables[log], len(experiment.names.drivers))]
     if not logs:
         return experiment, ""
@@ -58,7 +58,7 @@ def _recognised_rest(experiment: Experiment, tables: Sequence[Table]) -> tuple[E
     for output in range(len(experiment.names.outputs)):
         held = min(islice(candidates(Regression.of(resting, output)), 2), key=lambda one: one.misfit)
         free = judged(replace(held.regression, experiment=experiment), held.structure)
-        if is_better(free, held, held.structure.order * len(logs)):
+        if held.misfit - free.misfit > MUCH_BETTER or held.error - free.error > FELT:  # more than a drift would give it
             return experiment, ""
     names = ", ".join(experiment.log_names[log] for log in logs)
     return resting, f"The plant is taken to be at rest at the start of {names}, where all signals are flat."

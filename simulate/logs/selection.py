@@ -22,6 +22,7 @@ NEGLIGIBLE = 0.02  # of the whitened variance, for each parameter: a long log sh
 LIKE_A_DRIFT, MAY_INTEGRATE = 0.06, 0.3
 BARELY_SHOWN, NOT_SHOWN = 0.5, 0.9  # and from which the logs hold only two of them, or only one
 FAR_BETTER = 2  # in the simulation's error
+NO_INTEGRATOR = 10  # the same, from which a very slow lag is no integrator; following a drift gains it less
 MUCH_BETTER = 0.4  # in the logarithm of the whitened variance; a lag that follows a drift gains less
 FELT = 0.05  # of an output's spread: more than a mode gains by following a usual drift
 CLEARLY = 1.3  # times the simulation's error; two poor fits differ by less through chance
@@ -52,7 +53,7 @@ def selected(regression: Regression, direct: tuple[int, ...], order: int | None)
         tried += _candidates(regression, direct, orders[: len(simpler) + 1], verdicts, integrates=True)
     best, shown = verdicts.preferred(tried), [one for one in tried if _time_constant(one) < NOT_SHOWN * longest]
     chosen = verdicts.preferred(shown) if shown and not any(one is best for one in shown) else best
-    if not shown or (chosen.error > FAR_BETTER * best.error and chosen.structure.integrates and not integrates):
+    if not shown or (chosen.error > NO_INTEGRATOR * best.error and chosen.structure.integrates and not integrates):
         raise InputError(
             f"The logs have too few rows for the slowest mode of {name}: it does not settle within {longest:,} steps, "
             "the longest stretch without a gap. Record for three time constants or more. If the output integrates, "
@@ -73,6 +74,7 @@ def _intervals(chosen: Candidate, best: Candidate, tried: list[Candidate]) -> Ar
         return lags.order_of(tuple(pole for pole in candidate.structure.poles if _time_scale(pole) < least))
 
     larger = [one for one in tried if one.structure.order == chosen.structure.order + 1 and quick(one) > quick(chosen)]
+    larger = [one for one in larger if not _slower_modes(one, chosen)]
     rivals = [one.model.gains for one in (best, *larger) if one.structure.integrates == chosen.structure.integrates]
     ends = np.vstack([gain_intervals(chosen.regression, chosen.model), *rivals])
     return np.array([ends.min(axis=0), ends.max(axis=0)])

@@ -132,6 +132,12 @@ def test_the_limits_leave_room_for_a_start_that_has_felt_the_load(write_log, tmp
     assert (system.states.H @ system.x_op + system.uncertainty.load < system.states.h).all()
 
 
+@pytest.mark.parametrize("seed", [slow(3003), slow(3015), slow(3048)])
+def test_a_drift_does_not_hide_a_rest(seed, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    assert importlib.import_module("fitting").trial(seed, tmp_path).ratio == pytest.approx(1, abs=0.15)
+
+
 def test_a_lead_in_that_still_cools_is_no_rest(write_log):
     u = 1.0 * (np.arange(200) >= 30) - 0.5 * (np.arange(200) >= 120)
     y = lagged(u, 20) + 0.3 * np.exp(-np.arange(200) / 20) + 0.005 * np.random.default_rng(3).normal(size=200)
