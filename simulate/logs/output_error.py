@@ -285,7 +285,7 @@ def _still_on_its_way(free: Array, delay: int) -> Array:
 
 def smooth_shapes(steps: int) -> Array:
     """A row for each of the first Legendre polynomials after the constant."""
-    return legvander(np.linspace(-1, 1, steps), SHAPES).T[1:]
+    return legvander(np.linspace(-1, 1, steps), SHAPES).T[1:].astype(float)
 
 
 def bridged(values: Array, experiment: Experiment) -> Array:

@@ -108,7 +108,7 @@ def _limits(found: Identified) -> list[str]:
     low, high = np.minimum(-1, start - room), np.maximum(1, start + room)
     return [
         "[constraints]",
-        "# These are only the ranges that the logs cover, with room around the start. Put in your own limits; inf means none.",
+        "# These are only the logs' ranges, with room around the start. Put in your own limits; inf means none.",
         f"y_min = {_levels(outputs, low)}",
         f"y_max = {_levels(outputs, high)}",
         f"u_min = {_levels(drivers, -np.ones(m))}",

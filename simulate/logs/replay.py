@@ -126,9 +126,10 @@ class Replay:
         for one in margin.responses if margin else ():
             if cause in (None, one.cause):
                 levels, impulses = inputs[:, one.inputs], np.diff(one.steps, axis=0, prepend=0)
-                signals = one.start[np.minimum(np.arange(len(levels)), len(one.start) - 1)] @ levels[0]
-                signals[1:] += fftconvolve(impulses, (levels - levels[0])[:, None], axes=0)[: len(levels) - 1].sum(
-                    axis=2
+                moved = fftconvolve(impulses, (levels - levels[0])[:, None], axes=0).sum(axis=2)
+                signals = np.pad(moved, ((1, 0), (0, 0)))[: len(levels)]
+                signals[:, : one.start.shape[1]] += (
+                    one.start.take(np.arange(len(levels)), axis=0, mode="clip") @ levels[0]
                 )
                 found += (one.mix @ signals.T).max(axis=0).T
         return found + margin.constant if margin and cause is None else found

@@ -22,7 +22,7 @@ NEGLIGIBLE = 0.02  # of the whitened variance, for each parameter: a long log sh
 LIKE_A_DRIFT, MAY_INTEGRATE = 0.06, 0.3
 BARELY_SHOWN, NOT_SHOWN = 0.5, 0.9  # and from which the logs hold only two of them, or only one
 FAR_BETTER = 2  # in the simulation's error
-NO_INTEGRATOR = 10  # the same, from which a very slow lag is no integrator; following a drift gains it less
+NO_INTEGRATOR = 5  # the same, from which a very slow lag is no integrator; following a drift mostly gains it less
 MUCH_BETTER = 0.4  # in the logarithm of the whitened variance; a lag that follows a drift gains less
 FELT = 0.05  # of an output's spread: more than a mode gains by following a usual drift
 CLEARLY = 1.3  # times the simulation's error; two poor fits differ by less through chance
@@ -184,7 +184,7 @@ def _candidates(
         candidate = next(search)
         if order in orders:
             if len(found) > 1:
-                found[-1] = _better_of_its_order(*found[-2:], candidate)
+                found[-1] = _better_of_its_order(found[-2], found[-1], candidate)
             found.append(candidate)
             if order >= verdicts.preferred(found).structure.order + PATIENCE:
                 break
