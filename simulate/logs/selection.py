@@ -53,7 +53,8 @@ def selected(regression: Regression, direct: tuple[int, ...], order: int | None)
         tried += _candidates(regression, direct, orders[: len(simpler) + 1], verdicts, integrates=True)
     best, shown = verdicts.preferred(tried), [one for one in tried if _time_constant(one) < NOT_SHOWN * longest]
     chosen = verdicts.preferred(shown) if shown and not any(one is best for one in shown) else best
-    if not shown or (chosen.error > NO_INTEGRATOR * best.error and chosen.structure.integrates and not integrates):
+    least = min(one.error for one in tried if one.structure.order <= chosen.structure.order)
+    if not shown or (chosen.error > NO_INTEGRATOR * least and chosen.structure.integrates and not integrates):
         raise InputError(
             f"The logs have too few rows for the slowest mode of {name}: it does not settle within {longest:,} steps, "
             "the longest stretch without a gap. Record for three time constants or more. If the output integrates, "
