@@ -22,6 +22,8 @@ CAUSES = {
     "gain": "gain errors",
     "sensor_bias": "sensor bias",
     "models": "corner models",
+    "time_constant": "lags and dead times",
+    "delay": "dead times",
 }
 METHODS = {
     "auto": "chooses the gain, the reserve, the mission and the method that were left open; the winner is in brackets.",

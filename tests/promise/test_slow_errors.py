@@ -13,7 +13,9 @@ from scipy import signal
 from scipy.optimize import linprog
 from support import EXAMPLES, first_few
 
-from simulate import Problem, closed_loop
+from simulate import Outcome, Problem, closed_loop
+from simulate.report.folder import write_run
+from simulate.study.comparison import simulated
 from smpc import Controller
 from tightening import (
     Gaussian,
@@ -235,6 +237,15 @@ def test_simulated_plants_are_drawn_from_the_stated_set_and_others_are_named():
         plant.inputs.append(u)
     with pytest.warns(GuaranteeWarning, match="simulated delay and drift of the load is beyond"):
         closed_loop(controller, steps=3, runs=1, delay=1.3, load=[0, 0.1])
+
+
+@pytest.mark.parametrize(("left_out", "column"), [("delay", "lags and dead times"), ("time_constant", "dead times")])
+def test_the_report_has_a_column_for_each_cause_and_plots_the_margin(left_out, column, tmp_path):
+    tube = design(process(wrong=WRONG | {left_out: 0}), 0.01, method="split", mission=200)
+    problem = Problem(tube.system, 0.01, horizon=15, y_ref=12, runs=10, steps=30)
+    write_run(tmp_path, problem, simulated(problem, Outcome("split", tube), False))
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert all(f"for {name}<" in page for name in (column, "the load", "noise")) and (tmp_path / "margin.png").exists()
 
 
 def scalar(**wrong):
