@@ -18,10 +18,11 @@ from simulate.study.monte_carlo import checked_size, closed_loop
 from simulate.study.result import Result
 from simulate.study.targets import holding_inputs
 from smpc import Controller
+from smpc.input_tables import INPUT_TABLES
 from smpc.qp.condensed import check_size
 from smpc.settings import CheckedSettings, Settings, as_arguments, checked_settings
 from smpc.starts import checked_last_input, disturbance_at_rest, rests_unstated, starting_state
-from smpc.tables import Lookahead, Timetable, checked_rows
+from smpc.tables import SIGNS, Lookahead, Timetable, checked_rows
 from tightening import Noise, SmpcError, System, Tube
 from tightening.common.arrays import Array, signal_names
 from tightening.common.display import hiding, notice
@@ -75,7 +76,7 @@ class Problem(Settings):
         The same seed gives the same runs.
     reference, y_reference, prices : array_like, optional
         The tables `x_ref`, `y_ref` and `price` of `closed_loop`, with a row for each step.
-    d, x_min, x_max, h, y_min, y_max : array_like, optional
+    d, x_min, x_max, h, y_min, y_max, u_min, u_max, hu : array_like, optional
         The tables of those names in `closed_loop`.
     true_noise, true_plant, true_load, true_gain, true_sensor_bias, true_time_constant, true_delay : optional
         The true plant, as in the arguments of `closed_loop` that have these names without `true_`.
@@ -123,6 +124,9 @@ class Problem(Settings):
     y_reference: ArrayLike | None = None
     y_min: ArrayLike | None = None
     y_max: ArrayLike | None = None
+    u_min: ArrayLike | None = None
+    u_max: ArrayLike | None = None
+    hu: ArrayLike | None = None
     prices: ArrayLike | None = None
     steps: int | None = None
     runs: int = 500
@@ -219,7 +223,9 @@ class Problem(Settings):
             runs = np.clip(TRIAL_WORK // (steps * decisions**2), FEWEST_RUNS, TRIAL_RUNS)
             short = replace(self, steps=steps, runs=int(runs), seed=0, **as_stated)
             inputs = holding_inputs(system, self.checked_settings(), self.timetable(), short.step_count)
-            return warned(tuned_tube(system, options, Task(self.step_count, inputs, short._trial, self.borrow)))
+            narrowed = self.timetable().inputs
+            task = Task(self.step_count, inputs, short._trial, self.borrow, narrowed and narrowed.actual.rows)
+            return warned(tuned_tube(system, options, task))
         if not self.names_method:
             notice("Note: --method auto often gives a much smaller tube than the default cascade.")
         return warned(proved_tube(system, options))
@@ -286,7 +292,7 @@ class Problem(Settings):
         return settings
 
     def tables(self) -> dict[str, Any]:
-        named_alike = {name: getattr(self, name) for name in ("d", "x_min", "x_max", "h", "y_min", "y_max")}
+        named_alike = {name: getattr(self, name) for name in ("d", "h", *SIGNS, *INPUT_TABLES)}
         return named_alike | {"x_ref": self.reference, "y_ref": self.y_reference, "price": self.prices}
 
     def _trial(self, tube: Tube) -> Score | None:

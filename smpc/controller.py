@@ -182,6 +182,7 @@ class Controller:
             The right-hand side of every facet. It ends the other tables of limits.
         **tables : array_like, optional
             Likewise `y_ref`, `y_min` and `y_max`, of shape (steps, p), and `price`, of shape (steps, m).
+            `u_min`, `u_max` and `hu` narrow the hard limits of the inputs, which then hold exactly.
 
         Returns
         -------
@@ -257,7 +258,7 @@ class Controller:
         self._set(**tables)
         self._waited += 1
         self._is_intact &= self._coverage.survives_lost_samples
-        self._memory = self.loop.waited(self._memory)
+        self._memory = self.loop.waited(self._memory, Lookahead(self._timetable, self.k - 1))
         return self._memory.u.copy()
 
     @property
@@ -313,7 +314,7 @@ class Controller:
         """Whether the guarantee covers the last step: every premise of the theorem has held so far."""
         if (last := self._last) is None:
             return False
-        is_intact = self._is_intact and not (self.watchdog and self.watchdog.alarm)
+        is_intact = self._is_intact and last.has_room and not (self.watchdog and self.watchdog.alarm)
         h = last.ahead.timetable.limits(last.ahead.k, 1)[0] - last.margin
         return self._coverage.covers(last.z, last.before.k, h, is_intact=is_intact)
 
@@ -403,7 +404,8 @@ class Controller:
         """
         from smpc.export import export
 
-        in_force = {key: one.window(self.k, one.left(self.k)) for key, one in self._timetable.given_limits.items()}
+        given = {**self._timetable.given_limits, **self._timetable.given_inputs}
+        in_force = {key: one.window(self.k, one.left(self.k)) for key, one in given.items()}
         shown = self._tube.system.extension.shown
         in_force = {key: rows[:, :shown] if key.startswith("x_") else rows for key, rows in in_force.items()}
         return export(

@@ -14,7 +14,8 @@ from tightening.common.arrays import Array, Mask
 
 DEFINITION = (
     "A step is covered if every premise of the theorem has held so far: the tube is verified; the step lies within the "
-    "mission; its nominal state z is inside the tightened limits in force, with any margin; and since the last reset a "
+    "mission; its nominal state z is inside the tightened limits in force, with any margin; the present limits "
+    "of the inputs have room for the reserve; and since the last reset a "
     "sensor's first reading has agreed with the stated start, no sample was lost (unless there is no feedback, sensor "
     "or margin), the watchdog has raised no alarm, and z has kept to the stated limits of any state that corner models "
     "act on."

@@ -65,6 +65,11 @@ class Step:
     is_admissible: Any  # whether v is one that the certificates cover
     first_innovation: Array | None  # of a sensor at step 0, against the start as it was known before
 
+    @property
+    def has_room(self) -> bool:
+        """Whether the present limits of the inputs leave the reserve free."""
+        return self.ahead.inputs is None or bool(self.ahead.inputs.has_room)
+
 
 class Loop:
     promises = True  # a baseline may replace the planners, and then z means nothing
@@ -74,8 +79,9 @@ class Loop:
         self.system, self._sensor = self.tube.system, self.tube.system.sensor
         self._A, self._B, self._K = (np.array(one.T) for one in (self.system.A, self.system.B, self.system.K))
         self._integral, self._margins = self.system.error_model.integral, nominal.margins
+        self._limits_rate = self.system.actuator.limits_rate and self.promises
         self._drift = nominal.drift[: self.system.n]
-        self.ranges = Ranges(self.system.actuator, self.settings.borrow)
+        self.ranges = Ranges(self.system.actuator, self.system.input_limits, self.settings.borrow)
         self._remembers, self._estimates_load = nominal.extra > 0, nominal.offsets.size > 0
         self._only_measures = self._sensor is None and not self._estimates_load
         self._adds_states = self._sensor is None and self.system.extension.added > 0
@@ -118,17 +124,19 @@ class Loop:
         moves = np.zeros((0 if system.margin is None else system.margin.lags, system.m))
         return Memory(0, z, u=u0, v=u0, error=error, load=load, u0=u0, moves=moves, rests=rests_unstated(system, x0))
 
-    def waited(self, last: Memory) -> Memory:
+    def waited(self, last: Memory, ahead: Lookahead) -> Memory:
         """After a sample that passes before the run has begun. The input is held, and enters the delay lines."""
         system = self.system
         u = np.clip(last.u, system.u_min, system.u_max)
+        if ahead.inputs is not None:
+            u = self.ranges.pulled_in(ahead.inputs, u, u)
         following = system.A @ last.z + system.B @ u + system.dynamics.drift
         return last._replace(z=np.where(np.array(system.extension.owners) >= 0, following, last.z), u=u, v=u)
 
     def can_start(self, x0: Array, u0: Array, ahead: Lookahead) -> bool:
         """Whether a plan meets every limit from z = x0."""
         last = self.start(x0, u0)
-        given = self.parameters(last, x0, last.error, last.load, 0 * u0)
+        given = self.parameters(last, x0, last.error, last.load, 0 * u0, ahead)
         if self.nominal.is_filtered:
             given = self._proposing(last, given, clipped(u0, given["least"], given["greatest"]), ahead, None)
         return self.safe_planner.can_start(ahead, given)
@@ -137,11 +145,16 @@ class Loop:
         """What the constant errors of the model add to each facet's tightening at step `last.k`."""
         return NO_MARGIN if self._margins is None else self._margins.now(last.history)
 
-    def parameters(self, last: Memory, z: Array, e: Array, load: Array, feedback: Array) -> Parameters:
+    def parameters(
+        self, last: Memory, z: Array, e: Array, load: Array, feedback: Array, ahead: Lookahead
+    ) -> Parameters:
         """Those of all QPs by name, but for the tables and for what the safety filter is drawn to."""
-        least, greatest = self.ranges.admissible(feedback, last.u, last.v)
-        given = {"start": z, "last_input": last.v, "least": least, "greatest": greatest}
-        given |= {"error": e, "last_feedback": last.u - last.v, "load": load}
+        given = {"start": z, "last_input": last.v, "error": e, "last_feedback": last.u - last.v, "load": load}
+        if ahead.inputs is None:
+            given["least"], given["greatest"] = self.ranges.admissible(feedback, last.u, last.v)
+        else:
+            allowed = self.ranges.admissible_within(ahead.inputs, feedback, last.u, last.v)
+            given["least"], given["greatest"], given["shared"] = allowed
         if self._margins is not None:
             held, along_plan = self._margins.tables(last.history, feedback)
             held, rows = held[..., : self.settings.horizon + 1, :], (*last.u.shape[:-1], -1)
@@ -168,12 +181,13 @@ class Loop:
             x, innovation, load = self._estimated(last, z, measured)
         e = x - z
         feedback = self._feedback(e, load)
-        if self._margins is not None:  # the last plan has allowed for no more than this
+        if self._margins is not None or (ahead.inputs is not None and self._limits_rate):
+            # The last plan has allowed for no more than this.
             feedback = self.ranges.within_reserves(feedback, last.u - last.v)
-        given = self.parameters(last, z, e, load, feedback)
+        given = self.parameters(last, z, e, load, feedback, ahead)
         if wanted is None:
             v, solution = self.planned(last, given, ahead)
-            u = self.ranges.applied(v + feedback, last.u)
+            u, v = self._applied(last, v, feedback, ahead)
         else:
             u, v, solution = self._filtered(last, given, feedback, ahead, wanted)
         following = z.dot(self._A) + v.dot(self._B) + self._drift
@@ -186,6 +200,8 @@ class Loop:
         memory = Memory(last.k + 1, following, u, v, e, load, last.u0, moves, solution)
         # v is clipped to its range, so it is admissible unless that is empty, as only a limit on its moves can make it.
         is_admissible = not self._remembers or (given["least"] <= given["greatest"]).all(axis=-1)
+        if ahead.inputs is not None and self._limits_rate:  # the proof counts on it, and a table may have forced more
+            is_admissible = self.ranges.keeps_its_rate(u, last.u)
         if self._sensor is None:
             innovation = e
         return Step(last, ahead, wanted, memory, z, x, innovation, feedback, margin, is_admissible, first_innovation)
@@ -224,11 +240,28 @@ class Loop:
     def _filtered(
         self, last: Memory, given: Parameters, feedback: Array, ahead: Lookahead, wanted: Array
     ) -> tuple[Array, Array, Solution]:
-        wanted, allowed = self.ranges.applied(wanted, last.u), (given["least"], given["greatest"])
+        allowed = given["least"], given["greatest"]
+        if ahead.inputs is None:
+            wanted = self.ranges.applied(wanted, last.u)
+        else:
+            wanted = self.ranges.pulled_in(ahead.inputs, wanted, last.u)
         proposed = clipped(wanted - feedback, *allowed)
         solution, is_kept = self.exactly_filtered(last, given, proposed, ahead, None)
         v = np.where(is_kept, proposed, clipped(solution.input, *allowed))
-        return np.where(v == wanted - feedback, wanted, self.ranges.applied(v + feedback, last.u)), v, solution
+        u, given_way = self._applied(last, v, feedback, ahead)
+        is_wanted = v == wanted - feedback  # which the sum would miss by its rounding
+        if ahead.inputs is not None:
+            is_wanted = (is_wanted.all(axis=-1) & ~self.differs(u, wanted))[..., None]
+        return np.where(is_wanted, wanted, u), given_way, solution
+
+    def _applied(self, last: Memory, v: Array, feedback: Array, ahead: Lookahead) -> tuple[Array, Array]:
+        """u, and the v that goes with it."""
+        if ahead.inputs is None:
+            return self.ranges.applied(v + feedback, last.u), v
+        if not self.promises:
+            return self.ranges.pulled_in(ahead.inputs, v + feedback, last.u), v
+        kept = self.ranges.within_reserves(feedback, last.u - last.v)
+        return self.ranges.applied_within(ahead.inputs, v, kept, feedback, last.u)
 
     def _proposing(
         self, last: Memory, given: Parameters, proposed: Array, ahead: Lookahead, near: Array | None

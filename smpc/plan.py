@@ -81,7 +81,7 @@ def _best_steady_state(loop: Loop, step: Step) -> Array | None:
 def _nearest_to_performance_plan(loop: Loop, step: Step, filtered: Solution, steady: Array) -> Solution | None:
     """The safety filter keeps any admissible continuation, which spares it most solves. This one is worth a look."""
     before, memory, system = step.before, step.memory, loop.system
-    given = loop.parameters(before, step.z, memory.error, memory.load, step.feedback)
+    given = loop.parameters(before, step.z, memory.error, memory.load, step.feedback, step.ahead)
     performance = loop.least_cost(before, given, step.ahead)
     inputs = performance.qp.inputs @ np.append(performance.decisions, performance.parameters)
     ending = filtered.decisions[filtered.qp.horizon * system.m :].copy()

@@ -40,11 +40,12 @@ class Settings:
     Qy: ArrayLike | None = None
     u_ref: ArrayLike | None = None
     price: ArrayLike | None = None
+    P: ArrayLike | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CheckedSettings(Settings):
-    """Sized for one plant, with nothing left out but `u_ref` and `price`. y_ref and Qy are empty without outputs."""
+    """Sized for one plant, with nothing left out but `u_ref`, `price` and `P`. y_ref and Qy may be empty."""
 
     Q: Array
     R: Array
@@ -56,6 +57,11 @@ class CheckedSettings(Settings):
     Qy: Array
     u_ref: Array | None
     price: Array | None
+    P: Array | None
+
+    @property
+    def weighs_states(self) -> bool:
+        return bool(self.Q.any() or (self.P is not None and self.P.any()))
 
 
 def as_arguments(settings: Settings) -> dict[str, Any]:
@@ -89,7 +95,9 @@ def checked_settings(given: Settings, system: System, *, borrow: bool = False) -
         values[key] = None if values[key] is None else vector(key, values[key], system.m)
     values["x_ref"] = system.x_op if given.x_ref is None else system.extension.state("x_ref", given.x_ref, system.x_op)
     values |= _weights_and_output_setpoint(given, system)
-    if not (values["Q"].any() or values["Qy"].any()) and given.price is None and given.u_ref is None:
+    values["P"] = None if given.P is None else system.extension.weight("P", given.P)
+    is_weighted = any(np.any(values[key]) for key in ("Q", "Qy", "P"))
+    if not is_weighted and given.price is None and given.u_ref is None:
         raise InputError("Q is zero, so nothing draws the state to its setpoint. Weight at least one state.")
     if given.u_ref is not None and not values["R"].any():
         raise InputError("u_ref is given, but R is zero, so nothing draws the input to it. Give R a positive weight.")

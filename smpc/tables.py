@@ -10,13 +10,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from smpc.input_tables import INPUT_TABLES, check_leaves_inputs, check_within_stated
 from smpc.settings import CheckedSettings
 from tightening import InputError, System
 from tightening.common.arrays import Array, numbers
+from tightening.model.input_limits import Sides
 from tightening.model.polytope import UNKNOWN, Origin
 
 SIGNS = {"x_min": -1, "x_max": 1, "y_min": -1, "y_max": 1}
-TABLES = ("x_ref", "y_ref", "d", "price", *SIGNS, "h")
+TABLES = ("x_ref", "y_ref", "d", "price", *SIGNS, "h", *INPUT_TABLES)
 NEEDS = {
     "y_ref": "y_ref sets the outputs, but the cost does not weigh them. Give the controller Qy or y_ref.",
     "d": "d enters the plant as E d, but the system has no E. Give it one.",
@@ -44,6 +46,18 @@ class Table(NamedTuple):
         return max(self.first + len(self.rows) - k, 1)
 
 
+class InputTables(NamedTuple):
+    """The `Sides` of the inputs' limits at each step."""
+
+    actual: Table
+    nominal: Table
+    has_room: Table
+
+    def window(self, k: int, count: int) -> Sides:
+        actual, nominal, has_room = (table.window(k, count) for table in self)
+        return Sides(actual, nominal, has_room.astype(bool))
+
+
 def checked_rows(name: str, value: ArrayLike, width: int, *, infinite: bool = False) -> Array:
     """A row per step. One number stands for all columns; a flat list is one row, or the column if there is just one."""
     values = numbers(name, value, infinite=infinite)
@@ -61,6 +75,7 @@ class Timetable:
     """A table that the controller has no use for has no columns.
 
     `given_limits` are the user's tables of limits by key, and `h` is what they make of every facet's side.
+    `given_inputs` and `inputs` are the same for the limits of the inputs.
     """
 
     system: System
@@ -70,6 +85,8 @@ class Timetable:
     price: Table
     given_limits: Mapping[str, Table] = field(default_factory=dict)
     h: Table | None = None
+    given_inputs: Mapping[str, Table] = field(default_factory=dict)
+    inputs: InputTables | None = None
 
     @classmethod
     def constant(cls, system: System, settings: CheckedSettings) -> Timetable:
@@ -85,7 +102,10 @@ class Timetable:
             return self
         given = {key: Table(self._checked(key, value), k) for key, value in tables.items() if value is not None}
         limits = {key: given.pop(key) for key in (*SIGNS, "h") if key in given}
+        narrowing = {key: given.pop(key) for key in INPUT_TABLES if key in given}
         found = replace(self, **given)  # type: ignore[arg-type]
+        if narrowing:
+            found = found._narrowed(k, {**self.given_inputs, **narrowing})
         if not limits:
             return found
         if "h" not in limits:  # which would state every facet anew
@@ -94,15 +114,29 @@ class Timetable:
         is_unchanged = self.h is None and (rows == self.system.states.h).all()
         return replace(found, given_limits=limits, h=None if is_unchanged else Table(rows, k))
 
+    def _narrowed(self, k: int, tables: Mapping[str, Table]) -> Timetable:
+        system, count = self.system, max(table.left(k) for table in tables.values())
+        each = {key: Table(getattr(system, key)[None]) for key in INPUT_TABLES} | dict(tables)
+        actual = np.hstack([sign * each[key].window(k, count) for key, sign in INPUT_TABLES.items()])
+        if self.inputs is None and (actual == system.input_limits.stated.actual).all():
+            return replace(self, given_inputs=tables)
+        check_leaves_inputs(system, actual)
+        actual, nominal, has_room = system.input_limits.narrowed(actual)
+        inputs = InputTables(Table(actual, k), Table(nominal, k), Table(has_room.astype(np.float64), k))
+        return replace(self, given_inputs=tables, inputs=inputs)
+
+    @property
+    def binding(self) -> list[Table]:
+        """The tables on which it depends whether there is a plan."""
+        return [table for table in (self.d, self.h, self.inputs and self.inputs.actual) if table is not None]
+
     def setpoints_at(self, k: int) -> Timetable:
         """The setpoints and prices of step k for ever, and no other table."""
         held = {key: Table(getattr(self, key).window(k, 1)) for key in ("x_ref", "y_ref", "price")}
         return Timetable(self.system, d=Table(0 * self.d.rows[:1]), **held)  # type: ignore[arg-type]
 
     def is_constant_from(self, k: int) -> bool:
-        return all(
-            table is None or table.left(k) == 1 for table in (self.x_ref, self.y_ref, self.d, self.price, self.h)
-        )
+        return all(table.left(k) == 1 for table in (self.x_ref, self.y_ref, self.price, *self.binding))
 
     def limits(self, k: int, count: int) -> Array:
         """h at `count` steps from k."""
@@ -113,6 +147,12 @@ class Timetable:
         system, extension = self.system, self.system.extension
         if key == "h":
             return checked_rows(key, value, len(system.states.h), infinite=True)
+        if key in INPUT_TABLES:
+            rows = checked_rows(
+                key, value, len(getattr(system, key)) or np.shape(np.atleast_2d(value))[1], infinite=True
+            )
+            check_within_stated(system, key, rows)
+            return rows
         if key.startswith("x_"):
             extension.require_states(key)
             rows = checked_rows(key, value, extension.shown, infinite=key in SIGNS)
@@ -150,11 +190,12 @@ class Layout(NamedTuple):
 
 
 class Window(NamedTuple):
-    """The tables over one horizon. `d` and `h` have a row per step, and h is None for X's own limits."""
+    """The tables over one horizon. `d`, `h` and `inputs` have a row per step. Stated limits are None."""
 
     parameters: Array
     d: Array
     h: Array | None
+    inputs: Sides | None = None
 
     def continues(self, earlier: Window) -> bool:
         """Whether this has the same forecast as the window of the step before, and limits that are no tighter.
@@ -163,9 +204,15 @@ class Window(NamedTuple):
         """
         if self.d.size and (self.d != _moved_on(earlier.d)).any():
             return False
-        if self.h is None or earlier.h is None:
-            return self.h is earlier.h
-        return bool((self.h >= _moved_on(earlier.h)).all())
+        if not _is_no_tighter(self.inputs and self.inputs.nominal, earlier.inputs and earlier.inputs.nominal):
+            return False
+        return _is_no_tighter(self.h, earlier.h)
+
+
+def _is_no_tighter(sides: Array | None, earlier: Array | None) -> bool:
+    if sides is None or earlier is None:
+        return sides is earlier
+    return bool((sides >= _moved_on(earlier)).all())
 
 
 def _moved_on(rows: Array) -> Array:
@@ -177,7 +224,11 @@ class Lookahead:
 
     def __init__(self, timetable: Timetable, k: int) -> None:
         self.timetable, self.k = timetable, k
-        self.is_scheduled = timetable.h is not None
+        self.is_scheduled = timetable.h is not None or timetable.inputs is not None
+        # The present limits of the inputs, if they are more than the actuator's own box.
+        self.inputs = timetable.system.input_limits.stated if len(timetable.system.hu) else None
+        if timetable.inputs is not None:
+            self.inputs = Sides(*(rows[0] for rows in timetable.inputs.window(k, 1)))
         self._windows: dict[Layout, Window] = {}
 
     def window(self, layout: Layout) -> Window:
@@ -192,8 +243,7 @@ class Lookahead:
 
     def steps_to_last_change(self) -> int:
         """In the forecast or the limits."""
-        tables = [table for table in (self.timetable.d, self.timetable.h) if table is not None]
-        return max(table.last_change for table in tables) - self.k
+        return max(table.last_change for table in self.timetable.binding) - self.k
 
     def _new_window(self, layout: Layout) -> Window:
         tables, k = self.timetable, self.k
@@ -202,7 +252,10 @@ class Lookahead:
             prices = prices / (np.abs(prices * tables.system.scales.input_ranges).max() or 1)
         x_ref, y_ref = tables.x_ref.window(k, layout.references), tables.y_ref.window(k, layout.output_references)
         parameters = np.concatenate([[1], x_ref, d, y_ref, prices], axis=None)
-        return Window(parameters, d, None if tables.h is None else tables.h.window(k, layout.horizon + 1))
+        count = layout.horizon + 1
+        return Window(
+            parameters, d, tables.h and tables.h.window(k, count), tables.inputs and tables.inputs.window(k, count)
+        )
 
 
 class Link(NamedTuple):

@@ -16,6 +16,7 @@ from tightening import Gaussian, InfeasibleError, NoTubeError, Polytope, Sensor,
 STEPS = 50
 FINE = 4  # steps of the true plant in each sample; a fractional dead time is a whole number of them
 TINY = 1e-8  # the variance that the design is told of
+CHANGING = {"table of limits", "table of inputs", "forecast"}  # the features that can leave a later step with no plan
 
 
 @dataclass
@@ -63,6 +64,7 @@ def draw(seed, features=()):
     given = {"u_min": mix.u_min, "u_max": mix.u_max, "u_op": mix.u_op, "dt": mix.dt}
     if mix.has("rate limit", 0.3):
         given |= {"du_min": -rng.uniform(0.4, 1, m), "du_max": rng.uniform(0.4, 1, m)}
+    _input_limits(mix, given)
     mix.du_min, mix.du_max = given.get("du_min", -np.inf), given.get("du_max", np.inf)
     build = _transfer_function(mix, given) if mix.has("transfer function", 0.5) else _state_space(mix, given)
 
@@ -72,6 +74,29 @@ def draw(seed, features=()):
     mix.sizes, given = sizes, given | {"y_min": mix.y_min, "y_max": mix.y_max, "Qy": sizes**-2}
     mix.build = lambda **changes: build(**given | changes)
     return mix
+
+
+def _input_limits(mix, given):
+    """Shared rows that cut off corners of the box, and tables that narrow all limits for a while."""
+    rng, m = np.random.default_rng([mix.seed, 2]), mix.m
+    count = rng.integers(1, 4) * mix.has("shared limits", 0.3, rng)
+    mix.Hu = rng.uniform(0.3, 1, (count, m)) * rng.choice([-1, 1], (count, m))
+    reach = np.maximum(mix.Hu * (mix.u_max - mix.u_op), mix.Hu * (mix.u_min - mix.u_op)).sum(axis=1)
+    hu = mix.Hu @ mix.u_op + rng.uniform(0.7, 0.95, count) * reach
+    given |= {"Hu": mix.Hu, "hu": hu} if count else {}
+    stated = {"u_min": (mix.u_min, mix.u_op), "u_max": (mix.u_max, mix.u_op), "hu": (hu, mix.Hu @ mix.u_op)}
+    has_tables, mix.input_limits = mix.has("table of inputs", 0.3, rng), {}
+    for key, (side, centre) in stated.items():
+        shares = np.ones((STEPS, len(side)))
+        shares[rng.integers(8, 25) : rng.integers(26, 60)] -= has_tables * rng.uniform(0, rng.choice([0.3, 0.9]))
+        mix.input_limits[key] = np.where(shares < 1, centre + shares * (side - centre), side)
+    mix.input_tables = {key: rows for key, rows in mix.input_limits.items() if has_tables and rows.size}
+
+
+def meets_input_limits(mix, inputs):
+    """For runs with a row for each step."""
+    u_min, u_max, hu = (rows[: inputs.shape[-2]] for rows in mix.input_limits.values())
+    return (u_min <= inputs).all() and (inputs <= u_max).all() and (inputs @ mix.Hu.T <= hu).all()
 
 
 def _delays(mix, shape):
@@ -327,6 +352,7 @@ def controller_for(mix, tube):
         settings["x0"] = mix.x0
     mix.tables = {"y_ref": np.repeat([settings["y_ref"], 2 * mix.y_op - settings["y_ref"]], STEPS // 2, axis=0)}
     mix.tables |= {"d": mix.d} if "known disturbance" in mix.features else {}
+    mix.tables |= mix.input_tables
     mix.y_max_by_step = np.tile(mix.y_max, (STEPS + 1, 1))
     if mix.has("table of limits", 0.25):
         mix.y_max_by_step[rng.integers(18, 30) : rng.integers(35, 60)] -= 0.15 * mix.sizes
@@ -365,7 +391,7 @@ def run(mix, controller, plant, is_covered):
         except InfeasibleError:
             if not set(range(k)) - mix.lost:
                 raise
-            assert mix.features & {"table of limits", "forecast"}, f"no plan at step {k}, with fixed limits"
+            assert mix.features & CHANGING, f"no plan at step {k}, with fixed limits"
             break
         beyond = -np.inf if plant.x is None else (plant.x - mix.x_max).max()
         y = plant.step(u)

@@ -100,6 +100,8 @@ class Constraints(_Table):
     y_max: Matrix = None
     u_min: Matrix
     u_max: Matrix
+    Hu: Matrix = None
+    hu: Matrix = None
     v_min: Matrix = None
     v_max: Matrix = None
     du_min: Matrix = None
@@ -160,6 +162,9 @@ class Simulation(_Table):
     y_min: Matrix = None
     y_max: Matrix = None
     price: Matrix = None
+    u_min: Matrix = None
+    u_max: Matrix = None
+    hu: Matrix = None
     load: Matrix = None
     gain: Matrix = None
     sensor_bias: Matrix = None

@@ -50,6 +50,9 @@ def _tables(system: System, mpc: Values) -> dict[str, Signals]:
         "h": Signals(None, fallbacks=(h, h[own]) if own else (h,), is_limit=True),
         "price": Signals.named(system.input_names, vector("price", mpc.get("price", 0.0), system.m)),
         "load": Signals(system.load_columns.shape[1]),
+        "u_min": Signals.named(system.input_names, system.u_min, is_limit=True),
+        "u_max": Signals.named(system.input_names, system.u_max, is_limit=True),
+        "hu": Signals(len(system.hu) or None, fallbacks=(system.hu,), is_limit=True),
     }
     signals = {"x": (system.state_names[:shown], system.x_op[:shown])} if shown else {}
     if system.outputs is not None:

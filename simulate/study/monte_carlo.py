@@ -53,6 +53,9 @@ def closed_loop(
     sensor_bias: ArrayLike | None = None,
     time_constant: ArrayLike | None = None,
     delay: ArrayLike | None = None,
+    u_min: ArrayLike | None = None,
+    u_max: ArrayLike | None = None,
+    hu: ArrayLike | None = None,
 ) -> Result:
     """Simulate many runs of a controller on the saturated plant. The controller itself is left as it is.
 
@@ -110,6 +113,8 @@ def closed_loop(
         The true bias of each reading.
     time_constant, delay : float or array_like of shape (m,) or (outputs, m), optional
         The true time constants and dead times of a transfer function, as factors: 1.2 is 20 % longer than the model's.
+    u_min, u_max, hu : array_like with a row for each step, optional
+        Tables that narrow the hard limits of the inputs, as in `Controller.step`.
 
     Returns
     -------
@@ -143,7 +148,7 @@ def closed_loop(
         raise InputError("The first argument must be a Controller. Build one with Controller(tube).")
     tube, system, jobs = controller.tube, controller.tube.system, checked_jobs(jobs)
     steps, runs, seed = checked_size(system, steps, runs, seed, trajectories)
-    tables = {"x_ref": x_ref, "d": d, "x_min": x_min, "x_max": x_max, "h": h}
+    tables = {"x_ref": x_ref, "d": d, "x_min": x_min, "x_max": x_max, "h": h, "u_min": u_min, "u_max": u_max, "hu": hu}
     timetable = controller.setpoints.revised(0, **tables, y_ref=y_ref, y_min=y_min, y_max=y_max, price=price)
     last_input = checked_last_input(system, controller.u0 if u0 is None else u0)
     if not (policy is None or callable(policy)):

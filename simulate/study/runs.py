@@ -116,7 +116,7 @@ class _Runs:
         u, v = memory.u, memory.v
         assert memory.solution is not None
         self._check_first_reading(step)
-        self._count(k, step.z, step.margin)
+        self._count(k, step.z, step.margin, has_room=step.has_room)
         self._is_intact &= step.is_admissible
 
         outputs, between = plants.advance(k, u, timetable.d.window(k, 1)[0], self._rng)
@@ -129,7 +129,7 @@ class _Runs:
                 self._keep(k, nominal_outputs=system.outputs.at(step.z, v))
 
         self._charge(k, x, outputs, u, before)
-        self._tally.record_input(k, u, v, v + step.feedback - before, memory.solution.status)
+        self._tally.record_input(k, u, v, v + step.feedback - before, memory.solution.status, self._ahead.inputs)
         if wanted is not None:
             self._tally.intervened += int(self._loop.differs(u, wanted).sum())
         if self._watchdog and (alarm := self._watchdog.observe(step.innovation[:WATCHED], u[:WATCHED], v[:WATCHED])):
@@ -146,7 +146,7 @@ class _Runs:
         if warning := self._coverage.start_warning(step.first_innovation):
             self._alarms["start"] = warning
 
-    def _count(self, k: int, z: Array, margin: Array) -> None:
+    def _count(self, k: int, z: Array, margin: Array, *, has_room: bool = True) -> None:
         coverage, tally, limits = self._coverage, self._tally, self._scenario.limits
         (h,) = self._scenario.timetable.limits(k, 1)
         inside = coverage.is_inside(z, k, h - margin) | (not self._loop.promises)
@@ -154,7 +154,7 @@ class _Runs:
             self._is_intact &= coverage.keeps_corner_premise(z)
         x, y = self._limited(self._plants.x), self._plants.limited_outputs()
         tally.violations[k] = np.count_nonzero(limits.broken(x, y, k))
-        tally.uncovered[k] = self._runs - np.count_nonzero(inside & self._is_intact)
+        tally.uncovered[k] = self._runs - np.count_nonzero(inside & self._is_intact & has_room)
         if k and not inside.all() and not self._loop.settings.soft and coverage.is_in_mission(k):
             self._alarms.setdefault("outside", coverage.outside_message(z[inside.argmin()], k, h))
         room = coverage.room(z, k, h - margin)

@@ -10,6 +10,7 @@ import numpy as np
 
 from tightening import System
 from tightening.common.arrays import Array, Mask
+from tightening.model.input_limits import Sides, rows_of
 
 LATE = 0.1  # the share of the steps that tells where the runs end up
 AT_A_LIMIT = 1e-9  # of an input's range
@@ -101,13 +102,16 @@ class Tally:
     def record_between(self, facets: Array) -> None:
         self.peaks[1] = np.maximum(self.peaks[1], facets.max(axis=0))
 
-    def record_input(self, k: int, u: Array, v: Array, move: Array, status: Any) -> None:
+    def record_input(self, k: int, u: Array, v: Array, move: Array, status: Any, limits: Sides | None) -> None:
         """`move` is the one that was asked of the actuator."""
         system, sizes = self.system, self.system.scales.input_ranges
         clipped = np.minimum(system.u_max - u, u - system.u_min) <= AT_A_LIMIT * sizes
         if system.actuator.limits_rate:
             clipped |= np.minimum(system.du_max - move, move - system.du_min) <= AT_A_LIMIT * sizes
-        self.saturated += int(np.count_nonzero(clipped.any(axis=1)))
+        is_clipped, rows = clipped.any(axis=1), rows_of(system.Hu)
+        if limits is not None:
+            is_clipped |= (limits.actual - u @ rows.T <= AT_A_LIMIT * np.abs(rows) @ sizes).any(axis=1)
+        self.saturated += int(np.count_nonzero(is_clipped))
         self.fallbacks += int(np.count_nonzero(status == "fallback"))
         self.osqp_solves += int(np.count_nonzero(status != "affine"))
         if k >= len(self.violations) - 1 - self.late_steps:

@@ -52,7 +52,8 @@ def export(
             "Design a verified one, or pass unverified=True (--unverified) to export it all the same."
         )
     has_limit_tables = bool(timetable.given_limits)
-    planning = Planning(loop, has_limit_tables)
+    has_input_tables = bool(timetable.given_inputs)
+    planning = Planning(loop, has_limit_tables or has_input_tables)
     first_state = starting_state(system, x0, u0)
     precision = single_precision(loop.nominal, planning.qps, timetable, first_state) if single else Precision()
     constants = Constants(precision)
@@ -72,6 +73,7 @@ def export(
         "horizon": loop.settings.horizon,
         "has_watchdog": has_watchdog,
         "has_limit_tables": has_limit_tables,
+        "has_input_tables": has_input_tables,
         "precision": precision,
         "most_iterations": most_iterations(macros),
         "footprint": footprint(

@@ -7,7 +7,7 @@ from smpc.expectations import BLOCK, CLIP, PARTS, WINDOWS, expectations
 from smpc.export.constants import Constants
 from smpc.export.margins import define_integral, define_margins
 from smpc.export.planning import Planning
-from smpc.export.plant import Start, define_limits, define_plant
+from smpc.export.plant import Start, define_input_limits, define_limits, define_plant
 from smpc.export.problem import Problem
 from smpc.export.tables import define_tables
 from smpc.loop import REFINEMENTS, Loop
@@ -52,6 +52,7 @@ def define_all(
     define_plant(constants, nominal, start)
     macros |= define_limits(constants, nominal)
     macros |= define_integral(constants, nominal) | define_margins(constants, nominal)
+    macros |= define_input_limits(constants, system, timetable)
     macros |= define_tables(constants, parameters, timetable)
     macros |= _workspace(planning.define(constants), loop.settings.soft)
     return macros | (_define_watchdog(constants, system, len(system.measurement_names)) if has_watchdog else {})

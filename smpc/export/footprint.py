@@ -17,6 +17,8 @@ FURTHER_CODE = {
     "HAS_SENSOR": (150, 100),
     "LIMITS_MOVES": (700, 650),
     "LINK_COUNT": (700, 600),
+    "SHARED_LIMITS": (2300, 1900),
+    "HAS_INPUT_TABLES": (2300, 1900),
 }
 FRAMES = (510, 330)  # bytes of stack in the deepest chain of calls, besides its arrays
 SOFT_FRAMES = (120, 70)
@@ -46,6 +48,8 @@ def footprint(
     step += real * (measured * macros["ESTIMATES_LOAD"] + macros["LAGGED_SIDES"])
     step += real * macros["SEEN_SIDES"] * (macros["LONGEST_HORIZON"] + 1)
     step += real * m * (macros["MARGIN_LAGS"] + bool(macros["MARGIN_RESPONSES"]))
+    sides = 2 * real * (2 * m + macros["SHARED_LIMITS"]) + real
+    step += sides * (macros["HAS_INPUT_TABLES"] * macros["LONGEST_HORIZON"] + 1)
     watchdog = 0
     if macros["HAS_WATCHDOG"]:
         sums = (2 + macros["HAS_ALLOWANCE"]) * measured

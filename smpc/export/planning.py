@@ -7,12 +7,13 @@ from smpc.export.parameters import Parameters
 from smpc.export.problem import Problem, has_same_cost
 from smpc.loop import Loop
 from smpc.qp.condensed import CondensedQp
+from smpc.qp.problems import SafetyFilterQp
 from smpc.solving.planner import Planner
 from tightening.common.arrays import Array
 
 MATRICES = ("optimum", "to_decisions", "offsets", "gain", "feedforward")
 ROWS = ("first_input_rows", "later_input_rows", "margin_rows")
-PROBLEM_BYTES, PLANNER_BYTES = 40, 12  # of those structs on a 32-bit processor, less their sparse matrices
+PROBLEM_BYTES, PLANNER_BYTES = 56, 12  # of those structs on a 32-bit processor, less their sparse matrices
 
 
 class Planning:
@@ -73,7 +74,7 @@ def _define_problem(constants: Constants, name: str, problem: Problem, number: i
         constants.sparse(f"{name}_ENDS", problem.ends),
         constants.sparse(f"{name}_STEADY_STATE", problem.steady),
         constants.entries(f"{name}_ROW_ENDS", terminal.row_ends),
-        constants.entries(f"{name}_END_FACETS", problem.end_facets),
+        constants.entries(f"{name}_END_LIMITS", problem.end_limits),
         constants.reals(f"{name}_END_SCALES", [end.scale for end in terminal.ends]),
     ]
     fields = {
@@ -83,6 +84,10 @@ def _define_problem(constants: Constants, name: str, problem: Problem, number: i
         "stage_rows": problem.stage_rows,
         "is_ending": int(qp.kind == "ending"),
         **{key: constants.sparse(f"{name}_{key.upper()}", getattr(problem, key)) for key in MATRICES + ROWS},
+        "is_performance": int(qp.is_optional),
+        "first_tabled": int(isinstance(qp, SafetyFilterQp)),
+        "input_columns": constants.entries(f"{name}_INPUT_COLUMNS", problem.input_columns[0]),
+        "input_scales": constants.reals(f"{name}_INPUT_SCALES", problem.input_columns[1]),
         "terminal": braced(terminal_set),
         "is_fixed": constants.flags(f"{name}_IS_FIXED", problem.is_fixed),
         "active": f"&active_sets[{number}]",

@@ -7,10 +7,13 @@ from numpy.typing import ArrayLike
 
 from smpc.coverage import Coverage
 from smpc.export.constants import Constants
+from smpc.qp.condensed import PINNED
 from smpc.qp.nominal import Nominal
 from smpc.starts import FirstReading, covered_last_inputs, disturbance_at_rest, must_hold_last_input, starting_state
+from smpc.tables import Timetable
 from tightening import System
 from tightening.common.arrays import Array
+from tightening.model.input_limits import MET, PASSES, ROUNDINGS
 
 
 class Start(NamedTuple):
@@ -62,6 +65,27 @@ def define_limits(constants: Constants, nominal: Nominal) -> dict[str, int]:
     constants.named_entries("CORNER_FACETS", corners)
     sizes = {"DELTA_WIDTH": len(kept), "DELTA_ROWS": len(delta), "SETTLED_ROWS": len(settled)}
     return sizes | {"CORNER_FACET_COUNT": len(corners)}
+
+
+def define_input_limits(constants: Constants, system: System, timetable: Timetable) -> dict[str, int | str]:
+    """Returns the sizes and the tolerances."""
+    limits, precision = system.input_limits, constants.precision
+    constants.named_sparse("HU", limits.Hu)
+    constants.named_reals("STATED_SIDES", precision.rounded_down(limits.stated.actual))
+    constants.named_reals("NOMINAL_SIDES", precision.rounded_down(limits.stated.nominal))
+    constants.named_reals("INPUT_UNITS", limits.units)
+    if timetable.given_inputs:
+        constants.named_reals("RESERVED", precision.rounded_up(limits.reserved))
+    slack = ROUNDINGS * system.m * float(np.finfo(np.float32 if precision.is_single else float).eps)
+    return {
+        "SHARED_LIMITS": len(limits.Hu),
+        "LIMITS_RATE": int(system.actuator.limits_rate),
+        "HAS_INPUT_TABLES": int(bool(timetable.given_inputs)),
+        "PULL_PASSES": PASSES,
+        "ROW_SLACK": precision.literal(slack),
+        "ROW_MET": precision.literal(max(MET, 4 * slack)),
+        "PINNED": precision.literal(max(PINNED, precision.tolerance)),
+    }
 
 
 def _define_starting_state(constants: Constants, system: System, start: Start) -> None:

@@ -8,8 +8,9 @@ import numpy as np
 from smpc.export.parameters import Parameters
 from smpc.qp.bounds import BACK_OFF
 from smpc.qp.condensed import CondensedQp
-from smpc.qp.problems import PerformanceQp, SafetyFilterQp
+from smpc.qp.problems import PerformanceQp, SafetyFilterQp, actuator_rows
 from tightening.common.arrays import Array, Indices, Mask, without_rounding
+from tightening.model.input_limits import rows_of
 
 NOISE = 1e-13  # of the terms of a sum, or of the length of a column: less is rounding, and is not stored
 ROW_NOISE = 1e-14  # the same of a terminal row's largest term, in natural units
@@ -74,8 +75,8 @@ class Problem:
         return found
 
     @property
-    def end_facets(self) -> Array:
-        return np.minimum(self._limits, len(self.qp.bounds.H))
+    def end_limits(self) -> Array:
+        return np.array(self._limits)
 
     @property
     def is_fixed(self) -> Array:
@@ -91,19 +92,27 @@ class Problem:
     @property
     def later_input_rows(self) -> Array:
         """On (χ, v). The performance problem keeps to the actuator's limits, and the others to the nominal ranges."""
-        bounds, system, last = self.qp.bounds, self.qp.tube.system, self._nominal.last
+        bounds, last = self.qp.bounds, self._nominal.last
         if not isinstance(self.qp, PerformanceQp):
             return np.hstack([bounds.F_last @ last, bounds.F])
-        level, move = np.hstack([0 * last, np.eye(self._m)]), np.hstack([-last, np.eye(self._m)])
-        rows = np.vstack([level, -level, move, -move]) / np.tile(system.scales.input_ranges, 4)[:, None]
-        return rows[np.isfinite(system.actuator.sides[0].ravel())]
+        rows = actuator_rows(self.qp.tube.system)
+        return np.hstack([-rows.on_move @ last, rows.on_level + rows.on_move])
+
+    @property
+    def input_columns(self) -> tuple[Array, Array]:
+        """For each of the later input rows: one more than its place among a table's sides, and one over its size."""
+        columns, sizes = self.qp.bounds.columns, self.qp.bounds.input_sizes
+        if isinstance(self.qp, PerformanceQp):
+            *_, columns, sizes = actuator_rows(self.qp.tube.system)
+        return (columns + 1).astype(np.float64), 1 / sizes
 
     @property
     def first_input_rows(self) -> Array:
         if not isinstance(self.qp, SafetyFilterQp):
             return self.later_input_rows
-        level = np.hstack([0 * self._nominal.last, np.diag(1 / self.qp.tube.system.scales.input_ranges)])
-        return np.vstack([*2 * [0 * level] * (self._nominal.margins is not None), level, -level])
+        system, rows = self.qp.tube.system, rows_of(self.qp.tube.system.Hu)
+        first = np.pad(rows / (np.abs(rows) @ system.scales.input_ranges)[:, None], ((0, 0), (self._nominal.size, 0)))
+        return np.vstack([0 * first[: 2 * self._m * (self._nominal.margins is not None)], first])
 
     @property
     def margin_rows(self) -> Array:

@@ -148,7 +148,7 @@ def _check_room(
 ) -> None:
     system, bounds = nominal.tube.system, nominal.bounds
     names = [f"the limit {system.facets.describe(facet)}" for facet in range(len(bounds.H))]
-    names += [f"{key} of {system.input_names[j]}" for key, j in bounds.input_limits]
+    names += bounds.input_limits
     on_facets = np.append(tightening / bounds.state_sizes, np.zeros(len(bounds.f)))
     if (lost := (on_facets + 3 * back_off).max(initial=0)) <= MOST_LOST:
         return

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from smpc.export.constants import Constants, array_body, braced
 from smpc.export.parameters import Parameters
 from smpc.export.precision import Precision
+from smpc.input_tables import INPUT_TABLES
 from smpc.tables import SIGNS, Table, Timetable, links
 
 
@@ -39,12 +40,14 @@ KIND_BYTES, LINK_BYTES = 24, 32  # of a table_kind and a limit_link on a 32-bit 
 
 
 def settable(parameters: Parameters, timetable: Timetable) -> list[Settable]:
-    """Only those that the controller would heed, so that none can be set in vain. h precedes the other limits."""
+    """Only those that the controller would heed, so that none is set in vain. h precedes the tables that it ends."""
     system, found = timetable.system, []
     shown, outputs = system.extension.shown, 0 if system.outputs is None else len(system.outputs.names)
     for key, (block, setter) in FEEDS.items():
         if parameters.widths[block] or key == "d":
             found.append(Settable(key, setter, shown if key == "x_ref" else getattr(timetable, key).rows.shape[1]))
+    if timetable.given_inputs:
+        found += [Settable(key, key, len(getattr(system, key))) for key in INPUT_TABLES]
     if timetable.given_limits:
         found.append(Settable("h", "h", len(system.states.h)))
         found += [Settable(key, key, width) for key in SIGNS if (width := shown if key.startswith("x") else outputs)]
@@ -63,7 +66,7 @@ def define_tables(constants: Constants, parameters: Parameters, timetable: Timet
             )
             kinds.append([width, len(row), window, parameters.starts[block], 0, first_row])
         else:
-            kinds.append([width, 0, 0, 0, SIGNS.get(key, 1), "LIMITS" if key == "h" else "NULL"])
+            kinds.append([width, 0, 0, 0, (SIGNS | INPUT_TABLES).get(key, 1), "LIMITS" if key == "h" else "NULL"])
     constants.define("table_kind TABLE_KINDS[]", braced(list(map(braced, kinds))), KIND_BYTES * len(kinds))
     numbers = {f"TABLE_{table.key.upper()}": number for number, table in enumerate(tables)}
     return numbers | {"TABLES": len(tables)} | _define_links(constants, timetable, tables)
@@ -94,7 +97,8 @@ def _define_links(constants: Constants, timetable: Timetable, tables: list[Setta
 
 
 def replayed(tables: list[Settable], timetable: Timetable, precision: Precision) -> list[Replayed]:
-    known: dict[str, Table] = {key: getattr(timetable, key) for key in FEEDS} | dict(timetable.given_limits)
+    known: dict[str, Table] = {key: getattr(timetable, key) for key in FEEDS}
+    known |= {**timetable.given_limits, **timetable.given_inputs}
     return [
         Replayed(setter, array_body(precision.literals(known[key].rows[:, :width])), len(known[key].rows))
         for key, setter, width in tables

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from tightening import System, Tube
-from tightening.common.arrays import Array
+from tightening.common.arrays import Array, Indices
+from tightening.model.actuator import NOMINAL_KEYS
+from tightening.model.input_limits import rows_of
 from tightening.model.linear import covariance_after, deviations
 
 BACK_OFF = 1e-6  # the QP keeps this far inside every limit, to absorb the solver's tolerance
@@ -25,7 +27,8 @@ class Bounds:
     f: Array
     state_sizes: Array
     input_sizes: Array
-    input_limits: tuple[tuple[str, int], ...]  # the key and the input of each row of F
+    input_limits: tuple[str, ...]  # the name of each row of F
+    columns: Indices  # of each row of F among the `Sides` that a table gives, or −1
     settled: Array  # row k is the widest δ from step k on, with the worst margin
     steady_margin: Array  # how far inside these limits a steady state stays
 
@@ -38,19 +41,22 @@ class Bounds:
         state_sizes = np.clip(system.scales.margins, widest, FAR * np.maximum(widest, reach))
         state_margins = np.clip(STEADY_SHARE * widest / state_sizes, *STEADY_ENDS)
 
-        signs = np.vstack([np.eye(system.m), -np.eye(system.m)])
-        f = np.concatenate([system.v_max, -system.v_min, system.dv_max, -system.dv_min])
-        keys = [(key, j) for key in ("v_max", "v_min", "dv_max", "dv_min") for j in range(system.m)]
-        kept = np.isfinite(f)
-        input_sizes = np.append(_level_sizes(system, response), f[2 * system.m :])[kept]
+        levels, moves, m = rows_of(system.Hu), rows_of(system.Hu)[: 2 * system.m], system.m
+        f = np.concatenate([system.input_limits.stated.nominal, system.dv_max, -system.dv_min])
+        names = [f"{key} of {name}" for key in NOMINAL_KEYS for name in system.input_names]
+        names[2 * m : 2 * m] = [f"row {i + 1} of Hu" for i in range(len(system.hu))]
+        kept, sizes = np.isfinite(f), _level_sizes(system, response)
+        shared_sizes = np.abs(system.Hu) @ np.minimum(sizes[:m], sizes[m:])
+        input_sizes = np.concatenate([sizes, shared_sizes, f[len(levels) :]])[kept]
         return cls(
             H=system.states.H / state_sizes[:, None],
-            F=np.vstack([signs, signs])[kept] / input_sizes[:, None],
-            F_last=np.vstack([0 * signs, -signs])[kept] / input_sizes[:, None],
+            F=np.vstack([levels, moves])[kept] / input_sizes[:, None],
+            F_last=np.vstack([0 * levels, -moves])[kept] / input_sizes[:, None],
             f=f[kept] / input_sizes,
             state_sizes=state_sizes,
             input_sizes=input_sizes,
-            input_limits=tuple(key for key, used in zip(keys, kept, strict=True) if used),
+            input_limits=tuple(name for name, used in zip(names, kept, strict=True) if used),
+            columns=np.append(np.arange(len(levels)), np.full(2 * m, -1))[kept],
             settled=np.maximum.accumulate(tube.delta[::-1])[::-1] + system.worst_margin,
             steady_margin=np.append(state_margins, np.full(kept.sum(), STEADY_INPUT_MARGIN)),
         )

@@ -18,11 +18,13 @@ from smpc.tables import Layout, Window
 from tightening import InputError, System
 from tightening.common import limits
 from tightening.common.arrays import Array, Indices, Mask
+from tightening.model.input_limits import Sides
 
 Kind = Literal["usual", "scheduled", "ending"]
 """For the tube's own limits; for limits from tables; or with no terminal set, and no limits after the mission."""
 
 NO_LIMIT = 1e20  # in a limit's size: finite, so that no product makes it NaN, and below the solvers' infinity
+PINNED = 1e-8  # of its size, that a limit from a table gives way, so that rounding cannot cross two equal ones
 UNFELT = 1e-15  # of a limit's size: a row that whole input ranges move by less is one that no decision can move
 CANCELLED = 1e-14  # a sum this far below its own terms is their rounding
 REMEMBERED = 2**20  # numbers (8 MiB), in the sides of the steps before δ settles: they take a quarter of a step
@@ -30,12 +32,27 @@ COPIES = 12  # of the constraint matrix, between construction, the solvers and t
 
 
 class InputRows(NamedTuple):
-    """rows · (decisions, parameters) ≤ sides − back_off, each at its stage of the horizon."""
+    """rows · (decisions, parameters) ≤ sides − back_off, each at its stage of the horizon.
+
+    A table may move the side of a row that has one of its `columns`, and not −1. Each row is divided by its size.
+    """
 
     rows: Array
     sides: Array
     stages: Indices
     back_off: Array
+    columns: Indices
+    sizes: Array
+
+
+class TabledRows(NamedTuple):
+    """The rows that a table of the inputs' limits moves, each with its place in that table."""
+
+    rows: Indices
+    stages: Indices
+    columns: Indices
+    sizes: Array
+    loosened: Array
 
 
 class CondensedQp(ABC):
@@ -80,6 +97,7 @@ class CondensedQp(ABC):
             rows[: len(self.margin_rows)] += self.margin_rows
         self.movable = self._movable(rows)
         self._set_sides(inputs)
+        self._on_inputs = self._tabled_rows(inputs)
         self._sides: dict[int, Array] = {}
         self._condense(self.residuals(signals), self._price_gradient(signals), rows)
 
@@ -96,7 +114,7 @@ class CondensedQp(ABC):
         seen = 1 + self.horizon * settings.preview
         return Layout(
             self.horizon,
-            references=seen * bool(settings.Q.any()),
+            references=seen * settings.weighs_states,
             output_references=seen * bool(settings.Qy.size),
             prices=self.horizon * (settings.price is not None),
             scaled=self.nominal.is_only_priced,
@@ -121,7 +139,12 @@ class CondensedQp(ABC):
         rows = [bounds.F @ v + on_state @ chi for v, chi in zip(signals.inputs, signals.states, strict=False)]
         stages = np.repeat(np.arange(self.horizon), len(bounds.f))
         back_off = BACK_OFF * (1 + stages / self.horizon)
-        return InputRows(np.vstack(rows), np.tile(bounds.f, self.horizon), stages, back_off)
+        sides, sizes = np.tile([bounds.f, bounds.input_sizes], self.horizon)
+        return InputRows(np.vstack(rows), sides, stages, back_off, np.tile(bounds.columns, self.horizon), sizes)
+
+    def input_sides(self, sides: Sides) -> Array:
+        """Those that this QP keeps to."""
+        return sides.nominal
 
     def packed(self, given: Mapping[str, Array], window: Window) -> Array:
         """The vector that this QP's matrices multiply. If `start` has a row for each run, so does this."""
@@ -135,8 +158,8 @@ class CondensedQp(ABC):
         """What was given."""
         return dict(zip(self._given, np.split(parameters, np.cumsum(list(self._given.values()))), strict=False))
 
-    def all_sides(self, k: int, h: Array | None = None) -> Array:
-        """The right-hand side of every row at step k, not backed off. `h` has the limits at steps k … k + N."""
+    def all_sides(self, k: int, h: Array | None = None, inputs: Sides | None = None) -> Array:
+        """The right-hand side of every row at step k, not backed off. The limits are for steps k … k + N."""
         tube, steps = self.tube, np.arange(k, k + self.stages + 1)
         tightening = tube.delta_at(steps)
         tightening[-1] = self.bounds.widest_from(k + self.horizon)  # for the terminal set
@@ -148,12 +171,16 @@ class CondensedQp(ABC):
             tightened[steps > tube.mission] = NO_LIMIT
         sides = self._constant_sides.copy()
         sides[self._on_facet] += np.minimum(tightened, NO_LIMIT).take(self._tightened_entries)
+        if inputs is not None:
+            rows, stages, columns, sizes, loosened = self._on_inputs
+            stated = self.input_sides(tube.system.input_limits.stated)
+            sides[rows] += (self.input_sides(inputs)[stages, columns] - stated[columns]) / sizes + loosened
         return sides
 
-    def sides(self, k: int, h: Array | None = None) -> Array:
+    def sides(self, k: int, window: Window) -> Array:
         """The constant part of `room` at step k."""
-        if h is not None or self.kind == "ending":
-            return (self.all_sides(k, h) - self.back_off)[self.movable]
+        if window.h is not None or window.inputs is not None or self.kind == "ending":
+            return (self.all_sides(k, window.h, window.inputs) - self.back_off)[self.movable]
         k = min(k, len(self.tube.delta) - 1)
         if k not in self._sides:
             if len(self._sides) * len(self.G) > REMEMBERED:
@@ -227,6 +254,16 @@ class CondensedQp(ABC):
         on_states = self.state_back_off + BACK_OFF * stages / self.horizon
         self.back_off = np.concatenate([on_states, inputs.back_off, 0 * terminal_sides]) * self.movable
 
+    def _tabled_rows(self, inputs: InputRows) -> TabledRows:
+        """A table may pin an input, so its rows have no back-off. The loop holds the input to them in any case."""
+        bounds, limit = self.bounds, self.terminal_set.limit
+        of_limits = np.pad(bounds.columns, (len(bounds.H), 1), constant_values=-1)[limit]
+        columns = np.concatenate([np.full(self.is_state.sum(), -1), inputs.columns, of_limits])
+        sizes = np.append(inputs.sizes, np.pad(bounds.input_sizes, (len(bounds.H), 1))[limit])
+        (rows,) = np.nonzero(columns >= 0)
+        loosened = (self.back_off + PINNED) * ~self.is_terminal
+        return TabledRows(rows, self.steps[rows] - 1, columns[rows], sizes[rows - self.is_state.sum()], loosened[rows])
+
     def _movable(self, rows: Array) -> Mask:
         """It is read from the plant's structure, so that no choice of units changes the answer."""
         nominal, on_deviation = self.nominal, self.terminal_set.on_deviation
@@ -266,7 +303,7 @@ class CondensedQp(ABC):
 
 def longest_horizon(system: System, settings: CheckedSettings) -> int:
     """At which a controller's QPs fit in memory. That is known before any tube is designed."""
-    rows = len(system.states.h) + np.isfinite(system.actuator.sides[1]).sum() + system.n
+    rows = len(system.states.h) + np.isfinite(system.actuator.sides[1]).sum() + len(system.hu) + system.n
     columns = system.m + system.E.shape[1] + system.n * settings.preview
     return int(np.sqrt(limits.memory_budget() / (8 * COPIES * rows * columns)))
 

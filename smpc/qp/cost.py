@@ -6,6 +6,8 @@ from smpc.qp.nominal import Nominal
 from smpc.qp.prediction import Prediction
 from tightening.common.arrays import Array, pseudo_inverse, square_root
 
+UNIQUE = 1e-4  # of the root of Riccati's terminal weight, which stays beside a given one in case that is singular
+
 
 class Means:
     """The predicted means of the state and the input, from the present error and the estimated load.
@@ -58,6 +60,9 @@ def cost_residuals(nominal: Nominal, signals: Prediction, means: Means, *, pull:
     # No input can hold this part of the last reference. Taking it from every target only changes the terminal cost,
     # by the linear term without which a short horizon would settle away from the nearest steady state.
     unreachable = means.references[-1] - nearest_steady(means.references[-1], signals.forecasts[-1])[:n]
+    if nominal.settings.P is not None:  # as in a textbook: about the target, and not about a steady state of the plan
+        end, lasting = nominal.state @ means.states[-1], means.references[-1] - unreachable
+        terms[0] = np.vstack([square_root(nominal.given_P).T @ (end - lasting), UNIQUE * terms[0]])
     for chi, u, x_ref, d in zip(means.states, means.inputs, means.references, signals.forecasts, strict=False):
         x_target, u_target = signals.z_s, signals.v_s
         if own_targets:

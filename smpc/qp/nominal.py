@@ -53,6 +53,7 @@ class Nominal:
         if system.margin is not None:
             self.safe_horizon = max(self.safe_horizon, steps_to_back_away(system) * (not self.must_end))
             self.margins = Margins(system, system.margin, self.safe_horizon)
+        self.is_steady &= settings.P is None
         self.targets = Targets(system, settings)
         self.u_ref = system.u_op if settings.u_ref is None else settings.u_ref
         self._set_stage_weights()
@@ -82,10 +83,11 @@ class Nominal:
     def _set_stage_weights(self) -> None:
         system, settings = self.tube.system, self.settings
         Q, R, S = self.targets.weight, settings.R, settings.S + self._cost_of_model_errors()
-        self.is_only_priced = not (Q.any() or R.any() or S.any())
-        if settings.price is not None or settings.u_ref is not None:
-            Q, R, S = with_tie_breakers(system, Q, R, S, is_priced=settings.price is not None)
-        self.Q, self.R, self.S, self.price_factors = balanced(system, Q, R, S)
+        P = 0 * Q if settings.P is None else settings.P
+        self.is_only_priced = not (Q.any() or R.any() or S.any() or P.any())
+        if settings.price is not None or settings.u_ref is not None or not Q.any():
+            Q, R, S = with_tie_breakers(system, Q, R, S, P, is_priced=settings.price is not None)
+        self.Q, self.R, self.S, self.given_P, self.price_factors = balanced(system, Q, R, S, P)
         # A weight on the states that only breaks ties is kept for the terminal cost. At each step it would pay for
         # wasting inputs, to move a state that nobody weighs. One on the inputs draws them to u_ref.
         self.stage_Q = self.Q * self.targets.weight.any()

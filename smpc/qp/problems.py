@@ -1,5 +1,7 @@
 """The three QPs. A controller poses the tracking problem, or if it borrows, the other two in turn."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from smpc.margins import Margins
@@ -9,7 +11,9 @@ from smpc.qp.cost import Means, cost_of_one_input, cost_residuals
 from smpc.qp.prediction import Prediction
 from smpc.qp.terminal import TerminalController
 from smpc.tables import Layout
-from tightening.common.arrays import Array
+from tightening import System
+from tightening.common.arrays import Array, Indices
+from tightening.model.input_limits import Sides, rows_of
 
 TIMED_PULL = 0.03  # of the setpoint's weight: where every step has its own target, the last must not outweigh them
 SLIGHT = 1e-3  # the root of a weight that only makes the solution unique, against that of an input
@@ -59,21 +63,44 @@ class PerformanceQp(CondensedQp):
 
     def input_rows(self, signals: Prediction) -> InputRows:
         """The predicted input, feedback included, and its moves within the actuator's limits."""
-        means, system = Means(self.nominal, signals), self.tube.system
-        sizes = np.tile(system.scales.input_ranges, 4)
-        sides = system.actuator.sides[0].ravel() / sizes
-        limited = np.isfinite(sides)
-        rows = []
-        for u, chi in zip(means.inputs, means.states, strict=False):
-            level, move = u + means.lasting_feedback, u - self.nominal.last @ chi
-            rows.append((np.vstack([level, -level, move, -move]) / sizes[:, None])[limited])
-        stages = np.repeat(np.arange(self.horizon), limited.sum())
-        return InputRows(np.vstack(rows), np.tile(sides[limited], self.horizon), stages, np.zeros(len(stages)))
+        means = Means(self.nominal, signals)
+        on_level, on_move, sides, columns, sizes = actuator_rows(self.tube.system)
+        rows = [
+            on_level @ (u + means.lasting_feedback) + on_move @ (u - self.nominal.last @ chi)
+            for u, chi in zip(means.inputs, means.states, strict=False)
+        ]
+        stages = np.repeat(np.arange(self.horizon), len(sides))
+        sides, sizes = np.tile([sides, sizes], self.horizon)
+        return InputRows(np.vstack(rows), sides, stages, np.zeros(len(stages)), np.tile(columns, self.horizon), sizes)
+
+    def input_sides(self, sides: Sides) -> Array:
+        return sides.actual
+
+
+class ActuatorRows(NamedTuple):
+    """on_level · u + on_move · (its move) ≤ sides. The rest is as in `InputRows`."""
+
+    on_level: Array
+    on_move: Array
+    sides: Array
+    columns: Indices
+    sizes: Array
+
+
+def actuator_rows(system: System) -> ActuatorRows:
+    levels, moves = rows_of(system.Hu), rows_of(system.Hu)[: 2 * system.m]
+    on_level, on_move = np.vstack([levels, 0 * moves]), np.vstack([0 * levels, moves])
+    sizes = np.abs(on_level + on_move) @ system.scales.input_ranges
+    sides = np.concatenate([system.input_limits.stated.actual, system.du_max, -system.du_min]) / sizes
+    columns, kept = np.append(np.arange(len(levels)), np.full(len(moves), -1)), np.isfinite(sides)
+    on_level, on_move = (rows[kept] / sizes[kept, None] for rows in (on_level, on_move))
+    return ActuatorRows(on_level, on_move, sides[kept], columns[kept], sizes[kept])
 
 
 class SafetyFilterQp(CondensedQp):
-    """The admissible plan whose first input lies between `least` and `greatest`, and is nearest to `proposed`.
+    """The admissible plan whose first input v is nearest to `proposed`.
 
+    That v lies between `least` and `greatest`, with Hu v ≤ `shared`.
     Its other decisions are drawn slightly to `near`. Those are for `usual_horizon`, also where this QP looks further.
     With a margin, `hold` is the first input that would leave u as it is, and the last auxiliaries bound the move.
     """
@@ -85,7 +112,11 @@ class SafetyFilterQp(CondensedQp):
     def own_parameters(self) -> dict[str, int]:
         m, stages, has_margin = self.tube.system.m, self._usual_horizon + 1, self.nominal.margins is not None
         found = {"least": m, "greatest": m, "proposed": m, "near": stages * m + self.auxiliaries()}
-        return found | {"hold": m * has_margin, "margins": stages * len(self.bounds.H) * has_margin}
+        return found | {
+            "shared": len(self.tube.system.hu),
+            "hold": m * has_margin,
+            "margins": stages * len(self.bounds.H) * has_margin,
+        }
 
     def auxiliaries(self) -> int:
         return self.terminal.auxiliaries + self.tube.system.m * (self.nominal.margins is not None)
@@ -115,10 +146,11 @@ class SafetyFilterQp(CondensedQp):
 
     def input_rows(self, signals: Prediction) -> InputRows:
         """The later inputs keep to the nominal ranges. The first needs no back-off, since the loop clips it."""
-        v, sizes = signals.inputs[0], self.tube.system.scales.input_ranges[:, None]
-        first = np.vstack([(v - signals.parameters["greatest"]) / sizes, (signals.parameters["least"] - v) / sizes])
+        system, given = self.tube.system, signals.parameters
+        rows, sides = rows_of(system.Hu), np.vstack([given["greatest"], -given["least"], given["shared"]])
+        first = (rows @ signals.inputs[0] - sides) / (np.abs(rows) @ system.scales.input_ranges)[:, None]
         if self.nominal.margins is not None:  # `added_for_margins` fills these
-            first = np.vstack([0 * first, first])
+            first = np.vstack([0 * first[: 2 * system.m], first])
         nominal = super().input_rows(signals)
         is_later, in_front = nominal.stages > 0, (len(first), 0)
         return InputRows(
@@ -126,4 +158,6 @@ class SafetyFilterQp(CondensedQp):
             sides=np.pad(nominal.sides[is_later], in_front),
             stages=np.pad(nominal.stages[is_later], in_front),
             back_off=np.pad(nominal.back_off[is_later], in_front),
+            columns=np.pad(nominal.columns[is_later], in_front, constant_values=-1),
+            sizes=np.pad(nominal.sizes[is_later], in_front),
         )

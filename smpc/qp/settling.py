@@ -8,6 +8,7 @@ from smpc.qp.condensed import NO_LIMIT
 from smpc.qp.nominal import Nominal
 from smpc.solving.daqp_solver import Daqp
 from tightening.common.arrays import Array
+from tightening.model.input_limits import rows_of
 
 
 class Settling(NamedTuple):
@@ -20,16 +21,17 @@ class Settling(NamedTuple):
 def settling(nominal: Nominal, x_ref: Array, d: Array, h: Array, load: Array) -> Settling:
     """Within the tightened limits and the actuator's whole range, as a controller that borrows sees them."""
     system, bounds, steady = nominal.tube.system, nominal.bounds, nominal.steady
-    n, m, feedback = system.n, system.m, nominal.offsets.feedback @ load
+    n, feedback = system.n, nominal.offsets.feedback @ load
     point = steady.point + steady.response @ d
     weight = np.vstack([nominal.setpoint_root, np.pad(nominal.spare_root, ((0, 0), (n, 0)))])
     whitened = steady.directions @ np.linalg.pinv(np.linalg.qr(weight @ steady.directions)[1])
     target = np.append(x_ref - nominal.offsets.state @ load, nominal.u_ref - feedback)
     free = point + whitened @ (weight @ whitened).T @ weight @ (target - point)
 
-    inputs = np.eye(m, n + m, n) / system.scales.input_ranges[:, None]
-    on_steady = np.vstack([bounds.on_steady[: len(h)], inputs, -inputs])
-    ends = np.append(system.u_max - feedback, feedback - system.u_min) / np.tile(system.scales.input_ranges, 2)
+    limits = rows_of(system.Hu)
+    sizes = np.abs(limits) @ system.scales.input_ranges
+    on_steady = np.vstack([bounds.on_steady[: len(h)], np.pad(limits / sizes[:, None], ((0, 0), (n, 0)))])
+    ends = (system.input_limits.stated.actual - limits @ feedback) / sizes
     rows, slack = (
         on_steady @ whitened,
         np.append(bounds.final(h + system.worst_margin)[: len(h)], ends) - on_steady @ free,

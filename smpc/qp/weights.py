@@ -29,8 +29,10 @@ class Targets:
         self.weight = settings.Q + self.rows.T @ settings.Qy @ self.rows
         self.from_states, self.from_outputs = np.eye(system.n), self.rows.T
         if self.weighs_outputs or not self.weight.any():
-            inverse = pseudo_inverse(self.weight)
-            self.from_states, self.from_outputs = inverse @ settings.Q, inverse @ self.rows.T @ settings.Qy
+            at_the_end = 0 if settings.P is None or self.weight.any() else settings.P
+            inverse = pseudo_inverse(self.weight + at_the_end)
+            self.from_states = inverse @ (settings.Q + at_the_end)
+            self.from_outputs = inverse @ self.rows.T @ settings.Qy
         centre = system.scales.centre  # for the directions that nothing weighs
         self.rest = centre - self.from_states @ centre - self.from_outputs @ self.rows @ centre
 
@@ -39,8 +41,8 @@ class Targets:
         return x_ref @ self.from_states.T + y_ref @ self.from_outputs.T + self.rest
 
 
-def balanced(system: System, Q: Array, R: Array, S: Array) -> tuple[Array, Array, Array, Array]:
-    """Q, R and S with each independent part of the problem scaled to order one, which changes no plan.
+def balanced(system: System, Q: Array, R: Array, S: Array, P: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """The weights with each independent part of the problem scaled to order one, which changes no plan.
 
     A negligible weight is then raised to the edge of that. Otherwise its signal would drown in the others' rounding.
     Last comes the factor that goes with this on each input's price.
@@ -53,19 +55,21 @@ def balanced(system: System, Q: Array, R: Array, S: Array) -> tuple[Array, Array
     sizes = np.maximum(np.where(sizes < 1e99, sizes, UNLIMITED * errors), errors)
 
     factors, of_parts = np.ones((2, len(diagonal)))
-    for part in _independent_parts(system, Q, np.abs(R) + np.abs(S)):
+    for part in _independent_parts(system, np.abs(Q) + np.abs(P), np.abs(R) + np.abs(S)):
         factors[part] = of_parts[part] = 1 / ((diagonal * errors**2)[part].max() or 1)
         costs = np.where(part & (diagonal > 0), factors * diagonal * sizes**2, np.inf)
         if (light := costs < NEGLIGIBLE).any():  # together, so that they keep their ratios
             factors[light] *= NEGLIGIBLE / np.minimum(costs[light].max(), 1e3 * costs[light])
     states, inputs = (np.outer(root, root) for root in np.split(np.sqrt(factors), [n]))
-    return Q * states, R * inputs, S * inputs, of_parts[n:]
+    return Q * states, R * inputs, S * inputs, P * states, of_parts[n:]
 
 
-def with_tie_breakers(system: System, Q: Array, R: Array, S: Array, *, is_priced: bool) -> tuple[Array, Array, Array]:
+def with_tie_breakers(
+    system: System, Q: Array, R: Array, S: Array, P: Array, *, is_priced: bool
+) -> tuple[Array, Array, Array]:
     """Prices or an input's target may be all that a user wants. A slight weight then makes the plan unique."""
     on_states, on_inputs = by_limits(system)[0], np.diag(system.scales.input_ranges**-2)
-    dearest = max((np.diag(Q) / np.diag(on_states)).max(), (np.diag(R + S) / np.diag(on_inputs)).max())
+    dearest = max((np.diag(Q + P) / np.diag(on_states)).max(), (np.diag(R + S) / np.diag(on_inputs)).max())
     slight = BESIDE_WEIGHTS * dearest or BESIDE_PRICES
     if not Q.any():
         Q = slight * on_states
@@ -90,7 +94,8 @@ def by_limits(system: System) -> tuple[Array, Array, Array]:
 def _independent_parts(system: System, Q: Array, R: Array) -> list[Mask]:
     """Masks of the states and inputs that neither the plant, a limit nor a weight ties to the others."""
     H = 1.0 * (system.states.H != 0)
-    tied = np.block([[np.abs(system.A) + np.abs(Q) + H.T @ H, system.B], [system.B.T, R]]) != 0
+    inputs = R + np.abs(system.Hu.T) @ np.abs(system.Hu)
+    tied = np.block([[np.abs(system.A) + np.abs(Q) + H.T @ H, system.B], [system.B.T, inputs]]) != 0
     tied = tied | tied.T | np.eye(len(tied), dtype=bool)
     for _ in range(len(tied).bit_length()):
         tied = tied @ tied

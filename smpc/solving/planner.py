@@ -147,6 +147,7 @@ class Planner:
 
         Its terminal set takes the horizon's last row to last for ever, so where the tables go on, they are followed
         further. What lies beyond the mission is kept if it can be, so that a controller that runs on is still safe.
+        A table may also end by pinning an input, which leaves the terminal feedback no room at all.
         """
         yield first
         if first.qp.kind == "ending":
@@ -156,7 +157,7 @@ class Planner:
             yield self._again(first, ahead, first.qp.kind, furthest)
         if self._sees_mission_end(first.k):
             yield self._again(first, ahead, "ending", self.horizon)
-        elif furthest < changing:
+        elif furthest < changing or first.window.inputs is not None:
             yield self._again(first, ahead, "ending", furthest)
 
     def _steer_back(self, posed: Posed) -> Answer:

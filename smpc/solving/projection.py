@@ -86,7 +86,10 @@ class Posed:
     def all_room(self) -> Array:
         """The room in every row; in those that a decision can move, less the back-off."""
         qp = self.qp
-        return qp.all_sides(self.k, self.window.h) - qp.back_off - qp.all_rows[:, qp.size :] @ self.parameters
+        return self._all_sides() - qp.back_off - qp.all_rows[:, qp.size :] @ self.parameters
+
+    def _all_sides(self) -> Array:
+        return self.qp.all_sides(self.k, self.window.h, self.window.inputs)
 
     def is_blocked(self) -> Mask:
         """For each row of `parameters`, whether a hard limit is broken that no decision can move."""
@@ -94,7 +97,7 @@ class Posed:
         if qp.is_optional or qp.nominal.settings.soft:
             return np.zeros(self.parameters.shape[:-1], dtype=bool)
         values = self.parameters.dot(qp.all_rows[~qp.movable, qp.size :].T)
-        return (values - qp.all_sides(self.k, self.window.h)[~qp.movable]).max(axis=-1, initial=0) > ROUNDING
+        return (values - self._all_sides()[~qp.movable]).max(axis=-1, initial=0) > ROUNDING
 
     def has_plan(self) -> bool:
         """It takes DAQP's word for a no, so it serves statistics, not control."""
@@ -108,7 +111,7 @@ class Posed:
     def optimal_plan(self) -> Array | None:
         """If no limit is in the way, or DAQP finds it."""
         qp = self.qp
-        step = self.projection.step_by_daqp(qp.sides(self.k, self.window.h) + qp.slack.dot(self.parameters))
+        step = self.projection.step_by_daqp(qp.sides(self.k, self.window) + qp.slack.dot(self.parameters))
         if step is None:
             return None
         if step is self.projection.no_step:

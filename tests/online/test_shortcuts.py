@@ -8,6 +8,7 @@ from smpc.ranges import Ranges
 from smpc.solving.batch import Batch, shortest_steps
 from smpc.solving.daqp_solver import Daqp
 from tightening.model.actuator import Actuator
+from tightening.model.input_limits import InputLimits
 
 
 def shortest_step(rows, slack):
@@ -49,7 +50,9 @@ def test_a_batch_overlooks_no_broken_row(escaped):
 def test_one_run_may_borrow_what_a_run_among_many_may():
     unlimited = {key: np.full(2, np.inf if "max" in key else -np.inf) for key in Actuator._fields if key[0] == "d"}
     levels = {"u_min": [-1, 0], "u_max": [1, 9], "v_min": [-0.2, 1], "v_max": [0.7, 2]}
-    ranges = Ranges(Actuator(**unlimited, **{key: np.array(one, float) for key, one in levels.items()}), borrow=True)
+    actuator = Actuator(**unlimited, **{key: np.array(one, float) for key, one in levels.items()})
+    inputs = InputLimits.of(actuator, np.zeros((0, 2)), np.zeros(0), np.ones(2, bool), np.ones(2))
+    ranges = Ranges(actuator, inputs, borrow=True)
     feedbacks, last = np.random.default_rng(0).standard_normal((500, 2)) * [1, 4], np.zeros(2)
     alone = np.array([ranges.admissible(feedback, last, last) for feedback in feedbacks])
     np.testing.assert_array_equal(alone.swapaxes(0, 1), ranges.admissible(feedbacks, last, last))

@@ -19,6 +19,7 @@ from tightening import Gaussian, GuaranteeWarning, InfeasibleError, Tube
 
 SEEDS = list(range(*map(int, os.environ.get("MIXES", "0:100").split(":"))))
 ONCE_FAILED = [778]  # a corner of B alone was said to change A
+FORCED = {"slow": {"load", "drift", "gain", "constant"}, "input limits": {"shared limits", "table of inputs"}}
 
 
 def started(seed, folder):
@@ -42,8 +43,9 @@ def started(seed, folder):
 
 def assert_promise_kept(mix, run):
     assert (run.excess[run.covered] <= 0).all(), (mix.features, np.flatnonzero(run.covered & (run.excess > 0)))
-    assert (mix.u_min <= run.inputs).all() and (run.inputs <= mix.u_max).all()
+    assert mixes.meets_input_limits(mix, run.inputs)
     moves = np.diff(run.inputs, axis=0, prepend=mix.u0[None])
+    moves = moves[run.covered] if mix.input_tables else moves  # a table comes before the rate limit
     assert (mix.du_min <= moves).all() and (moves <= mix.du_max).all()
 
 
@@ -51,7 +53,7 @@ def assert_promise_kept(mix, run):
 def test_no_covered_step_breaks_a_limit(seed, tmp_path, record_property):
     mix, controller, errors, flips, run = started(seed, tmp_path)
     assert_promise_kept(mix, run)
-    assert run.covered.all() or mix.features & {"skip", "soft"}
+    assert run.covered.all() or mix.features & {"skip", "soft", "table of inputs"}
     record_property("features", sorted(mix.features))
     record_property("nearest", float(run.excess[run.covered].max(initial=-1)))
 
@@ -59,7 +61,7 @@ def test_no_covered_step_breaks_a_limit(seed, tmp_path, record_property):
     in_c = Compiled(controller, tmp_path / "c", **mix.tables)
     run_in_c = mixes.run(mix, in_c, mixes.Plant(mix, errors, flips), lambda: bool(in_c.ask("covered")))
     assert_promise_kept(mix, run_in_c)
-    if not mix.features & {"table of limits", "forecast", "soft"}:  # where those leave no plan, the two may differ
+    if not mix.features & {*mixes.CHANGING, "soft"}:  # where those leave no plan, the two may differ
         assert run_in_c.covered.tolist() == run.covered.tolist()
 
     assert_simulator_runs_the_same_plant(mix, controller, errors)
@@ -82,32 +84,36 @@ def assert_simulator_runs_the_same_plant(mix, controller, errors):
             warnings.simplefilter("ignore", GuaranteeWarning)
             result = closed_loop(controller, plant.x if is_placed else None, 12, 1, noise=Gaussian(0), **truth | tables)
     except InfeasibleError:
-        assert mix.features & {"forecast", "corner models", "skip"}  # its start differs a little from the other's
+        assert mix.features & {*mixes.CHANGING, "corner models", "skip"}  # its start differs from the other's
         return
     outputs = np.array([plant.step(u) for u in result.u[0]])
     assert (np.abs(result.outputs[0] - outputs) < 0.003 * mix.sizes + 40 * mixes.TINY**0.5).all()
 
 
 @pytest.mark.parametrize("seed", first_few(3, SEEDS[: len(SEEDS) // 2]))
-def test_slow_errors_keep_the_plan_and_the_risk_under_noise_and_hostile_wishes(seed):
-    mix = mixes.draw(seed, {"load", "drift", "gain", "constant"})
+@pytest.mark.parametrize("kind", FORCED)
+def test_the_plan_and_the_risk_are_kept_under_noise_and_hostile_wishes(kind, seed):
+    mix = mixes.draw(seed, FORCED[kind])
+    tables = mix.input_tables if kind == "input limits" else {}
     if (tube := mixes.designed(mix, noise=Gaussian(0.01**2))) is None:
         pytest.skip("no tube fits")
     is_placed = mix.x_op is not None and "start from reading" not in mix.features
     wishes = np.repeat(mix.u_op + mix.extreme(np.full((mixes.STEPS, 200, mix.m), 3)), mix.rng.integers(3, 25), axis=0)
     try:
         controller = Controller(tube, 15, Qy=1, u0=mix.u0, borrow=bool(seed % 2), x0=mix.x0 if is_placed else None)
-        result = closed_loop(controller, mix.x0 if is_placed else None, mixes.STEPS, 200, policy=lambda k, _: wishes[k])
+        x0 = mix.x0 if is_placed else None
+        result = closed_loop(controller, x0, mixes.STEPS, 200, policy=lambda k, _: wishes[k], **tables)
     except InfeasibleError as error:
-        assert "At step" not in str(error)
-        pytest.skip("the start is infeasible")
-    assert (result.uncovered, result.alarms) == (0, ()) and not result.excess()[0]
+        assert tables or "At step" not in str(error)
+        pytest.skip("the start is infeasible, or the table leaves no plan")
+    assert not result.excess()[0]
+    assert mixes.meets_input_limits(mix, result.u) if tables else (result.uncovered, result.alarms) == (0, ())
 
 
 def test_the_family_has_its_rarer_features():
     features = set().union(*(mixes.draw(seed).features for seed in range(120)))
     assert {"D", "fractional delay", "integrator", "corner models", "start from reading", "forecast"} <= features
-    assert {"drift", "constant", "tolerances"} <= features
+    assert {"drift", "constant", "tolerances", "shared limits", "table of inputs"} <= features
 
 
 def test_a_tube_that_is_too_narrow_is_caught():

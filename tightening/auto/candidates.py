@@ -39,13 +39,14 @@ class Score(NamedTuple):
 class Task:
     """It lasts `steps`, and holds its setpoints with `inputs` (a row each). `score` gives None if a tube cannot do it.
 
-    `borrow` is the controller's setting, if the user gave it.
+    `borrow` is the controller's setting, if the user gave it. `input_limits` are the sides that its tables give.
     """
 
     steps: int
     inputs: Array
     score: Callable[[Tube], Score | None] | None = None
     borrow: bool | None = None
+    input_limits: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

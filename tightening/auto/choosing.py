@@ -46,7 +46,7 @@ def tuned_tube(system: System, options: Options, task: Task | None = None) -> Tu
     needed: Array | None = task.inputs
     if is_free:  # but the plan must be able to end at some steady state
         needed = None if system.E.size else central_steady_input(system)
-    room, wider = (is_needed * room_for_reserve(system, inputs) for inputs in (needed, None))
+    room, wider = (is_needed * room_for_reserve(system, inputs, task.input_limits) for inputs in (needed, None))
     with one_blas_thread():
         for reserves in [room, wider] if (wider > room).any() else [room]:  # a tube matters more than the setpoint
             if _may_start_from_its_reading(system):
@@ -213,7 +213,7 @@ def _fits_with_gaussian_noise(search: Search) -> bool:
 
 def _with_most_reserve(system: System, options: Options, task: Task) -> Tube | None:
     """About the smallest split tube that any search would find."""
-    search = Search(system, options, task, room_for_reserve(system, None))
+    search = Search(system, options, task, room_for_reserve(system, None, task.input_limits))
     setting = search.settings.best(LARGEST_SHARE, search.shortest_mission)
     if setting is None or np.isinf(setting.size):
         return None

@@ -15,7 +15,9 @@ from tightening.methods.interface import Request
 from tightening.methods.split.allocation import Allocation, Norms
 from tightening.model.actuator import NOMINAL_KEYS, SIGNS, Actuator
 from tightening.model.error_model import ErrorModel
+from tightening.model.input_limits import most_added, rows_of
 from tightening.model.linear import is_schur
+from tightening.model.polytope import maximise
 from tightening.model.system import System
 from tightening.noise import Gaussian
 
@@ -23,6 +25,8 @@ ONE_SIDED = 30  # input scales: the room beside the only limit of an input that 
 SATURATION_RISK = 0.05  # of the risk; giving it away widens a tightening by under 1 %
 SPARE = 1.3  # times the quantile, where the room allows: saturation then takes nearly none of the risk
 MEMORY = 100  # steps over which a contraction adds up saturation, as a first guess
+TABLE_ROWS = 50  # of a table, for which the room in shared limits is found by a linear program each
+NO_ROOM = 1e-6  # a smaller share of the room is the rounding of such a program
 SEARCHES, FEW_SEARCHES = 7, 2  # quantiles that are tried, for a usual plant and for a large one
 
 
@@ -139,18 +143,45 @@ def _objective(setting: Setting) -> float:
     return setting.budget.objective(setting.size, setting.model.actuator.reserves)
 
 
-def room_for_reserve(system: System, needed: Array | None) -> Array:
+def room_for_reserve(system: System, needed: Array | None, tables: Array | None = None) -> Array:
     """The most that each reserve could be: half of the range, or less where the `needed` inputs lie nearer a limit.
 
-    It is zero where the user has fixed the nominal limit, or the actuator has none.
+    It is zero where the user has fixed the nominal limit, or the actuator has none. It fits the narrowest row of the
+    `tables` of the inputs' limits, and inputs that share a limit share its room.
     """
     outer, inner = system.actuator.sides
     half = np.tile((inner[0] + inner[1]) / 2, (2, 1))
     if needed is not None:
         spare = outer[:2] - [np.atleast_2d(needed).max(axis=0), -np.atleast_2d(needed).min(axis=0)]
         half = np.where(spare > 0, np.minimum(half, spare), half)
+    sides = system.input_limits.stated.actual[None] if tables is None else np.unique(tables, axis=0)
+    least, greatest = system.input_limits.box(sides)
+    half = np.minimum(half, (greatest - least).min(axis=0) / 2)
     room = np.vstack([np.where(np.isfinite(half), half, ONE_SIDED * system.scales.inputs), outer[2:]])
-    return np.where(np.isfinite(outer) & np.array([[key in system.left_out] for key in NOMINAL_KEYS]), room, 0)
+    room = np.where(np.isfinite(outer) & np.array([[key in system.left_out] for key in NOMINAL_KEYS]), room, 0)
+    if len(system.hu):
+        room[:2, system.Hu.any(axis=0)] *= _shared_room(system, room[:2], needed, sides)
+    return room
+
+
+def _shared_room(system: System, room: Array, needed: Array | None, sides: Array) -> float:
+    """The largest share of their `room` that the inputs in shared rows can all have, under each row of `sides`."""
+    rows, is_shared = rows_of(system.Hu), system.Hu.any(axis=0)
+    taken = most_added(system.Hu, room * is_shared)
+    given = np.where(room > 0, 0, system.actuator.reserves[:2]) * is_shared
+    sides, found = sides - np.where(np.isinf(sides), 0, most_added(system.Hu, np.nan_to_num(given, posinf=0))), 1.0
+    # A long table is judged by the rows that are narrowest in some limit, and by a sample of the others.
+    for side in sides[np.union1d(sides.argmin(axis=0), np.arange(0, len(sides), 1 + len(sides) // TABLE_ROWS))]:
+        kept, share = np.isfinite(side), np.eye(system.m + 1)[-1]
+        found = min(
+            found,
+            maximise(share, np.vstack([np.column_stack([rows, taken])[kept], share]), np.append(side[kept], 1))[0],
+        )
+    if needed is not None:
+        spare = system.hu - (np.atleast_2d(needed) @ system.Hu.T).max(axis=0)
+        used = (spare > 0) & (taken[2 * system.m :] > 0)
+        found = min(found, (spare[used] / taken[2 * system.m :][used]).min(initial=1))
+    return found if found > NO_ROOM else 0
 
 
 def narrowed(actuator: Actuator, reserves: Array) -> Actuator:

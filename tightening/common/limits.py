@@ -9,6 +9,7 @@ STATES = 200
 MANY_STATES = 60  # nothing is refused past these, but what takes linear programs or a Schur form gives way
 INPUTS = 20
 FACETS = 1000
+SHARED_LIMITS = 200  # rows of Hu
 MODELS = 64  # corners of an uncertainty, or models in the grid of one channel's tolerances
 GRID_MODELS = 1024  # in the grids of all channels
 COMPONENTS = 1000  # of a noise

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tightening.common.arrays import Array
+from tightening.model.input_limits import rows_of
 from tightening.model.polytope import maximise
 from tightening.model.system import System
 
@@ -45,9 +46,9 @@ class SteadyStates:
 
 def can_settle(system: System, tightening: Array) -> bool:
     """Whether a steady state lies inside the tightened limits, with a nominal input in its range."""
-    H, inputs = system.states.H, np.eye(system.m, system.n + system.m, system.n)
-    rows = np.vstack([np.pad(H, ((0, 0), (0, system.m))), inputs, -inputs])
-    sides = np.concatenate([system.states.h - tightening, system.v_max, -system.v_min])
+    H, inputs = system.states.H, rows_of(system.Hu)
+    rows = np.vstack([np.pad(H, ((0, 0), (0, system.m))), np.pad(inputs, ((0, 0), (system.n, 0)))])
+    sides = np.append(system.states.h - tightening, system.input_limits.stated.nominal)
     return SteadyStates.of(system).inside(rows[np.isfinite(sides)], sides[np.isfinite(sides)]) is not None
 
 

@@ -33,6 +33,7 @@ from tightening.model.dynamics import Dynamics, checked_dynamics
 from tightening.model.error_model import ErrorModel
 from tightening.model.extension import Extension, checked_extension
 from tightening.model.facets import Facets, checked_facets
+from tightening.model.input_limits import InputLimits, checked_shared_limits
 from tightening.model.integral import (
     USUAL_WEIGHT,
     Integral,
@@ -157,6 +158,10 @@ class System(Immutable):
         reserve.
     L_load : float, default 0.1
         The weight of each new innovation in that mean, above 0 and at most 1.
+    Hu : array_like of shape (rows, m), optional
+        With `hu`, it gives the limits `Hu u ≤ hu` that inputs share. They always hold. There are none by default.
+    hu : float or array_like of shape (rows,), optional
+        The right-hand sides of those limits.
 
     Attributes
     ----------
@@ -170,7 +175,7 @@ class System(Immutable):
         All limits, those on the outputs included.
     noise, sensor, uncertainty
         As they were given, with their defaults filled in. `uncertainty` is None if all of it is zero.
-    u_min, u_max, v_min, v_max, du_min, du_max, dv_min, dv_max, x_op, u_op : ndarray
+    u_min, u_max, v_min, v_max, du_min, du_max, dv_min, dv_max, Hu, hu, x_op, u_op : ndarray
         As they were given, with an entry for each component.
     dt, state_names, input_names
         As they were given, or their defaults.
@@ -193,6 +198,7 @@ class System(Immutable):
     dynamics: ClassVar[Dynamics]
     actuator: ClassVar[Actuator]
     facets: ClassVar[Facets]
+    input_limits: ClassVar[InputLimits]
     scales: ClassVar[Scales]
     provenance: ClassVar[Provenance]
     rest: ClassVar[Rest | None]  # if a run starts at rest
@@ -201,6 +207,8 @@ class System(Immutable):
     K: Array
     K_load: Array | None
     L_load: float | None
+    Hu: Array
+    hu: Array
     noise: Noise
     sensor: FittedSensor | None
     uncertainty: FittedUncertainty | None
@@ -259,6 +267,8 @@ class System(Immutable):
         delay: ArrayLike | None = None,
         K_load: ArrayLike | None = None,
         L_load: float | None = None,
+        Hu: ArrayLike | None = None,
+        hu: ArrayLike | None = None,
         provenance: Provenance | None = None,
         extension: Extension | None = None,
         own_outputs: Outputs | None = None,
@@ -283,6 +293,7 @@ class System(Immutable):
         noise = sized_noise(noise, n)
         open_filter = open_keys(sensor)
         sensor = None if sensor is None else fitted(sensor, A, noise.covariance)
+        Hu, hu, u_min, u_max = checked_shared_limits(Hu, hu, u_min, u_max, dynamics.input_names)
         nominal = {"v_min": v_min, "v_max": v_max, "dv_min": dv_min, "dv_max": dv_max}
         actuator = checked_actuator(
             dynamics.input_names, u_min=u_min, u_max=u_max, du_min=du_min, du_max=du_max, **nominal
@@ -316,7 +327,10 @@ class System(Immutable):
         fill(self, dynamics=dynamics, actuator=actuator, facets=facets, scales=scales, provenance=stated)
         fill(self, K=gain, noise=noise, sensor=sensor, uncertainty=uncertainty)
         fill(self, extension=extension, own_outputs=own_outputs, outputs=outputs, rest=rest)
-        fill(self, **self._integral_gains(K_load, L_load))
+        fill(self, Hu=Hu, hu=hu, **self._integral_gains(K_load, L_load))
+        has_feedback = np.any(gain if self.K_load is None else np.hstack([gain, self.K_load]), axis=1)
+        units = scales.input_ranges if len(hu) else np.ones(m)
+        fill(self, input_limits=InputLimits.of(actuator, self.Hu, self.hu, has_feedback, units))
 
     def _integral_gains(self, K_load: ArrayLike | None, L_load: float | None) -> dict[str, Any]:
         if self.uncertainty is None or not self.uncertainty.slow_columns.size:

@@ -105,6 +105,8 @@ class _Document(_Strict):
     du_max: Limit | None = None
     dv_min: Limit | None = None
     dv_max: Limit | None = None
+    Hu: Matrix | None = None
+    hu: list[float] | None = None
     x_op: list[float]
     u_op: list[float]
     dt: float | None
@@ -133,6 +135,7 @@ class _Document(_Strict):
 def problem_data(system: System) -> dict[str, Any]:
     """What the plant does not have is left out."""
     arrays = SYSTEM_ARRAYS + (RATE_LIMITS if system.actuator.limits_moves else ()) + (("E",) if system.E.size else ())
+    arrays += ("Hu", "hu") if len(system.hu) else ()
     data = {
         **{name: getattr(system, name).tolist() for name in arrays},
         "H": system.states.H.tolist(),
@@ -256,7 +259,7 @@ def _fields(document: _Document) -> dict[str, Any]:
 
 
 def _system(document: _Document) -> System:
-    names = (*SYSTEM_ARRAYS, *RATE_LIMITS, "E", "K_load", "L_load", "dt", "state_names", "input_names")
+    names = (*SYSTEM_ARRAYS, *RATE_LIMITS, "E", "Hu", "hu", "K_load", "L_load", "dt", "state_names", "input_names")
     given = {name: value for name in names if (value := getattr(document, name)) is not None}
     if (document.sensor is None) != (document.L is None):
         raise InputError("sensor and L belong together.")

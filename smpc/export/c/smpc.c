@@ -24,6 +24,7 @@ typedef char constants_keep_their_precision[sizeof(0.1) >= sizeof(real) ? 1 : -1
 #include "smpc_data.h"
 
 #include "smpc_tables.h"
+#include "smpc_inputs.h"
 #include "smpc_rows.h"
 #include "smpc_factor.h"
 #include "smpc_solver.h"
@@ -51,7 +52,9 @@ static struct {
 /* What the present step works with. */
 static struct {
     real innovation[NY], first_innovation[NY], feedback[NU], u[NU], v[NU];
+    real kept[NU]; /* the part of the feedback that lies within its reserves */
     range allowed[NU];
+    int input_tables_are_usable, inputs_continue;
 } now;
 
 static real *const z = parameters + AT_START, *const error = parameters + AT_ERROR;
@@ -106,23 +109,41 @@ static void take_over(void) {
     for (int j = 0; j < NU; j++) memory.v[j] = memory.u[j] - within_reserves(j, feedback_on(j), feedback_on(j));
 }
 
-/* Fills in the rest of the parameters, but for the proposed input. Returns whether a plan can be made from them. */
-static int prepare(void) {
-    parameters[AT_ONE] = 1;
+/* Under shared limits or a table, a v that borrows leaves room only for the part of the feedback that is kept. */
+static void find_allowed_inputs(void) {
+    real sides[INPUT_LIMITS] = {0};
+    for (int i = 0; are_inputs_restricted() && i < INPUT_LIMITS; i++) {
+        const real kept = i < FIRST_LOWER    ? now.kept[i]
+                          : i < FIRST_SHARED ? -now.kept[i - FIRST_LOWER]
+                                          : row_times(&HU, i - FIRST_SHARED, now.kept);
+        sides[i] = BORROWS ? input_sides_at(0)->actual[i] - kept : input_sides_at(0)->nominal[i];
+    }
+    copy(parameters + AT_SHARED, sides + FIRST_SHARED, SHARED_LIMITS);
     for (int j = 0; j < NU; j++) {
-        now.feedback[j] = feedback_on(j);
-        if (MARGIN_RESPONSES) /* the last plan has allowed for no more than this */
-            now.feedback[j] = within_reserves(j, now.feedback[j], memory.u[j] - memory.v[j]);
-        now.allowed[j] = admissible(j, now.feedback[j], memory.u[j], memory.v[j]);
+        now.allowed[j] = are_inputs_restricted() ? admissible_within(j, sides, now.feedback[j], memory.u[j], memory.v[j])
+                                                 : admissible(j, now.feedback[j], memory.u[j], memory.v[j]);
         parameters[AT_LEAST + j] = now.allowed[j].least;
         parameters[AT_GREATEST + j] = now.allowed[j].greatest;
     }
+}
+
+/* Fills in the rest of the parameters, but for the proposed input. Returns whether a plan can be made from them. */
+static int prepare(void) {
+    parameters[AT_ONE] = 1;
+    const int tables_are_usable = read_tables(parameters) && now.input_tables_are_usable;
+    tables_continue &= now.inputs_continue;
+    for (int j = 0; j < NU; j++) {
+        now.feedback[j] = feedback_on(j);
+        now.kept[j] = within_reserves(j, now.feedback[j], memory.u[j] - memory.v[j]);
+        if (MARGIN_RESPONSES || (LIMITS_RATE && are_inputs_restricted())) /* the last plan has allowed for no more */
+            now.feedback[j] = now.kept[j];
+    }
+    find_allowed_inputs();
     for (int j = 0; j < CHI - NX; j++) {
         parameters[AT_START + NX + j] = memory.v[j];
         parameters[AT_ERROR + NX + j] = memory.u[j] - memory.v[j];
     }
     find_margins(memory.k, memory.u, now.feedback);
-    const int tables_are_usable = read_tables(parameters);
     shift_plan(memory.k);
     return tables_are_usable && are_usable(z, NX) && are_usable(error, NX);
 }
@@ -137,6 +158,7 @@ static void hold_to_range(real *v) {
 static void add_feedback(void) {
     hold_to_range(now.v);
     for (int j = 0; j < NU; j++) now.u[j] = applied(j, now.v[j] + now.feedback[j], memory.u[j]);
+    if (are_inputs_restricted()) apply_within_limits(now.u, now.v, now.kept, now.feedback, memory.u);
 }
 
 /* Each of these two sets `now.u`, `now.v` and the outcome, and returns whether it made a new plan. */
@@ -163,11 +185,10 @@ static int nearly_meets(const real *proposed) {
 }
 
 static int control_near(const real *wanted) {
-    real *const proposed = parameters + AT_PROPOSED, reachable[NU], unclipped[NU];
-    for (int j = 0; j < NU; j++) {
-        reachable[j] = applied(j, wanted[j], memory.u[j]);
-        proposed[j] = unclipped[j] = reachable[j] - now.feedback[j];
-    }
+    real *const proposed = parameters + AT_PROPOSED, possible[NU], unclipped[NU];
+    for (int j = 0; j < NU; j++) possible[j] = applied(j, wanted[j], memory.u[j]);
+    if (are_inputs_restricted()) pull_into_limits(possible, memory.u);
+    for (int j = 0; j < NU; j++) proposed[j] = unclipped[j] = possible[j] - now.feedback[j];
     hold_to_range(proposed);
     report.outcome = keep_limits(&SAFETY_FILTER, memory.k, now.v);
     /* The filter's pull towards the last plan leaves a slight bias, which solving again about the answer removes. */
@@ -176,8 +197,10 @@ static int control_near(const real *wanted) {
     for (int j = 0; j < NU; j++)
         if (miss_of(j, now.v[j], proposed[j]) <= SAME) now.v[j] = proposed[j];
     add_feedback();
-    for (int j = 0; j < NU; j++)
-        if (now.v[j] == unclipped[j]) now.u[j] = reachable[j];
+    int is_all_wanted = 1; /* inputs that share a limit can only be replaced together */
+    for (int j = 0; j < NU; j++) is_all_wanted &= miss_of(j, now.u[j], possible[j]) <= SAME;
+    for (int j = 0; j < NU; j++) /* the sum misses it by its rounding */
+        if (are_inputs_restricted() ? is_all_wanted : now.v[j] == unclipped[j]) now.u[j] = possible[j];
     return is_plan(report.outcome);
 }
 
@@ -213,8 +236,11 @@ static void judge_coverage(void) {
     memory.is_intact &= keeps_corner_premise();
     for (int j = 0; j < NU; j++) memory.is_intact &= now.allowed[j].least <= now.allowed[j].greatest;
     memory.is_intact &= are_usable(table_row(TABLE_D, 0), ND) && is_rounding_covered() && !watchdog_alarm();
+    for (int j = 0; LIMITS_RATE && are_inputs_restricted() && j < NU; j++) /* a table may have forced a larger move */
+        memory.is_intact &= memory.u[j] + DU_MIN[j] <= now.u[j] && now.u[j] <= memory.u[j] + DU_MAX[j];
+    const int has_room = !are_inputs_restricted() || input_sides_at(0)->has_room;
     const int is_in_mission = !SMPC_MISSION || memory.k <= SMPC_MISSION;
-    report.is_covered = IS_VERIFIED && memory.is_intact && is_in_mission && is_inside();
+    report.is_covered = IS_VERIFIED && memory.is_intact && is_in_mission && has_room && is_inside();
 }
 
 static void move_on(void) {
@@ -244,8 +270,9 @@ static smpc_status wait_to_begin(smpc_status status) {
     real signals[SIGNALS];
     clear(signals, SIGNALS);
     copy(signals, memory.z, NX);
-    for (int j = 0; j < NU; j++)
-        signals[SIGNAL_V + j] = now.u[j] = memory.u[j] = memory.v[j] = applied(j, memory.u[j], memory.u[j]);
+    for (int j = 0; j < NU; j++) now.u[j] = memory.u[j] = applied(j, memory.u[j], memory.u[j]);
+    if (are_inputs_restricted()) pull_into_limits(now.u, memory.u);
+    for (int j = 0; j < NU; j++) signals[SIGNAL_V + j] = memory.u[j] = memory.v[j] = now.u[j];
     signals[SIGNAL_ONE] = 1;
     for (int i = NX - ADDED_STATES; i < NX; i++)
         if (IS_DELAY_LINE[i - (NX - ADDED_STATES)]) memory.z[i] = row_times(&MODEL, i, signals);
@@ -256,6 +283,8 @@ static smpc_status wait_to_begin(smpc_status status) {
 /* `measurement` is NULL if it was lost, and `wanted` if the input is the controller's own. Sets `now.u`. */
 static smpc_status decide(const real *measurement, const real *wanted) {
     memory.is_intact &= measurement || SURVIVES_LOST_SAMPLES;
+    now.inputs_continue = 1;
+    now.input_tables_are_usable = read_input_limits(&now.inputs_continue);
     if (!measurement && !HAS_STATED_START && memory.k == 0) return wait_to_begin(SMPC_REJECTED);
     estimate_error(measurement);
     if (TAKES_OVER && memory.k == 0) take_over();
@@ -356,6 +385,16 @@ void smpc_set_x_max(const smpc_real *rows, long count) { set_limit_table(TABLE_X
 void smpc_set_y_min(const smpc_real *rows, long count) { set_limit_table(TABLE_Y_MIN, rows, count); }
 
 void smpc_set_y_max(const smpc_real *rows, long count) { set_limit_table(TABLE_Y_MAX, rows, count); }
+#endif
+
+#if SMPC_INPUT_TABLES
+void smpc_set_u_min(const smpc_real *rows, long count) { set_input_table(TABLE_U_MIN, rows, count); }
+
+void smpc_set_u_max(const smpc_real *rows, long count) { set_input_table(TABLE_U_MAX, rows, count); }
+
+#if SHARED_LIMITS
+void smpc_set_hu(const smpc_real *rows, long count) { set_input_table(TABLE_HU, rows, count); }
+#endif
 #endif
 
 #if SMPC_LOADS

@@ -31,7 +31,7 @@ static int sees_mission_end(const planner *by, long long k) {
 }
 
 static const problem *posed(const planner *by, long long k) {
-    if (SMPC_LIMIT_TABLES && is_scheduled) return by->scheduled;
+    if ((SMPC_LIMIT_TABLES || SMPC_INPUT_TABLES) && is_scheduled) return by->scheduled;
     return MUST_END && sees_mission_end(by, k) ? by->ending : by->usual;
 }
 
@@ -80,7 +80,7 @@ static smpc_outcome keep_limits(const planner *by, long long k, real *v) {
     plan_lasts = is_assured || found == FOUND;
     if (found == NO_PLAN && !is_assured) {
         /* The terminal set takes the horizon's last row to last for ever, which neither of these does. */
-        if (by->ending && !first->is_ending && (is_ending || tables_go_beyond(first->horizon)))
+        if (by->ending && !first->is_ending && (is_ending || inputs_are_narrowed || tables_go_beyond(first->horizon)))
             found = attempt(by->ending, k);
         if (SOFT && found == NO_PLAN) {
             found = steer_back(is_ending && by->ending ? by->ending : first, k);

@@ -13,6 +13,29 @@ static real tightened(const real *sides, const real *delta, int facet) {
     return lesser((sides[facet] - delta[DELTA_COLUMNS[facet]]) * FACET_SCALES[facet], NO_LIMIT);
 }
 
+/* By how much the tables move one of the later input rows at a stage. */
+static real narrowing(const problem *qp, int stage, int row) {
+    const int column = (int)qp->input_columns[row] - 1;
+    if (column < 0) return 0;
+    const input_sides *sides = input_sides_at(stage);
+    return qp->input_scales[row] * (qp->is_performance ? sides->actual[column] - STATED_SIDES[column]
+                                                       : sides->nominal[column] - NOMINAL_SIDES[column]);
+}
+
+/* A table may pin an input, so its rows have no back-off. The loop holds the input to them in any case. */
+static void narrow_inputs(const problem *qp) {
+    const int count = qp->later_input_rows.rows;
+    real *room = rooms + qp->stage_rows - (qp->horizon - qp->first_tabled) * count;
+    for (int i = qp->first_tabled; i < qp->horizon; i++) {
+        const real back_off = qp->is_performance ? 0 : BACK_OFF * (1 + (real)i / (real)qp->horizon);
+        for (int r = 0; r < count; r++, room++) *room += qp->input_columns[r] ? narrowing(qp, i, r) + back_off + PINNED : 0;
+    }
+    for (int end = 0; end < qp->terminal.ends.rows; end++) {
+        const int row = (int)qp->terminal.end_limits[end] - FACETS;
+        if (row >= 0 && row < count) room[end] += narrowing(qp, qp->horizon, row);
+    }
+}
+
 /* Sets the room in the chosen rows at step k. The others get so much that they never bind. */
 static void pose(const problem *qp, long long k, row_choice chosen) {
     const int ends = qp->terminal.ends.rows;
@@ -24,9 +47,10 @@ static void pose(const problem *qp, long long k, row_choice chosen) {
     }
     const real *sides = limits_at(qp->horizon), *delta = settled_at(k + qp->horizon);
     for (int end = 0; end < ends; end++) {
-        const int facet = (int)qp->terminal.end_facets[end];
+        const int facet = (int)qp->terminal.end_limits[end];
         if (facet < FACETS) rooms[qp->stage_rows + end] += tightened(sides, delta, facet);
     }
+    if (SMPC_INPUT_TABLES && inputs_are_narrowed) narrow_inputs(qp);
     for (int r = 0; r < qp->stage_rows + ends; r++)
         if (qp->is_fixed[r] != (chosen == FIXED_ROWS)) rooms[r] = NO_LIMIT;
 }

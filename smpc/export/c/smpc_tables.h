@@ -7,6 +7,7 @@ typedef struct {
 
 static table tables[TABLES];
 static int is_scheduled; /* whether a table has moved a limit since the last reset */
+static int inputs_are_narrowed; /* the same for the limits of the inputs alone */
 static real present_sides[LAGGED_SIDES + 1]; /* as the step before saw them, for the facets that lag */
 static int tables_continue; /* whether the forecast is as the step before saw it, and no limit is tighter */
 
@@ -21,7 +22,7 @@ static const real *table_row(int which, long ahead) {
 
 static void reset_tables(void) {
     for (int which = 0; which < TABLES; which++) tables[which] = (table){TABLE_KINDS[which].first_row, 1};
-    is_scheduled = 0;
+    is_scheduled = inputs_are_narrowed = 0;
     copy(present_sides, LIMITS, LAGGED_SIDES);
 }
 

@@ -13,7 +13,7 @@ typedef struct {
     sparse lines, ends;
     sparse steady;          /* chi_s, less its base, from the ending */
     const entry *row_ends;  /* two for each line */
-    const entry *end_facets; /* FACETS for an end that no state limit moves */
+    const entry *end_limits; /* the facets are counted first, and then the problem's later input rows */
     const real *end_scales;
 } terminal_set;
 
@@ -28,6 +28,10 @@ typedef struct {
     sparse gain, feedforward;
     sparse first_input_rows, later_input_rows; /* on a stage's signals */
     sparse margin_rows;  /* on the coordinates: what the margin adds to the first rows */
+    int is_performance;  /* its inputs keep to the actual limits, and not to the nominal ones */
+    int first_tabled;    /* the first stage that has `later_input_rows` */
+    const entry *input_columns; /* for each of those: one more than its place among the input_sides, or zero */
+    const real *input_scales;
     terminal_set terminal;
     const unsigned char *is_fixed; /* for each stage row and end, whether no decision can move it */
     active_set *active;
