@@ -62,7 +62,7 @@ class Problem(Settings):
         As in `design`.
     facet_risks, degree, stages, mission, rates, shape, solver, tune : optional
         As in `design`, with the same defaults.
-    horizon, Q, R, S, x_ref, y_ref, Qy, u_ref, price, cost, preview, soft, borrow, offset_free : optional
+    horizon, Q, R, S, x_ref, y_ref, Qy, u_ref, price, P, cost, preview, soft, borrow, offset_free : optional
         As in `Controller`, with the same defaults.
     x0 : float or array_like of shape (n,), optional
         The start, with the default of `closed_loop`.

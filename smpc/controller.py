@@ -72,6 +72,8 @@ class Controller:
         A target to which R draws the inputs. By default they are drawn to the input that holds the setpoint.
     price : array_like of shape (m,), optional
         The cost of a unit of each input for one step. Give one, such as 0, to pass tables of prices later.
+    P : array_like of shape (n, n), optional
+        The weight of the plan's last state about its setpoint. By default it solves the Riccati equation.
 
     Raises
     ------
@@ -389,6 +391,7 @@ class Controller:
             Whether to compute in single precision.
         **tables : array_like, optional
             The other tables of `step`. With a table of limits, given or in force, any program can set such tables.
+            The limits of the states and those of the inputs count apart.
 
         Returns
         -------

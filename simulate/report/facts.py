@@ -53,6 +53,10 @@ def facts(problem: Problem) -> dict[str, str]:
         "states": ", ".join(system.state_names[:shown]),
         "outputs": ", ".join(system.output_names) if system.own_outputs else "",
         "input limits": _ranges(system, system.u_min, system.u_max),
+        "shared input limits": "; ".join(
+            f"{_numbers(row)} · u ≤ {side:g}" for row, side in zip(system.Hu, system.hu, strict=True)
+        ),
+        **{f"{key} over time": _table(table.rows) for key, table in timetable.given_inputs.items()},
         "rate limits, per step": _ranges(system, system.du_min, system.du_max) if system.actuator.limits_rate else "",
         "sample time dt": "not stated" if system.dt is None else f"{system.dt:g} {problem.time_unit or ''}",
         "longest delays": _delays(system),
@@ -63,7 +67,7 @@ def facts(problem: Problem) -> dict[str, str]:
         "read from files": " ".join(problem.readings),
         "allowed risk ε": risk,
         "controller": ", ".join([f"horizon {problem.horizon}", f"{problem.cost} cost", *features]),
-        "setpoint": _table(timetable.x_ref.rows[:, :shown]) if settings.Q.any() else "",
+        "setpoint": _table(timetable.x_ref.rows[:, :shown]) if settings.weighs_states else "",
         "setpoint of the outputs": _table(timetable.y_ref.rows),
         "target of the inputs": "" if settings.u_ref is None else _numbers(settings.u_ref),
         "price": _table(timetable.price.rows),
@@ -83,6 +87,7 @@ def matrices(problem: Problem) -> dict[str, Any]:
     sensor, shown = system.sensor, system.extension.shown
     found = {"A": system.A[:shown, :shown], "B": system.undelayed_B[:shown], "E": system.E[:shown]}
     weights = {"state weight Q": settings.Q[:shown, :shown], "output weight Qy": settings.Qy}
+    weights |= {} if settings.P is None else {"terminal weight P": settings.P[:shown, :shown]}
     for name, weight in (weights | {"input weight R": settings.R, "move weight S": settings.S}).items():
         is_diagonal = np.array_equal(weight, np.diag(np.diag(weight)))
         found |= {f"{name} (diagonal)": np.diag(weight)[None]} if is_diagonal else {name: weight}

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 CAUSE_STEPS = 16  # at which a tightening is split by its causes, since each takes a sum over all lags
 SETPOINT: dict[str, Any] = {"color": "C2", "linestyle": ":", "label": "setpoint"}
+NOMINAL_RANGE: dict[str, Any] = TIGHTENED | {"color": "C1"}  # no limit of an input that borrows
 
 
 def plot_state(result: Result, state: int | str = 0, *, ax: Axes | None = None) -> Axes:
@@ -175,12 +176,30 @@ def plot_input(result: Result, input: int | str = 0, *, ax: Axes | None = None) 
     system, ax = result.tube.system, axes(ax)
     j, (times, label) = signal_index("input", input, system.input_names), _clock(result, result.steps)
     _bands(ax, times, u[:, :, j], v[:, :, j], "steps-post")
-    for limit, nominal in ((system.u_min[j], system.v_min[j]), (system.u_max[j], system.v_max[j])):
-        if _near(u[:, :, j], limit):
-            ax.axhline(limit, label="limit", **LIMIT)
-        if nominal != limit and _near(u[:, :, j], nominal):
-            ax.axhline(nominal, label="tightened limit", **TIGHTENED)
+    _input_limit(ax, result, times, u[:, :, j], system.m + j, -1)
+    _input_limit(ax, result, times, u[:, :, j], j, 1)
     return finished(ax, label, system.input_names[j])
+
+
+def plot_shared_limit(result: Result, row: int, *, ax: Axes | None = None) -> Axes:
+    """One row of Hu u, with its side hu."""
+    _, _, u, v = result.trajectories()
+    system, (times, label), ax = result.tube.system, _clock(result, result.steps), axes(ax)
+    _bands(ax, times, u @ system.Hu[row], v @ system.Hu[row], "steps-post")
+    _input_limit(ax, result, times, u @ system.Hu[row], 2 * system.m + row, 1)
+    return finished(ax, label, f"row {row + 1} of Hu u")
+
+
+def _input_limit(ax: Axes, result: Result, times: Array, values: Array, row: int, sign: int) -> None:
+    """That row of the inputs' limits is `sign` times the signal."""
+    sides, tables = result.tube.system.input_limits.stated, result.timetable and result.timetable.inputs
+    if tables:
+        sides = tables.window(0, len(times))
+    limit, nominal = (sign * np.broadcast_to(one[..., row], times.shape) for one in (sides.actual, sides.nominal))
+    if _near(values, limit):
+        ax.plot(times, limit, drawstyle="steps-post", label="limit", **LIMIT)
+    if (nominal != limit).any() and _near(values, nominal):
+        ax.plot(times, nominal, drawstyle="steps-post", label="nominal range", **NOMINAL_RANGE)
 
 
 def plot_tightening(

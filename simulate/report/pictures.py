@@ -14,6 +14,7 @@ from simulate.report.over_time import (
     plot_load,
     plot_margin,
     plot_output,
+    plot_shared_limit,
     plot_state,
     plot_table,
     plot_tightening,
@@ -118,6 +119,7 @@ def _panels(result: Result) -> list[tuple[Any, Any]]:
     panels: list[tuple[Any, Any]] = [(plot_output, j) for j in range(min(outputs, MOST_STATES))]
     panels += [(plot_state, i) for i in sorted(_by_nearness(system)[: MOST_STATES - len(panels)])]
     panels += [(plot_input, j) for j in range(min(system.m, MOST_INPUTS))]
+    panels += [(plot_shared_limit, row) for row in range(min(len(system.hu), MOST_INPUTS))]
     if result.load is not None:
         panels += [(plot_load, j) for j in range(min(result.load.shape[2], MOST_INPUTS))]
     for key in ("d", "price"):

@@ -41,6 +41,8 @@ def infeasibility(failed: Posed, longer: Iterable[Posed], ahead: Lookahead) -> I
     """`longer` poses the same step with ever longer horizons."""
     shown, z = failed.qp.tube.system.extension.shown, failed.qp.unpacked(failed.parameters)["start"]
     reason = _runaway(failed, z, ahead) or f"{_empty_row(failed) or _obstacle(failed, longer)} {SOFT_HINT}"
+    if failed.window.inputs is not None:
+        reason += " A table narrows the limits of the inputs, so widening that may help too."
     where, symbol = "The start", "x"
     if failed.k:
         where, symbol = f"At step {failed.k}, the nominal state", "z"
