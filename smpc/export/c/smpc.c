@@ -115,13 +115,15 @@ static void find_allowed_inputs(void) {
     for (int i = 0; are_inputs_restricted() && i < INPUT_LIMITS; i++) {
         const real kept = i < FIRST_LOWER    ? now.kept[i]
                           : i < FIRST_SHARED ? -now.kept[i - FIRST_LOWER]
-                                          : row_times(&HU, i - FIRST_SHARED, now.kept);
+                                             : row_times(&HU, i - FIRST_SHARED, now.kept);
         sides[i] = BORROWS ? input_sides_at(0)->actual[i] - kept : input_sides_at(0)->nominal[i];
     }
     copy(parameters + AT_SHARED, sides + FIRST_SHARED, SHARED_LIMITS);
     for (int j = 0; j < NU; j++) {
-        now.allowed[j] = are_inputs_restricted() ? admissible_within(j, sides, now.feedback[j], memory.u[j], memory.v[j])
-                                                 : admissible(j, now.feedback[j], memory.u[j], memory.v[j]);
+        if (are_inputs_restricted())
+            now.allowed[j] = admissible_within(j, sides, now.feedback[j], memory.u[j], memory.v[j]);
+        else
+            now.allowed[j] = admissible(j, now.feedback[j], memory.u[j], memory.v[j]);
         parameters[AT_LEAST + j] = now.allowed[j].least;
         parameters[AT_GREATEST + j] = now.allowed[j].greatest;
     }

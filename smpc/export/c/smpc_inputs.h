@@ -11,7 +11,8 @@ typedef struct {
 /* Returns the sum of the sizes of the row's terms. */
 static real evaluate_row(int row, const real *u, real *value) {
     real terms = 0;
-    for (int at = (int)HU.starts[row]; at < (int)HU.starts[row + 1]; at++) terms += magnitude(HU.values[at] * u[HU.columns[at]]);
+    for (int at = (int)HU.starts[row]; at < (int)HU.starts[row + 1]; at++)
+        terms += magnitude(HU.values[at] * u[HU.columns[at]]);
     *value = row_times(&HU, row, u);
     return terms;
 }
@@ -74,7 +75,8 @@ static int find_input_sides(long ahead, input_sides *sides) {
     for (int i = 0; i < INPUT_LIMITS; i++) {
         const int which = i < FIRST_LOWER ? TABLE_U_MAX : i < FIRST_SHARED ? TABLE_U_MIN : TABLE_HU;
         if (!tables[which].rows) continue;
-        const real side = (real)TABLE_KINDS[which].sign * table_row(which, ahead)[i < FIRST_SHARED ? i % NU : i - FIRST_SHARED];
+        const int column = i < FIRST_SHARED ? i % NU : i - FIRST_SHARED;
+        const real side = (real)TABLE_KINDS[which].sign * table_row(which, ahead)[column];
         if (STATED_SIDES[i] >= UNLIMITED) /* the tube has no limit here to narrow */
             is_within &= side >= UNLIMITED;
         else

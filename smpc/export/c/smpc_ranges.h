@@ -60,8 +60,8 @@ static void pull_into_limits(real *u, const real *last_u) {
     if (!LIMITS_MOVES || !pull_in(u, sides)) pull_in(u, actual);
 }
 
-/* Sets u. The part of the feedback that is `kept` always gets through, and then as much of the rest as the limits allow.
- * So if there is no room even for that part, it is v that gives way. */
+/* Sets u. The part of the feedback that is `kept` always gets through, and then as much of the rest as the limits
+ * allow. So if there is no room even for that part, it is v that gives way. */
 static void apply_within_limits(real *u, real *v, const real *kept, const real *feedback, const real *last_u) {
     const real *actual = input_sides_at(0)->actual;
     real way[NU], share = 1;
@@ -73,7 +73,8 @@ static void apply_within_limits(real *u, real *v, const real *kept, const real *
         way[j] = clipped(u[j] + rest, (range){-actual[FIRST_LOWER + j], actual[j]}, u[j]) - u[j];
     }
     for (int row = 0; row < SHARED_LIMITS; row++) {
-        const real speed = row_times(&HU, row, way), room = greater(actual[FIRST_SHARED + row] - row_times(&HU, row, u), 0);
+        const real speed = row_times(&HU, row, way);
+        const real room = greater(actual[FIRST_SHARED + row] - row_times(&HU, row, u), 0);
         if (speed > room) share = lesser(share, room / speed);
     }
     add_multiple(u, share, way, NU);

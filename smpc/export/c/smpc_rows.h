@@ -28,7 +28,8 @@ static void narrow_inputs(const problem *qp) {
     real *room = rooms + qp->stage_rows - (qp->horizon - qp->first_tabled) * count;
     for (int i = qp->first_tabled; i < qp->horizon; i++) {
         const real back_off = qp->is_performance ? 0 : BACK_OFF * (1 + (real)i / (real)qp->horizon);
-        for (int r = 0; r < count; r++, room++) *room += qp->input_columns[r] ? narrowing(qp, i, r) + back_off + PINNED : 0;
+        for (int r = 0; r < count; r++, room++)
+            *room += qp->input_columns[r] ? narrowing(qp, i, r) + back_off + PINNED : 0;
     }
     for (int end = 0; end < qp->terminal.ends.rows; end++) {
         const int row = (int)qp->terminal.end_limits[end] - FACETS;
