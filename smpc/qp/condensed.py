@@ -177,10 +177,10 @@ class CondensedQp(ABC):
             sides[rows] += (self.input_sides(inputs)[stages, columns] - stated[columns]) / sizes + loosened
         return sides
 
-    def sides(self, k: int, window: Window) -> Array:
+    def sides(self, k: int, h: Array | None = None, inputs: Sides | None = None) -> Array:
         """The constant part of `room` at step k."""
-        if window.h is not None or window.inputs is not None or self.kind == "ending":
-            return (self.all_sides(k, window.h, window.inputs) - self.back_off)[self.movable]
+        if h is not None or inputs is not None or self.kind == "ending":
+            return (self.all_sides(k, h, inputs) - self.back_off)[self.movable]
         k = min(k, len(self.tube.delta) - 1)
         if k not in self._sides:
             if len(self._sides) * len(self.G) > REMEMBERED:

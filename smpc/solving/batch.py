@@ -62,7 +62,7 @@ def solve_many(
     batch = Batch(parameters)
     decisions = batch.coordinates @ batch.map_of(qp.free_decisions)
     slack_map = batch.map_of(qp.slack)
-    slack_map[0] += qp.sides(k, posed.window)
+    slack_map[0] += qp.sides(k, posed.window.h, posed.window.inputs)
     slack = batch.doubtful_slack(slack_map, slice(None))
     least = slack.min(axis=0, initial=0)
     is_left = (least < -RESOLVED) | (daqp is None and len(qp.G) > 0)

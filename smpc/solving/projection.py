@@ -111,7 +111,8 @@ class Posed:
     def optimal_plan(self) -> Array | None:
         """If no limit is in the way, or DAQP finds it."""
         qp = self.qp
-        step = self.projection.step_by_daqp(qp.sides(self.k, self.window) + qp.slack.dot(self.parameters))
+        sides = qp.sides(self.k, self.window.h, self.window.inputs)
+        step = self.projection.step_by_daqp(sides + qp.slack.dot(self.parameters))
         if step is None:
             return None
         if step is self.projection.no_step:

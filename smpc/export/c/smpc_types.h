@@ -1,9 +1,9 @@
 /* The shapes of the constants in smpc_data.h.
  *
  * chi is the nominal state z, followed by the last nominal input if moves are limited or weighed. A stage's signals
- * are (chi, v, 1, d). The decisions are c_0 ... c_{N-1} and an ending (theta, a box's radius, bounds on the first move), in
- * v_i = gain chi_i + base + c_i + feedforward theta. The last term is counted within c_0, so that what depends on v_0
- * alone does so exactly. theta picks the steady state. */
+ * are (chi, v, 1, d). The decisions are c_0 ... c_{N-1} and an ending (theta, a box's radius, bounds on the first
+ * move), in v_i = gain chi_i + base + c_i + feedforward theta. The last term is counted within c_0, so that what
+ * depends on v_0 alone does so exactly. theta picks the steady state. */
 
 enum { SIGNAL_V = CHI, SIGNAL_ONE = CHI + NU, SIGNAL_D = CHI + NU + 1, SIGNALS = CHI + NU + 1 + ND };
 
