@@ -13,7 +13,7 @@ from support import CASES, EXAMPLES, command, first_few, paper_system, scalar_sy
 from simulate import Problem, compare
 from simulate.study.plain import tuned
 from simulate.study.saved import check_tube
-from tightening import Gaussian, InputError, NoTubeError, Polytope, StudentT, Tube, design
+from tightening import Gaussian, InputError, NoTubeError, Polytope, StudentT, System, Tube, design
 from tightening.auto import Score, Task, tuned_tube
 from tightening.designing.options import checked_options
 
@@ -52,6 +52,27 @@ def test_the_cheapest_reserve_that_can_do_the_task_is_taken():
         return None if tube.system.v_max < 0.6 else Score(cost=tube.system.v_max.item())
 
     assert 0.6 <= chosen_with(score, mission=100).system.v_max < 0.7
+
+
+def test_a_reserve_is_tried_between_the_best_one_and_one_that_fails():
+    def score(tube):
+        return None if tube.system.v_max < 0.45 else Score(cost=tube.system.v_max.item())
+
+    assert 0.45 <= chosen_with(score, mission=100).system.v_max < 0.55
+
+
+def test_the_scatter_of_trials_does_not_buy_a_wide_tube_where_no_limit_is_pressed():
+    def score(tube):
+        return Score(cost=1 - 0.02 * tube.system.v_max.item(), pressed=IDLE)
+
+    assert chosen_with(score, mission=100).rho < 0.6 * design(paper_system(K=[[0, 0]]), 0.2, method="split").rho
+
+
+def test_an_input_that_needs_a_gentle_gain_does_not_leave_the_other_without_one():
+    given = {"noise": Gaussian(1e-4), "states": Polytope.box(-np.inf, 0.3), "u_min": -1, "u_max": 1}
+    system = System(0.99 * np.eye(2), np.diag([0.2, 1]), v_min=[-0.5, -0.999], v_max=[0.5, 0.999], **given)
+    unaided = 1.645 * np.sqrt(1e-4 / (1 - 0.99**2))
+    assert design(system, 0.05, method="auto", mission=200).delta[-1, 0] < unaided / 2
 
 
 @pytest.mark.parametrize("key", ["cost", "settled"])

@@ -18,7 +18,9 @@ DECADE_PRICE = 0.015  # the share of the cost that a mission ten times as long i
 FOR_EVER = 10**7  # steps that a tube for all time counts as
 SIZE_PRICE, SHARE_PRICE = 0.03, 0.004  # only to settle ties: for a ρ of one, and for all of the room
 UNCOVERED_PRICE = 100  # so that a thousandth more of uncovered steps outweighs a tenth of the cost
-BARE_SHARE_PRICE, BARE_FLOOR, BARE_WEIGHT = 0.5, 0.01, 0.05  # see `bare_score`
+IDLE_PRICE = 0.05  # as MARGIN_PRICE, where no limit is pressed: enough to outweigh the scatter of short trials
+IDLE_FLOOR = 0.01  # of the distance to an idle limit: a tightening below this gains nothing more
+BARE_SHARE_PRICE = 0.5  # with no trial to show its cost, a reserve of all the room counts as a tube this much wider
 
 
 class Score(NamedTuple):
@@ -66,11 +68,8 @@ class Candidate:
 
 
 def bare_score(size: float, share: float) -> Score:
-    """With no task to try, the cost is the tube's size, with a price for its reserve. A tiny size gains nothing more.
-
-    A size is a far more sensitive figure than a run's cost, so a small power of it stands for that.
-    """
-    return Score(cost=((size + BARE_FLOOR) * (1 + BARE_SHARE_PRICE * share)) ** BARE_WEIGHT)
+    """With no task to try, every limit is idle, and the cost is the tube's size with a price for its reserve."""
+    return Score(cost=((size + IDLE_FLOOR) * (1 + BARE_SHARE_PRICE * share)) ** IDLE_PRICE)
 
 
 def ranked(found: Sequence[Candidate]) -> list[Candidate]:
@@ -88,6 +87,8 @@ def ranked(found: Sequence[Candidate]) -> list[Candidate]:
         cost += SETTLED_WEIGHT * (one.score.settled - settled) / (abs(settled) + SETTLED_FLOOR * unit)
         if len(limiting):
             cost += MARGIN_PRICE * np.average(np.log(one.tube.delta[-1, limiting]), weights=pressed[limiting])
+        elif len(pressed):
+            cost += IDLE_PRICE * np.log(one.tube.delta[-1] / one.tube.system.scales.margins + IDLE_FLOOR).mean()
         cost -= DECADE_PRICE * np.log10(one.tube.mission or FOR_EVER)
         if not one.tube.delta.size:  # with no limits, the reserve is all that there is to gain
             return False, cost - SIZE_PRICE * one.share

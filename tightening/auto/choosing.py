@@ -175,7 +175,12 @@ def _choices(search: Search, chosen: Candidate, tube: Tube, *, chose_start: bool
         "borrow": options.borrow and search.task.borrow is None,
     }
     trials = [
-        Trial(one.share, one.tube.rho, one.score.cost if one.score and search.task.score else None, one is chosen)
+        Trial(
+            one.share,
+            tube.rho if one is chosen else one.tube.rho,  # its proof, or a cascade in its place, has another size
+            one.score.cost if one.score and search.task.score else None,
+            one is chosen,
+        )
         for one in search.found
     ]
     keys = tuple(key for key in is_chosen if is_chosen[key])

@@ -109,6 +109,11 @@ class Gains:
         models = sum(len(push.grid.taps) for push in model.floats.slow if push.grid)
         work = (model.n**3 + LEAST_WORK + GRID_WORK * models * (len(model.H) + 2 * model.m)) * (len(best) + 1)
         if len(best) and (iterations := min(int(WORK / work), MOST_ITERATIONS)):
+            # An input that starts with nearly no feedback gives the optimiser no slope, so each gets a grid of its own.
+            for j in range(self._sizes[0] if iterations >= len(INPUT_WEIGHTS) else 0):
+                best = min(
+                    [best, *(np.where(np.arange(len(best)) == j, one, best) for one in INPUT_WEIGHTS)], key=merit
+                )
             visited = [best]
             result = minimize(
                 objective,

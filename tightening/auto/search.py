@@ -49,6 +49,7 @@ class Search:
     def run(self) -> None:
         """With the split, whose tubes are quick to make. Most are only simulated, so they get no proof."""
         self._try_reserves()
+        self._try_nearer_to_failure()
         self.try_shapes()
         if self.options.mission is None and self.shortest_mission is not None:
             self._try_missions(self.shortest_mission)
@@ -106,6 +107,14 @@ class Search:
         for share in SMALLER * (min(first.share, FIRST_SHARE) if first else FIRST_SHARE):
             if not self._wins(self.add(self.settings, share, mission)) and self._wins(self.best):
                 return
+
+    def _try_nearer_to_failure(self) -> None:
+        """If the next larger reserve could not do the task, one halfway to it may."""
+        if (best := self.best) is None or best.score is None:
+            return
+        larger = [one for one in self.found if one.share > best.share]
+        if larger and (failed := min(larger, key=lambda one: one.share)).score is None:
+            self.add(self.settings, (best.share + failed.share) / 2, self.shortest_mission)
 
     def _try_missions(self, shortest: int) -> None:
         """A longer mission needs a larger reserve for the same gain. If that leaves no plan, a smaller one may."""
