@@ -11,11 +11,12 @@ from typing import Annotated, Any
 import typer
 
 from simulate import Outcome, Problem
+from simulate.files.overrides import assignments, variations
 from simulate.logs.commands import add_log_commands
 from simulate.study import comparison
 from simulate.study.reverse import certified_for
 from simulate.study.saved import check_tube
-from simulate.terminal import BAD_INPUT, NO_RESULT, Commands, fail, reporting, show
+from simulate.terminal import BAD_INPUT, NO_RESULT, Commands, Json, Overrides, fail, reporting, show
 from smpc.qp.condensed import check_size
 from tightening import InfeasibleError, InputError, NoTubeError, SmpcError, Tube, __version__
 from tightening.common.display import notice, progress
@@ -38,7 +39,6 @@ Tune = Annotated[bool | None, typer.Option("--tune", help="Let auto choose what 
 Degree = Annotated[int | None, typer.Option(help="The polynomial degree; overrides the file.")]
 Solver = Annotated[str | None, typer.Option(help="A CVXPY solver, such as MOSEK or SCS, in place of the default.")]
 Jobs = Annotated[int, typer.Option(help="The number of workers, or -1 for every core.")]
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 StatsOnly = Annotated[bool, typer.Option("--stats-only", help="Keep no trajectories, for very many runs.")]
 
 
@@ -63,6 +63,7 @@ def run(
     method: Method = None,
     tune: Tune = None,
     degree: Degree = None,
+    overrides: Overrides = None,
     solver: Solver = None,
     jobs: Jobs = 1,
     stats_only: StatsOnly = False,
@@ -70,7 +71,7 @@ def run(
 ) -> None:
     """Design a tube, simulate the closed loop and write a report."""
     with reporting(as_json):
-        problem = _problem(file, out / "report.html", method=method, tune=tune, degree=degree, solver=solver)
+        problem = _problem(file, overrides, out / "report.html", method=method, tune=tune, degree=degree, solver=solver)
         problem.check_simulation(not stats_only)
         designed = _outcome(problem, tube, jobs, method, tune, degree, solver)
         with _kept(designed.tube if tube is None else None, out):
@@ -90,13 +91,14 @@ def design(
     method: Method = None,
     tune: Tune = None,
     degree: Degree = None,
+    overrides: Overrides = None,
     solver: Solver = None,
     jobs: Jobs = 1,
     as_json: Json = False,
 ) -> None:
     """Design a tube and prove it."""
     with reporting(as_json):
-        problem = _problem(file, out, method=method, tune=tune, degree=degree, solver=solver)
+        problem = _problem(file, overrides, out, method=method, tune=tune, degree=degree, solver=solver)
         tube = _designed(problem, jobs).tube
         assert tube is not None
         where = _save(tube, out)
@@ -120,12 +122,13 @@ def risk(
     out: TubeOut = None,
     tube: Annotated[Path | None, typer.Option(help="Take K, the reserve and the mission from this saved tube.")] = None,
     degree: Degree = None,
+    overrides: Overrides = None,
     solver: Solver = None,
     as_json: Json = False,
 ) -> None:
     """Certify the risk of a tightening that you supply."""
     with reporting(as_json):
-        problem = _problem(file, out, degree=degree, solver=solver)
+        problem = _problem(file, overrides, out, degree=degree, solver=solver)
         try:
             bounds = [float(entry) for entry in delta.split(",")]
         except ValueError:
@@ -142,23 +145,31 @@ def compare(
     method: Annotated[
         list[str] | None, typer.Option(help="A method, method:degree, or plain for plain MPC. Repeat it or use commas.")
     ] = None,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="Try several values of a key. Repeat it for keys that change in step.", metavar="TABLE.KEY=A,B,C"
+        ),
+    ] = None,
     tune: Tune = None,
     degree: Degree = None,
+    overrides: Overrides = None,
     solver: Solver = None,
     jobs: Jobs = 1,
     stats_only: StatsOnly = False,
     as_json: Json = False,
 ) -> None:
-    """Compare methods with the same controller and noise draws."""
+    """Compare methods, or the values of a key, with the same noise draws."""
     with reporting(as_json):
-        problem = _problem(file, out / "report.html", tune=tune, degree=degree, solver=solver)
+        problem = _problem(file, overrides, out / "report.html", tune=tune, degree=degree, solver=solver)
         methods = method and [name for group in method for name in group.split(",")]
-        compared = comparison.compare(problem, methods or None, trajectories=not stats_only, jobs=jobs)
+        varied = variations(vary) if vary else None
+        compared = comparison.compare(problem, methods or None, vary=varied, trajectories=not stats_only, jobs=jobs)
         compared.save(out)
     facts = {"methods": [outcome.facts() for outcome in compared.outcomes]}
     show(as_json, facts, compared, f"Report: {out / 'report.html'}")
     if all(outcome.error for outcome in compared.outcomes):
-        fail(f"No method gave a usable controller. {compared.outcomes[0].error}", NO_RESULT)
+        fail(f"No {'value' if vary else 'method'} gave a usable controller. {compared.outcomes[0].error}", NO_RESULT)
 
 
 @app.command()
@@ -169,6 +180,7 @@ def export(
     method: Method = None,
     tune: Tune = None,
     degree: Degree = None,
+    overrides: Overrides = None,
     solver: Solver = None,
     unverified: Annotated[bool, typer.Option("--unverified", help="Allow a tube that has no proof.")] = False,
     prefix: Annotated[str | None, typer.Option(help="Name the files and symbols so, in place of smpc.")] = None,
@@ -180,7 +192,7 @@ def export(
         from smpc.export import checked_prefix
 
         source = out / f"{checked_prefix(prefix)}.c"
-        problem = _problem(file, source, method=method, tune=tune, degree=degree, solver=solver)
+        problem = _problem(file, overrides, source, method=method, tune=tune, degree=degree, solver=solver)
         check_size(problem.system, problem.checked_settings())
         found = _outcome(problem, tube, 1, method, tune, degree, solver).tube
         assert found is not None
@@ -212,9 +224,13 @@ def example(name: Annotated[str | None, typer.Argument(help="Leave it out to lis
         print(f"It reads a table too: smpc example {path.stem}.csv > {path.stem}.csv", file=sys.stderr)
 
 
-def _problem(file: Path, output: Path | None = None, **overrides: Any) -> Problem:
+def _problem(file: Path, overrides: list[str] | None, output: Path | None, **options: Any) -> Problem:
     """The file with the command line's overrides, once it is known that the output can be written."""
-    problem = replace(Problem.load(file), **{name: value for name, value in overrides.items() if value is not None})
+    assigned, given = assignments(overrides or ()), {name: one for name, one in options.items() if one is not None}
+    for name in given:
+        if f"tube.{name}" in assigned:
+            raise InputError(f"--{name} and --set tube.{name} are for the same key. Drop one of them.")
+    problem = replace(Problem.load(file, assigned), **given)
     if output is not None:
         check_writable(output)
         if output.exists() and output.samefile(file):
@@ -233,12 +249,12 @@ def _designed(problem: Problem, jobs: int) -> Outcome:
         return comparison.timed_design(replace(problem, method=AUTO), jobs)
 
 
-def _outcome(problem: Problem, saved: Path | None, jobs: int, *overrides: object) -> Outcome:
+def _outcome(problem: Problem, saved: Path | None, jobs: int, *options: object) -> Outcome:
     if saved is None:
         designed = _designed(problem, jobs)
         assert designed.tube is not None
         return replace(designed, method=designed.tube.method)
-    if any(override is not None for override in overrides):
+    if any(option is not None for option in options):
         raise InputError(
             "--tube reuses a design, so --method, --tune, --degree and --solver cannot apply. Drop one side."
         )

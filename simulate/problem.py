@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -23,7 +23,7 @@ from smpc.qp.condensed import check_size
 from smpc.settings import CheckedSettings, Settings, as_arguments, checked_settings
 from smpc.starts import checked_last_input, disturbance_at_rest, rests_unstated, starting_state
 from smpc.tables import SIGNS, Lookahead, Timetable, checked_rows
-from tightening import Noise, SmpcError, System, Tube
+from tightening import InputError, Noise, SmpcError, System, Tube
 from tightening.common.arrays import Array, signal_names
 from tightening.common.display import hiding, notice
 from tightening.designing.design import warned
@@ -31,6 +31,7 @@ from tightening.designing.options import Options, checked_options
 from tightening.model.polytope import UNKNOWN
 
 if TYPE_CHECKING:
+    from simulate.files.problem_file import Source
     from tightening.auto import Score
 
 TRIAL_RUNS, TRIAL_STEPS = 36, 500  # of the simulations by which `auto` picks a reserve
@@ -44,7 +45,7 @@ class _Default(str):
     """A value that nobody chose. Its type says so, and survives `dataclasses.replace` and pickling."""
 
 
-@hiding("readings")
+@hiding("readings", "source")
 @dataclass(frozen=True, eq=False)
 class Problem(Settings):
     """A whole study: the plant, and the settings of its design, its controller and its simulation.
@@ -142,6 +143,7 @@ class Problem(Settings):
     name: str = ""
     disturbance_names: Sequence[str] | None = None  # of the columns of E, by which they are found in logs
     readings: tuple[str, ...] = ()  # what was read from each file
+    source: Source | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         """A mistake in the last table should not wait for a long design to be found."""
@@ -157,13 +159,16 @@ class Problem(Settings):
             system.extension.noise(self.true_noise)
 
     @classmethod
-    def load(cls, path: str | PathLike[str]) -> Problem:
+    def load(cls, path: str | PathLike[str], overrides: Mapping[str, Any] | None = None) -> Problem:
         """Read a problem file.
 
         Parameters
         ----------
         path : str or path
             The TOML file. The files that it names are found relative to it.
+        overrides : mapping, optional
+            Values that take the place of the file's, by TABLE.KEY, as with `--set`. None takes a key out. By default
+            the file is read as it is.
 
         Returns
         -------
@@ -186,10 +191,14 @@ class Problem(Settings):
         ... ''')
         >>> Problem.load("plant.toml").risk
         0.05
+        >>> Problem.load("plant.toml", {"constraints.risk": "1%", "mpc.horizon": 5}).risk
+        0.01
         """
         from simulate.files.problem_file import read_problem
 
-        return cls(**read_problem(Path(path)))
+        if not isinstance(overrides, Mapping | None):
+            raise InputError('overrides must give a value for each key, as in {"constraints.risk": 0.01}.')
+        return cls(**read_problem(Path(path), dict(overrides or {})))
 
     def design(self, *, jobs: int = 1) -> Tube:
         """Design the tube, as `design` does. Here "auto" also tries its choices on this problem's own task.
@@ -308,7 +317,7 @@ class Problem(Settings):
         except SmpcError:
             return None
         assert result.tally is not None
-        pressed = result.tally.pressed / (result.runs * (result.steps + 1))
+        pressed = result.tally.pressed_shares(result.runs)
         settled = result.tally.costs[-result.steps // 3 :].mean() / result.runs
         return Score(result.uncovered, result.mean_cost + (result.money or 0), pressed, settled, -result.tally.approach)
 

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
 from rich.console import Console
@@ -21,6 +21,12 @@ from tightening.common.storage import json_text
 BAD_INPUT, NO_RESULT, INTERRUPTED = 2, 3, 130
 QUIET_SECONDS = 2.0  # between progress lines when standard error is not a terminal
 
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", help="Override a key of the file. It may be repeated.", metavar="TABLE.KEY=VALUE"),
+]
+
 
 class _Progress(logging.Handler):
     """The stage and the time so far: beside a spinner on a terminal, and in a log as a line now and then."""
@@ -29,7 +35,7 @@ class _Progress(logging.Handler):
         super().__init__()
         console, self._stage = Console(stderr=True), "working"
         self._started, self._last_shown, self._done = time.monotonic(), self._stage, threading.Event()
-        self._spins = console.is_terminal
+        self._spins, self._noticed = console.is_terminal, set[str]()
         if self._spins:
             stack.enter_context(console.status(self))
         else:
@@ -42,7 +48,7 @@ class _Progress(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         if getattr(record, "lasting", False):
-            print(record.getMessage(), file=sys.stderr)
+            _show_once(self._noticed, record.getMessage())  # a study reads its tables for each value
             return
         is_first, self._stage = self._stage == "working", record.getMessage()
         if is_first and not self._spins:
@@ -117,6 +123,10 @@ def fail(message: str, status: int, as_json: bool = False) -> NoReturn:
 
 
 def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
-    if str(message) not in shown:
-        shown.add(str(message))
-        print(f"Warning: {message}", file=sys.stderr)
+    _show_once(shown, f"Warning: {message}")
+
+
+def _show_once(shown: set[str], text: str) -> None:
+    if text not in shown:
+        shown.add(text)
+        print(text, file=sys.stderr)

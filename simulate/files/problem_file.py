@@ -5,11 +5,12 @@ import tomllib
 import warnings
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 
 from simulate.files.matrices import table_values
+from simulate.files.overrides import overridden
 from simulate.files.plant_tables import as_columns, read_system
 from simulate.files.resampling import Sampling
 from simulate.files.schedules import Schedules
@@ -38,8 +39,28 @@ REPEAT = re.compile(r"Cannot (overwrite|declare|mutate|redefine)|Duplicate inlin
 HEADING = re.compile(r"\s*\[+\s*([^\W\d][\w. -]*?)\s*\]+\s*(#.*)?")
 
 
-def read_problem(path: Path) -> dict[str, Any]:
-    document, folder, readings = _document(path), path.parent, list[str]()
+class Source(NamedTuple):
+    """Where a problem came from: its file's `content`, the `overrides` of that, and the `fields` that they gave."""
+
+    path: Path
+    content: dict[str, Any]
+    overrides: dict[str, Any]
+    fields: dict[str, Any]
+
+
+def read_problem(path: Path, overrides: dict[str, Any], content: dict[str, Any] | None = None) -> dict[str, Any]:
+    """`content` is what the file held when it was first read."""
+    content = _content(path) if content is None else content
+    try:
+        document = ProblemFile.model_validate(overridden(content, overrides))
+    except ValidationError as error:
+        raise explained(error, ProblemFile, overridden_keys=overrides) from None
+    fields = _fields(document, path)
+    return fields | {"source": Source(path.absolute(), content, overrides, fields)}
+
+
+def _fields(document: ProblemFile, path: Path) -> dict[str, Any]:
+    folder, readings = path.parent, list[str]()
     plant, limits, tube, mpc = (
         table_values(getattr(document, name), name, folder) for name in ("plant", "constraints", "tube", "mpc")
     )
@@ -55,7 +76,7 @@ def read_problem(path: Path) -> dict[str, Any]:
     return about | named | risks | tube | mpc | simulation
 
 
-def _document(path: Path) -> ProblemFile:
+def _content(path: Path) -> dict[str, Any]:
     text, guessed = read_text(path)
     try:
         content = tomllib.loads(text)
@@ -67,10 +88,7 @@ def _document(path: Path) -> ProblemFile:
         warnings.warn(
             f"{path} is not UTF-8 and was read as Windows-1252. If names look wrong, save it as UTF-8.", stacklevel=4
         )
-    try:
-        return ProblemFile.model_validate(content)
-    except ValidationError as error:
-        raise explained(error, ProblemFile) from None
+    return content
 
 
 def _risks(limits: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The tables and keys of a problem file."""
 
 import re
+from collections.abc import Container
 from dataclasses import Field, fields
 from decimal import Decimal
 from pathlib import Path
@@ -26,10 +27,10 @@ def _number(value: Any) -> Any:
     return found.item() if found is not None and found.size == 1 else value
 
 
-def _share(value: Any) -> Any:
+def share_or_number(value: Any) -> Any:
     """Each "5%" as 0.05."""
     if isinstance(value, list):
-        return list(map(_share, value))
+        return list(map(share_or_number, value))
     percent = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*%\s*", value) if isinstance(value, str) else None
     return float(Decimal(percent[1]) / 100) if percent else _number(value)
 
@@ -108,20 +109,20 @@ class Constraints(_Table):
     du_max: Matrix = None
     dv_min: Matrix = None
     dv_max: Matrix = None
-    risk: Annotated[float | None, BeforeValidator(_share)] = None
-    facet_risks: Annotated[Matrix, BeforeValidator(_share)] = None
+    risk: Annotated[float | None, BeforeValidator(share_or_number)] = None
+    facet_risks: Annotated[Matrix, BeforeValidator(share_or_number)] = None
 
 
 class Uncertainty(_Table):
     load: Matrix = None
     G: Matrix = None
-    gain: Annotated[Matrix, BeforeValidator(_share)] = None
+    gain: Annotated[Matrix, BeforeValidator(share_or_number)] = None
     sensor_bias: Matrix = None
     models: list[dict[str, Any]] | None = None
     drift: Matrix = None
     constant: bool | None = None
-    time_constant: Annotated[Matrix, BeforeValidator(_share)] = None
-    delay: Annotated[Matrix, BeforeValidator(_share)] = None
+    time_constant: Annotated[Matrix, BeforeValidator(share_or_number)] = None
+    delay: Annotated[Matrix, BeforeValidator(share_or_number)] = None
 
 
 class TubeOptions(_Table):
@@ -218,7 +219,9 @@ TABLES: dict[str, type[_Table]] = {
 }
 
 
-def explained(error: ValidationError, model: type[_Table], prefix: str = "") -> InputError:
+def explained(
+    error: ValidationError, model: type[_Table], prefix: str = "", overridden_keys: Container[str] = ()
+) -> InputError:
     """The first problem as a sentence. A misspelt key comes before the missing key that it was meant to be."""
     first = min(error.errors(), key=lambda one: one["type"] != "extra_forbidden")
     *parents, key = map(str, first["loc"])
@@ -226,9 +229,9 @@ def explained(error: ValidationError, model: type[_Table], prefix: str = "") -> 
     if first["type"] == "extra_forbidden":
         known = (TABLES[parents[0]] if parents else model).model_fields
         homes = [name for name, table in TABLES.items() if key in table.model_fields and not prefix]
-        hint = (
-            f" Move it to [{homes[0]}]." if homes else nearest(key, known) or f" The keys here are {', '.join(known)}."
-        )
+        hint = nearest(key, known) or f" The keys here are {', '.join(known)}."
+        if homes:
+            hint = f" Write {homes[0]}.{key}." if where in overridden_keys else f" Move it to [{homes[0]}]."
         special = NOT_KEYS.get(where) or NOT_KEYS.get(key)
         return InputError(f"Unknown key {where}." + (f" {special}" if special else hint))
     if first["type"] == "missing":

@@ -6,14 +6,14 @@ from typing import Annotated
 
 import typer
 
+from simulate.files.overrides import assignments
 from simulate.logs import calls
 from simulate.problem import Problem
 from simulate.study.outcome import Outcome
-from simulate.terminal import NO_RESULT, fail, reporting, show
+from simulate.terminal import NO_RESULT, Json, Overrides, fail, reporting, show
 from tightening.common.display import progress
 
 Logs = Annotated[list[str], typer.Argument(help="Measured logs, such as CSV files.", metavar="LOG...")]
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Design = Callable[[Problem, Path | None, int], Outcome]  # from the problem, a saved tube and the number of workers
 
 
@@ -59,6 +59,7 @@ def add_log_commands(app: typer.Typer, design: Design) -> None:
         logs: Logs,
         tube: Annotated[Path | None, typer.Option(help="Reuse this saved tube instead of designing one.")] = None,
         out: Annotated[Path, typer.Option("--out", "-o", help="The folder for check.html.")] = Path("out"),
+        overrides: Overrides = None,
         as_json: Json = False,
     ) -> None:
         """Replay measured logs through the problem's tube, and count how often they leave it."""
@@ -66,7 +67,11 @@ def add_log_commands(app: typer.Typer, design: Design) -> None:
             from simulate.logs.checking import checked, read_records
             from simulate.logs.reading import check_spared, references
 
-            problem, files, page = Problem.load(file), references(logs), out / "check.html"
+            problem, files, page = (
+                Problem.load(file, assignments(overrides or ())),
+                references(logs),
+                out / "check.html",
+            )
             check_spared(page, [file])
             records = read_records(problem, files)
             designed = design(problem, tube, 1).tube

@@ -11,8 +11,8 @@ from simulate.logs import lags
 from simulate.logs.correlation import autocorrelation
 from simulate.logs.evidence import Evidence
 from simulate.logs.identification import Identified
-from simulate.report.pictures import WIDTH, Picture, as_png
-from simulate.report.style import LIMIT, TIGHTENED, fonts_for, legend_entries
+from simulate.report.pictures import Picture, as_png
+from simulate.report.style import LIMIT, TIGHTENED, WIDTH, fonts_for, legend_entries
 from tightening.common.arrays import Array
 
 MOST_LIMITS, MOST_INPUTS = 8, 4  # more panels would not fit on a screen

@@ -1,43 +1,33 @@
-"""The problem and a tube's choices, as the report lists them. The states that were added are left out."""
+"""The problem as it was stated, as the report lists it. The states that were added are left out."""
 
+from collections.abc import Sequence
 from decimal import ROUND_CEILING
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from simulate.files.overrides import listed_values
 from simulate.problem import TRUTHS, Problem
+from simulate.study.outcome import Outcome
 from simulate.study.result import percent
-from tightening import Noise, System, Tube
-from tightening.common.arrays import without_rounding
+from tightening import Noise, System
+from tightening.common.arrays import Array
 from tightening.common.display import listed
+from tightening.model.statement import StatedMatrices, StatedTransferFunction
+
+POWERS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
-def choices(tube: Tube, borrow: bool | None) -> dict[str, Any]:
-    system, left = tube.system, tube.choices.keys if tube.choices else ()
+class Matrix(NamedTuple):
+    """`rows` and `columns` are names, if it has any. `mark` stands in the corner between them."""
 
-    above, below = system.actuator.reserves[:2]
-
-    def by(*keys: str) -> str:
-        return f" (chosen by {'auto' if 'method' in left else 'tune'})" if set(keys) & set(left) else ""
-
-    facts: dict[str, Any] = {
-        f"nominal range{by('v_min', 'v_max')}": _ranges(system, system.v_min, system.v_max),
-        "reserve below and above": _ranges(system, below, above, "{}: {:.3g} and {:.3g}"),
-    }
-    if system.actuator.limits_moves:
-        facts[f"nominal moves{by('dv_min', 'dv_max')}"] = _ranges(system, system.dv_min, system.dv_max)
-    facts["borrowing of the reserve"] = "on" if (tube.borrow if borrow is None else borrow) else "off"
-    facts[f"mission{by('mission')}"] = "all time" if tube.mission is None else f"steps 0 to {tube.mission:,}"
-    if not system.extension.added:  # else the gains act on states of no meaning; the tube's file has them
-        facts[f"gain K{by('K')}"] = without_rounding(system.K, system.scales.errors, axis=1)
-        if system.sensor is not None:
-            facts[f"filter gain L{by('L')}"] = system.sensor.L
-    if tube.choices and tube.choices.reasons:
-        facts["why"] = " ".join(tube.choices.reasons)
-    return facts
+    entries: list[list[float]]
+    rows: Sequence[str] = ()
+    columns: Sequence[str] = ()
+    mark: str = ""
 
 
-def facts(problem: Problem) -> dict[str, str]:
+def facts(problem: Problem, outcomes: Sequence[Outcome]) -> dict[str, str]:
     system, timetable, settings = problem.system, problem.timetable(), problem.checked_settings()
     shown, sensor = system.extension.shown, system.sensor
     features = [name.replace("_", "-") for name in ("preview", "soft", "offset_free") if getattr(settings, name)]
@@ -49,17 +39,21 @@ def facts(problem: Problem) -> dict[str, str]:
     measured = "the whole state is measured exactly"
     if sensor is not None:
         measured = f"measures {', '.join(sensor.output_names)}; its noise is {_noise(sensor.noise)}"
+    varied = " and ".join(outcomes[0].varied)
     found = {
+        "varied": varied and f"{varied}. The entries below are for the problem as it was given.",
+        "in place of the file's": listed_values(problem.source.overrides) if problem.source else "",
+        **_transfer_functions(system),
         "states": ", ".join(system.state_names[:shown]),
         "outputs": ", ".join(system.output_names) if system.own_outputs else "",
-        "input limits": _ranges(system, system.u_min, system.u_max),
+        "input limits": ranges(system, system.u_min, system.u_max),
         "shared input limits": "; ".join(
             f"{_numbers(row)} · u ≤ {side:g}" for row, side in zip(system.Hu, system.hu, strict=True)
         ),
         **{f"{key} over time": _table(table.rows) for key, table in timetable.given_inputs.items()},
-        "rate limits, per step": _ranges(system, system.du_min, system.du_max) if system.actuator.limits_rate else "",
+        "rate limits, per step": ranges(system, system.du_min, system.du_max) if system.actuator.limits_rate else "",
         "sample time dt": "not stated" if system.dt is None else f"{system.dt:g} {problem.time_unit or ''}",
-        "longest delays": _delays(system),
+        "dead times": _delays(system),
         "operating point": f"{_resting(system)}, u = {_numbers(system.u_op)}",
         "noise": noise if shown else f"{noise} (added to the inputs)",
         "sensor": measured,
@@ -82,27 +76,58 @@ def facts(problem: Problem) -> dict[str, str]:
     return {name: text for name, text in found.items() if text}
 
 
-def matrices(problem: Problem) -> dict[str, Any]:
+def matrices(problem: Problem) -> dict[str, Matrix]:
     system, settings = problem.system, problem.checked_settings()
     sensor, shown = system.sensor, system.extension.shown
     found = {"A": system.A[:shown, :shown], "B": system.undelayed_B[:shown], "E": system.E[:shown]}
+    stated, G = system.provenance.statement, system.load_columns[:shown]
+    if isinstance(stated, StatedMatrices):
+        time = ", continuous" * stated.continuous
+        found, G = {f"{name}{time}": getattr(stated, name) for name in found}, stated.G
     weights = {"state weight Q": settings.Q[:shown, :shown], "output weight Qy": settings.Qy}
     weights |= {} if settings.P is None else {"terminal weight P": settings.P[:shown, :shown]}
     for name, weight in (weights | {"input weight R": settings.R, "move weight S": settings.S}).items():
         is_diagonal = np.array_equal(weight, np.diag(np.diag(weight)))
         found |= {f"{name} (diagonal)": np.diag(weight)[None]} if is_diagonal else {name: weight}
     if system.own_outputs is not None and shown:
-        found |= {"C": system.own_outputs.C[:, :shown], "D": system.own_outputs.D}
+        outputs = stated if isinstance(stated, StatedMatrices) else system.own_outputs
+        found |= {"C": outputs.C[:, :shown], "D": outputs.D}
     if sensor is not None:
         found |= {"the sensor's C": sensor.C[:, :shown]}
     if system.uncertainty is not None and system.uncertainty.load.any():
-        found["the load's G"] = system.uncertainty.G[:shown]
-    return {name: values for name, values in found.items() if values.size}
+        found["the load's G"] = stated.G if isinstance(stated, StatedTransferFunction) else G
+    return {name: Matrix(values.tolist()) for name, values in found.items() if values.size}
+
+
+def _transfer_functions(system: System) -> dict[str, str]:
+    if not isinstance(stated := system.provenance.statement, StatedTransferFunction):
+        return {}
+    letter, found = "s" if stated.continuous else "z", {}
+    for (i, j), delay in np.ndenumerate(stated.delay):
+        text = "0"
+        if stated.num[i][j].any():
+            text = f"{_polynomial(stated.num[i][j], letter)} / {_polynomial(stated.den[i][j], letter)}"
+            text += f", with a dead time of {delay:g}" if delay else ""
+        found[f"from {system.input_names[j]} to {system.output_names[i]}"] = text
+    return found
+
+
+def _polynomial(coefficients: Array, letter: str) -> str:
+    terms = []
+    for power, factor in reversed(list(enumerate(coefficients[::-1]))):
+        variable = letter * bool(power) + str(power).translate(POWERS) * (power > 1)
+        size = "" if variable and abs(factor) == 1 else f"{abs(factor):.6g}"
+        terms += [f"{'−' if factor < 0 else '+'} {size} {variable}"] * bool(factor)
+    text = " ".join(" ".join(terms).removeprefix("+").split())
+    return f"({text})" if len(terms) > 1 else text
 
 
 def _delays(system: System) -> str:
-    counts = {name: system.extension.owners.count(j) for j, name in enumerate(system.input_names)}
-    return "; ".join(f"{name}: up to {count} step(s)" for name, count in counts.items() if count)
+    if not isinstance(stated := system.provenance.statement, StatedMatrices):
+        return ""
+    return "; ".join(
+        f"{name}: {delay:g}" for name, delay in zip(system.input_names, stated.delay, strict=True) if delay
+    )
 
 
 def _resting(system: System) -> str:
@@ -134,7 +159,7 @@ def _true_plant(problem: Problem) -> str:
     return ", ".join(parts)
 
 
-def _ranges(system: System, low: Any, high: Any, form: str = "{} from {:g} to {:g}") -> str:
+def ranges(system: System, low: Any, high: Any, form: str = "{} from {:g} to {:g}") -> str:
     return "; ".join(form.format(*one) for one in zip(system.input_names, low, high, strict=True))
 
 

@@ -24,9 +24,11 @@ def write_run(folder: Path, problem: Problem, outcome: Outcome) -> None:
 
 def write_comparison(folder: Path, problem: Problem, outcomes: Sequence[Outcome]) -> None:
     files: dict[str, Content] = {"comparison.csv": table.as_csv(outcomes).encode()}
-    for outcome in outcomes:
+    for row, outcome in enumerate(outcomes, start=1):
         if outcome.tube is not None and outcome.method != PLAIN:
-            files[f"tube-{outcome.label.split()[0].rstrip(',').replace(':', '-')}.json"] = encode(outcome.tube)
+            method = outcome.method_label.split()[0].rstrip(",").replace(":", "-")
+            # A value is the user's text, so it is no part of a file's name.
+            files[f"tube-{row}-{method}.json" if outcome.varied else f"tube-{method}.json"] = encode(outcome.tube)
     _write(folder, problem, outcomes, files)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from simulate.files.time_units import SECONDS
 from simulate.report.style import LIMIT, TIGHTENED, axes, finished
+from simulate.study.nearness import Nearness, unit_of
 from simulate.study.result import Result
 from tightening import InputError, System, Tube
 from tightening.common.arrays import Array, signal_index, whole_number
@@ -116,6 +117,25 @@ def plot_margin(result: Result, facet: int, *, ax: Axes | None = None) -> Axes:
     model = whole - noise - load + result.tally.margins[:, facet] / result.runs
     ax.stackplot(times, noise, load, model, labels=["noise", "load", "model"], alpha=0.7)
     return finished(ax, label, f"distance kept from {tube.system.facets.describe(facet, symbols=True)}")
+
+
+def plot_close(result: Result, near: Nearness, *, ax: Axes | None = None) -> Axes:
+    """The distance from one limit over time, on the scale of its tightening. It needs no trajectories."""
+    assert result.tally is not None
+    (times, label), ax, tally, i = _clock(result, result.steps + 1), axes(ax), result.tally, near.facet
+    kept = result.tube.delta_at(np.arange(len(times)))[:, i] + tally.margins[:, i] / result.runs
+    curves = np.array([tally.distances[:, i] / result.runs, -tally.excesses[:, i], kept]) / unit_of(
+        result.tube.system, i
+    )
+    mean, least, kept = np.where(np.isfinite(curves), curves, np.nan)
+    ax.plot(times, mean, color="C0", label="mean of the runs")
+    ax.fill_between(times, least, mean, color="C0", alpha=0.2, linewidth=0, label="down to the nearest run")
+    ax.plot(times, kept, label="tightening", **TIGHTENED)
+    ax.axhline(0, label="limit", **LIMIT)
+    _shade_uncovered(ax, times, result)
+    usual = max(near.tightening, abs(near.distance), near.distance - near.least)
+    ax.set_ylim(min(near.least, 0) - 0.1 * usual, max(near.distance, near.tightening) + usual)
+    return finished(ax, label, f"distance from\n{near.limit}")
 
 
 def plot_table(result: Result, column: tuple[str, int], *, ax: Axes | None = None) -> Axes:

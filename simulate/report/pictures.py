@@ -10,6 +10,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from simulate.report.over_time import (
+    plot_close,
     plot_input,
     plot_load,
     plot_margin,
@@ -21,7 +22,9 @@ from simulate.report.over_time import (
     plot_violation,
 )
 from simulate.report.sets import plot_sets
-from simulate.report.style import legend_entries
+from simulate.report.study import study_figure
+from simulate.report.style import WIDTH, fonts_for, legend_above, new_figure
+from simulate.study.nearness import near_limits
 from simulate.study.outcome import Outcome
 from simulate.study.result import Result
 from tightening import System
@@ -30,7 +33,8 @@ from tightening.tube.choices import Trial
 
 MOST_STATES, MOST_INPUTS, MOST_PROJECTIONS = 12, 6, 3  # more panels would be too small to read
 LEAST_SPAN = 0.02  # of a value, on each side, so that an axis does not magnify rounding
-WIDTH, DPI = 7.5, 130  # inches, and dots in each
+MOST_RESULTS = 6  # that are drawn over time, picked evenly from a longer study
+DPI = 150
 
 
 class Picture(NamedTuple):
@@ -42,29 +46,50 @@ class Picture(NamedTuple):
 
 def pictures(outcomes: Sequence[Outcome]) -> dict[str, Picture]:
     """By the name of their file."""
-    results = [outcome.result for outcome in outcomes if outcome.result]
+    results = [(one.label, one.result) for one in outcomes if one.result]
     if not results:
         return {}
-    tubes, system, found = [result.tube for result in results], results[0].tube.system, {}
-    if results[0].x is not None:
+    picked = np.unique(np.linspace(0, len(results) - 1, MOST_RESULTS).round().astype(int))
+    results, found = [results[i] for i in picked], {}
+    first = results[0][1]
+    if first.x is not None:
         caption = "Bands hold the stated shares of all runs. Limits far from the curves are not drawn."
-        if system.extension.shown > MOST_STATES:
+        if first.tube.system.extension.shown > MOST_STATES:
             caption = f"The {MOST_STATES} states nearest to their limits. {caption}"
-        if results[0].load is not None:
+        if first.load is not None:
             caption += " The estimated load also takes in every other steady error of the model."
         found["trajectories"] = _picture("Trajectories", caption, _trajectories(results))
-    violation, axes = _figure(1, 1, WIDTH, 3)
+    if close := _close_views(results):
+        caption = (
+            "A close view of each pressed limit, or else of the nearest, on a scale of its own. Below zero, a run is "
+            "outside. The tightening includes any margin for constant errors."
+        )
+        found["close"] = _picture("The pressed limits", caption, close)
+    if not outcomes[0].varied:
+        return found | _of_the_tubes([one.result for one in outcomes if one.result])
+    caption = (
+        "The tightening is what the plan keeps from the limit in the end, and the allowed risk is for one step. All "
+        "else is from the simulation, with the same seed for each value. The cost has its 95 % interval. A red bar "
+        "marks a value that gave no controller."
+    )
+    return found | {"study": _picture("The study", caption, study_figure(outcomes))}
+
+
+def _of_the_tubes(results: Sequence[Result]) -> dict[str, Picture]:
+    """These need one plant for all results."""
+    tubes, system, found = [result.tube for result in results], results[0].tube.system, {}
+    violation, axes = new_figure(1, 1, 3)
     plot_violation(results, ax=axes[0, 0])
     caption = "The share of runs with a state outside its limits. Bands are 95 % confidence intervals."
     found["violation"] = _picture("Violations", caption, violation)
     if len(system.states.h):
-        tightening, axes = _figure(1, 1, WIDTH, 3)
+        tightening, axes = new_figure(1, 1, 3)
         plot_tightening(tubes, ax=axes[0, 0], time_unit=results[0].time_unit)
         found["tightening"] = _picture(
             "Tightening", "How far the limit that sets ρ is pulled in, over time.", tightening
         )
     if len(system.states.h) and system.uncertainty is not None and results[0].tally is not None:
-        margin, axes = _figure(1, 1, WIDTH, 3)
+        margin, axes = new_figure(1, 1, 3)
         plot_margin(results[0], int((results[0].tally.approach / system.scales.margins).argmax()), ax=axes[0, 0])
         caption = (
             f"For the limit that the runs of {tubes[0].label} came nearest to. The parts for the noise and the load "
@@ -79,15 +104,28 @@ def pictures(outcomes: Sequence[Outcome]) -> dict[str, Picture]:
             "has no limit nearby. With more than two states, these are projections."
         )
         found["sets"] = _picture("Sets", caption, _sets(results))
-    trials = next((tube.choices.trials for tube in tubes if tube.choices), ())
-    if len({trial.rho for trial in trials}) > 1:
+    searched = next((tube for tube in tubes if tube.choices), None)
+    if searched and searched.choices and len({trial.rho for trial in searched.choices.trials}) > 1:
         caption = (
-            "A larger reserve gives a smaller tube, but leaves less input to the later steps of a plan. Each dot is "
-            "a candidate, and candidates also differ in their mission and in how they share the risk. The costs are "
-            "from short trials."
+            f"For {searched.label}. A larger reserve gives a smaller tube, but leaves less input to the later steps of "
+            "a plan. Each dot is a candidate, and candidates also differ in their mission and in how they share the "
+            "risk. The costs are from short trials."
         )
-        found["reserve"] = _picture("The search for a reserve", caption, _reserves(trials))
+        found["reserve"] = _picture("The search for a reserve", caption, _reserves(searched.choices.trials))
     return found
+
+
+def _close_views(results: Sequence[tuple[str, Result]]) -> Figure | None:
+    pressed = [(label, result, one) for label, result in results for one in near_limits(result)]
+    if not (pressed := pressed[:MOST_STATES]):
+        return None
+    figure, axes = new_figure(len(pressed), 1, 2)
+    for ax, (label, result, near) in zip(axes[:, 0], pressed, strict=True):
+        plot_close(result, near, ax=ax)
+        if len(results) > 1:
+            ax.set_title(label, parse_math=False, fontfamily=fonts_for(label), fontsize="medium")
+    legend_above(figure)
+    return figure
 
 
 def _by_nearness(system: System) -> list[int]:
@@ -103,7 +141,7 @@ def _sets(results: Sequence[Result]) -> Figure:
     planes = [
         (states[max(min(j, len(states) - 2), 0)], states[min(j + 1, len(states) - 1)]) for j in range(0, len(states), 2)
     ]
-    figure, axes = _figure(len(planes), 1, WIDTH, 4.2)
+    figure, axes = new_figure(len(planes), 1, 4.2)
     for ax, plane in zip(axes[:, 0], planes, strict=True):
         plot_sets([result.tube for result in results], results[0], plane, ax=ax)
     return figure
@@ -128,31 +166,33 @@ def _panels(result: Result) -> list[tuple[Any, Any]]:
     return panels
 
 
-def _trajectories(results: Sequence[Result]) -> Figure:
+def _trajectories(labelled: Sequence[tuple[str, Result]]) -> Figure:
     """A column for each result; a single one with many signals fills several."""
-    panels = _panels(results[0])
+    labels, results = zip(*labelled, strict=True)
+    first, *others = map(_panels, results)
+    panels = [panel for panel in first if all(panel in own for own in others)]
     columns = len(results) if len(results) > 1 else 1 + (len(panels) > 5)
     drawn = [(plot, result, index) for plot, index in panels for result in results]
     shared = {"sharey": "row"} if len(results) > 1 else {}
-    figure, axes = _figure(-(-len(drawn) // columns), columns, max(WIDTH, 2.8 * columns), 1.8, sharex=True, **shared)
+    figure, axes = new_figure(
+        -(-len(drawn) // columns), columns, 1.8, max(WIDTH, 2.8 * columns), sharex="col", **shared
+    )
     for i, (ax, (plot, result, index)) in enumerate(zip(axes.flat, drawn, strict=False)):
-        plot(result, index, ax=ax).get_legend().remove()
+        plot(result, index, ax=ax)
         ax.xaxis.set_tick_params(labelbottom=i >= len(drawn) - columns)
         ax.xaxis.label.set_visible(i >= len(drawn) - columns)
         ax.yaxis.label.set_visible(len(results) == 1 or i % columns == 0)
         if len(results) > 1 and i < columns:
-            ax.set_title(result.tube.label, parse_math=False)
+            title = labels[i].replace(" with ", "\n", 1)
+            ax.set_title(title, parse_math=False, fontfamily=fonts_for(title), fontsize="medium")
     for ax in axes.flat[len(drawn) :]:
         ax.remove()
-    entries = legend_entries(list(axes.flat))
-    figure.legend(
-        entries.values(), entries.keys(), loc="outside upper center", ncols=4, frameon=False, fontsize="small"
-    )
+    legend_above(figure)
     return figure
 
 
 def _reserves(trials: Sequence[Trial]) -> Figure:
-    figure, axes = _figure(1, 2, WIDTH, 2.8)
+    figure, axes = new_figure(1, 2, 2.8)
     shares, chosen = np.array([100 * trial.share for trial in trials]), [trial.chosen for trial in trials]
     for ax, label, field in zip(axes[0], ("ρ", "cost per step"), ("rho", "cost"), strict=True):
         values = np.array([getattr(trial, field) for trial in trials], dtype=float)
@@ -163,11 +203,6 @@ def _reserves(trials: Sequence[Trial]) -> Figure:
         ax.set(xlabel="reserve, % of the largest possible", ylabel=label)
     axes[0, 0].legend(frameon=False)
     return figure
-
-
-def _figure(rows: int, columns: int, width: float, height: float, **shared: Any) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(width, height * rows + 0.4), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False, **shared)
 
 
 def as_png(figure: Figure) -> bytes:

@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
+WIDTH = 6.4  # inches; the letters of a wider figure would be too small on a phone
 LIMIT: dict[str, Any] = {"color": "black", "linewidth": 1.2}
 TIGHTENED: dict[str, Any] = {"color": "C3", "linestyle": "--", "linewidth": 1}
 
@@ -22,6 +24,14 @@ def axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1]
 
 
+def new_figure(rows: int, columns: int, height: float, width: float = WIDTH, **shared: Any) -> tuple[Figure, Any]:
+    """`height` is that of a row."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(width, height * rows + 0.4), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **shared)
+
+
 def finished(ax: Axes, horizontal: str, vertical: str) -> Axes:
     for label, text in ((ax.set_xlabel, horizontal), (ax.set_ylabel, vertical)):
         label(text, parse_math=False, fontfamily=fonts_for(text))  # names are the user's text, not TeX
@@ -29,6 +39,17 @@ def finished(ax: Axes, horizontal: str, vertical: str) -> Axes:
     place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False, "fontsize": "small"}
     ax.legend(entries.values(), entries.keys(), markerscale=2, **place)
     return ax
+
+
+def legend_above(figure: Figure) -> None:
+    """One for all panels, in place of their own."""
+    entries = legend_entries(figure.axes)
+    for ax in figure.axes:
+        if legend := ax.get_legend():
+            legend.remove()
+    figure.legend(
+        entries.values(), entries.keys(), loc="outside upper center", ncols=4, frameon=False, fontsize="small"
+    )
 
 
 def legend_entries(panels: list[Axes]) -> dict[str, Any]:

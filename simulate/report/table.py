@@ -1,27 +1,22 @@
-"""The comparison table, as text, HTML and CSV."""
+"""The results of a comparison, as rows of cells, and as text, HTML and CSV."""
 
 import csv
 import io
 from collections.abc import Sequence
-from decimal import ROUND_FLOOR
+from decimal import ROUND_CEILING, ROUND_FLOOR
 from html import escape
+from typing import Any
 
+from simulate.files.overrides import value_text
+from simulate.study.nearness import near_limits
 from simulate.study.outcome import Outcome
 from simulate.study.result import percent
 
-HEADINGS = ("method", "rho", "Z_inf", "starts", "cost per step", "worst violation", "saturation", "design", "verified")
-LEGEND = "Z_inf and starts (the feasible ones) are shares of the volume of X. Intervals have 95 % confidence."
-IN_WORDS = {
-    "rho": "ρ",
-    "Z_inf": "room left",
-    "starts": "feasible starts",
-    "design": "design time",
-    "verified": "proved",
-}
-HTML_LEGEND = (
-    "ρ is the largest share of a limit's distance that the tube takes. Room left and feasible starts are shares of the "
-    "volume inside the limits. Saturation is the share of steps with an input at a limit. "
-    "Intervals have 95 % confidence."
+Row = dict[str, str]  # by heading
+NOTHING = "-"
+LEGEND = (
+    "The distance is that of the runs' mean from the most pressed limit, or else from the nearest. Z_inf and starts "
+    "(the feasible ones) are shares of the volume of X. Intervals have 95 % confidence."
 )
 CSV_COLUMNS = (
     "method",
@@ -43,31 +38,56 @@ CSV_COLUMNS = (
     "uncovered",
     "diverged",
     "money",
+    "ever_outside",
+    "longest_outside",
+    "limit",
+    "tightening",
+    "distance",
 )
 
 
-def _is_priced(outcomes: Sequence[Outcome]) -> bool:
-    return any(outcome.result and outcome.result.money is not None for outcome in outcomes)
+def names(outcomes: Sequence[Outcome]) -> list[Row]:
+    """The cells that tell the outcomes apart: the method, and the value of each varied key."""
+    return [
+        {"method": one.method_label} | {key: value_text(value) for key, value in one.varied.items()} for one in outcomes
+    ]
 
 
-def _headings(outcomes: Sequence[Outcome]) -> list[str]:
-    if _is_priced(outcomes):
-        return [*HEADINGS[:4], "money per step", *HEADINGS[4:]]
-    return list(HEADINGS)
+def cells(outcome: Outcome) -> Row:
+    """Of what it has reached."""
+    tube, result, found = outcome.tube, outcome.result, Row()
+    if outcome.rho is not None:
+        found["rho"] = f"{outcome.rho:.3f}"
+    for heading, share in (("Z_inf", outcome.tightened_share), ("starts", outcome.feasible_share)):
+        if share is not None:
+            found[heading] = percent(share, ROUND_FLOOR)
+    if result is not None:
+        if near := near_limits(result):
+            found["distance"] = f"{near[0].distance:.3g}"
+        if result.money is not None:
+            found["money per step"] = f"{result.money:.4g}"
+        found["cost per step"] = result.cost_text()
+        found["worst violation"] = result.violation_text()
+        found["ever outside"] = percent(result.ever_outside, ROUND_CEILING)
+        found["saturation"] = percent(result.saturation)
+    if outcome.design_seconds is not None:
+        found["design"] = f"{outcome.design_seconds:.1f} s"
+    if tube is not None:
+        found["verified"] = "yes" if tube.verified else "NO"
+    return found
 
 
-def _cells(outcome: Outcome, is_priced: bool) -> list[str]:
-    result = outcome.result
-    cells = [outcome.label, "-" if outcome.rho is None else f"{outcome.rho:.3f}"]
-    for share in (outcome.tightened_share, outcome.feasible_share):
-        cells.append("-" if share is None else percent(share, ROUND_FLOOR))
-    if is_priced:
-        cells.append(f"{result.money:.4g}" if result else "-")
-    cells += [result.cost_text(), result.violation_text(), percent(result.saturation)] if result else ["-"] * 3
-    cells.append("-" if outcome.design_seconds is None else f"{outcome.design_seconds:.1f} s")
-    if outcome.tube is None:
-        return [*cells, "-"]
-    return [*cells, "yes" if outcome.tube.verified else "NO"]
+def filled(rows: Sequence[Row], order: Sequence[str] = ()) -> list[Row]:
+    """With the same headings in each: those that any row has, and of these the ones in `order` last."""
+    headings = [heading for row in rows for heading in row if heading not in order]
+    headings += [heading for heading in order if any(heading in row for row in rows)]
+    return [{heading: row.get(heading, NOTHING) for heading in headings} for row in rows]
+
+
+def _rows(outcomes: Sequence[Outcome]) -> list[Row]:
+    order = ["rho", "Z_inf", "starts", "distance", "money per step", "cost per step", "worst violation", "ever outside"]
+    rows = [name | cells(outcome) for name, outcome in zip(names(outcomes), outcomes, strict=True)]
+    return filled(rows, [*order, "saturation", "design", "verified"])
 
 
 def _notes(outcomes: Sequence[Outcome]) -> list[str]:
@@ -75,35 +95,46 @@ def _notes(outcomes: Sequence[Outcome]) -> list[str]:
 
 
 def as_text(outcomes: Sequence[Outcome]) -> str:
-    rows = [_headings(outcomes), *(_cells(one, _is_priced(outcomes)) for one in outcomes)]
+    found = _rows(outcomes)
+    rows = [list(found[0]), *(list(row.values()) for row in found)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
     return "\n".join([*lines, "", *_notes(outcomes)])
 
 
 def as_html(outcomes: Sequence[Outcome]) -> str:
-    """Each cell also carries its heading, so that a narrow screen can stack them."""
-    headings = [IN_WORDS.get(heading, heading) for heading in _headings(outcomes)]
-    order = [0, len(headings) - 1, *range(1, len(headings) - 1)]  # the verdict first
-    body = "".join(f"<th>{headings[j]}</th>" for j in order)
-    for outcome in outcomes:
-        cells = [cell.replace("+/-", "±").replace(" %", "\xa0%") for cell in _cells(outcome, _is_priced(outcomes))]
-        body += "</tr><tr>" + "".join(f'<td data-heading="{headings[j]}">{escape(cells[j])}</td>' for j in order)
-    notes = [HTML_LEGEND, *_notes(outcomes)[1:]]
-    return f"<table><tr>{body}</tr></table>" + "".join(f"<p>{escape(note)}</p>" for note in notes)
+    """For a notebook."""
+    rows = _rows(outcomes)
+    lines = ["".join(f"<th>{escape(heading)}</th>" for heading in rows[0])]
+    lines += ["".join(f"<td>{escape(cell)}</td>" for cell in row.values()) for row in rows]
+    body, notes = (
+        "".join(f"<tr>{line}</tr>" for line in lines),
+        "".join(f"<p>{escape(one)}</p>" for one in _notes(outcomes)),
+    )
+    return f"<table>{body}</table>{notes}"
 
 
 def as_csv(outcomes: Sequence[Outcome]) -> str:
+    """A study has a further column for each varied key."""
     text = io.StringIO()
-    writer = csv.DictWriter(text, CSV_COLUMNS, extrasaction="ignore")
-    writer.writeheader()
+    writer = csv.writer(text)
+    writer.writerow(map(_inert, [*CSV_COLUMNS, *outcomes[0].varied]))
     for outcome in outcomes:
-        facts = outcome.facts()
-        row = facts.get("design", {}) | facts.get("simulation", {}) | facts | {"rho": outcome.rho}
-        row["cost_low"], row["cost_high"] = row.get("cost_interval") or (None, None)
-        row["violation_low"], row["violation_high"] = row.get("max_violation_interval") or (None, None)
-        writer.writerow({key: _inert(value) for key, value in row.items()})
+        row = _numbers(outcome)
+        varied = [one if type(one) in (int, float) else value_text(one) for one in outcome.varied.values()]
+        writer.writerow(map(_inert, [*map(row.get, CSV_COLUMNS), *varied]))
     return text.getvalue()
+
+
+def _numbers(outcome: Outcome) -> dict[str, Any]:
+    facts = outcome.facts()
+    row = facts.get("design", {}) | facts.get("simulation", {}) | facts | {"rho": outcome.rho, "distance": None}
+    row["cost_low"], row["cost_high"] = row.get("cost_interval") or (None, None)
+    row["violation_low"], row["violation_high"] = row.get("max_violation_interval") or (None, None)
+    if outcome.result and (near := near_limits(outcome.result)):
+        limit = near[0].limit.replace("≤", "<=").replace("≥", ">=")  # a spreadsheet may not read the file as UTF-8
+        row |= {"limit": limit, "tightening": near[0].tightening, "distance": near[0].distance}
+    return dict(row)
 
 
 def _inert(value: object) -> object:

@@ -1,15 +1,17 @@
 """What one method achieved on a problem."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+from simulate.files.overrides import listed_values
+from simulate.problem import Problem
 from simulate.study.result import Result
 from tightening import Tube
 from tightening.common.display import hiding
 from tightening.tube.wording import facts as tube_facts
 
 
-@hiding("unfit_rho", "advice")
+@hiding("unfit_rho", "advice", "problem")
 @dataclass(frozen=True, eq=False)
 class Outcome:
     """What one method achieved on a problem. Whatever it did not reach is None.
@@ -26,9 +28,11 @@ class Outcome:
         The sampled volumes of the final tightened limits and of the feasible starts, over that of the limits. They are
         None for a plant with added states, or with more than 60 states.
     design_seconds : float or None
-        The time that its design took.
+        The time that its design took. It is zero in a study that reused an earlier outcome's tube.
     error : str or None
         Why it failed, if it did.
+    varied : dict
+        In a study, the value of each varied key. Otherwise it is empty.
 
     Examples
     --------
@@ -50,6 +54,8 @@ class Outcome:
     error: str | None = None
     unfit_rho: float | None = None
     advice: tuple[str, ...] = ()
+    varied: dict[str, Any] = field(default_factory=dict)
+    problem: Problem | None = field(default=None, repr=False)
 
     @property
     def rho(self) -> float | None:
@@ -57,12 +63,17 @@ class Outcome:
         return self.unfit_rho if self.tube is None else self.tube.rho
 
     @property
-    def label(self) -> str:
+    def method_label(self) -> str:
         return self.tube.label if self.tube else self.method
+
+    @property
+    def label(self) -> str:
+        return f"{self.method_label} with {listed_values(self.varied)}" if self.varied else self.method_label
 
     def facts(self) -> dict[str, Any]:
         facts = {
             "method": self.method,
+            "varied": self.varied or None,
             "design": self.tube and tube_facts(self.tube),
             "simulation": self.result and self.result.facts(),
             "tightened_share": self.tightened_share,

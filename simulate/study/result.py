@@ -46,6 +46,13 @@ class Result(Summarised):
         The size of the simulation.
     violation : ndarray of shape (steps + 1,)
         The share of runs that are outside the limits at each step.
+    ever_outside : float
+        The share of runs that are outside the limits at some step. The risk is for one step, and does not bound this.
+    longest_outside : int
+        The most steps in a row that any run is outside the limits.
+    distance : ndarray of shape (facets,)
+        How far the runs' mean is from each limit, in its facet's unit. It is the median over the steps at which the
+        plan presses on that limit. If the plan does so at under 2 % of the steps, it is the least distance.
     uncovered_by_step : ndarray of shape (steps + 1,)
         The share of runs that the guarantee does not cover at each step.
     h : ndarray of shape (steps + 1, facets)
@@ -124,6 +131,9 @@ class Result(Summarised):
     diverged: float = 0.0
     intervened: float | None = None
     peak_between_samples: Array | None = None
+    ever_outside: float = 0.0
+    longest_outside: int = 0
+    distance: Array = field(default_factory=lambda: np.zeros(0))
     tally: Tally | None = None
     alarms: tuple[str, ...] = ()
     soft: bool = False
@@ -183,6 +193,8 @@ class Result(Summarised):
     def facts(self) -> dict[str, Any]:
         names = ("runs", "steps", "max_violation", "max_violation_interval", "mean_cost", "cost_interval", "saturation")
         facts = {name: getattr(self, name) for name in (*names, "fallbacks", "osqp_solves", "uncovered", "diverged")}
+        facts |= {"ever_outside": self.ever_outside, "longest_outside": self.longest_outside}
+        facts["distance"] = self.distance.tolist()
         if self.money is not None:
             facts["money"] = self.money
         if self.peak_between_samples is not None:
@@ -193,6 +205,12 @@ class Result(Summarised):
         low, high = self.max_violation_interval
         interval = f"{percent(low, ROUND_FLOOR)} to {percent(high, ROUND_CEILING)}"
         return f"{percent(self.max_violation, ROUND_CEILING)} ({interval})"
+
+    def longest_text(self) -> str:
+        steps, dt = f"{self.longest_outside:,} step{'s' * (self.longest_outside != 1)}", self.tube.system.dt
+        if dt is None or self.time_unit is None or not self.longest_outside:
+            return steps
+        return f"{steps} ({self.longest_outside * dt:g} {self.time_unit})"
 
     @property
     def _is_covered(self) -> Mask:
@@ -249,9 +267,13 @@ class Result(Summarised):
         worst = f"{self.violation_text()}; {allowed}"
         if self.max_violation and not self._is_covered[step]:
             worst = f"{self.violation_text()} of runs at step {step}, which is not covered; {allowed} at covered steps"
+        ever = f"{percent(self.ever_outside, ROUND_CEILING)} of runs"
+        if self.ever_outside:
+            ever += f", for up to {self.longest_text()} in a row; the risk is for each step on its own"
         rows = [
             ("worst violation", worst),
             *([("", sentence)] if (sentence := self.excess()[1]) else []),
+            ("ever outside", ever),
             *([("between samples", peak)] if (peak := self.peak_text()) else []),
             *([("cost per step", self.cost_text())] if self.mean_cost or self.money is None else []),
             *([] if self.money is None else [("money per step", f"{self.money:.4g} (price times input)")]),

@@ -85,7 +85,9 @@ class _Runs:
         if warning := uncovered_rest(system, scenario.u0):
             self._alarms["u0"] = warning
         self._is_intact = np.full(runs, not warning)
-        self._near = PRESSING * np.linalg.norm(system.states.H * system.scales.errors, axis=1)
+        bounds = self._loop.nominal.bounds  # a plan at rest keeps a little further away than its tightening
+        at_rest = bounds.steady_margin[: len(bounds.H)] * bounds.state_sizes
+        self._near = at_rest + PRESSING * np.linalg.norm(system.states.H * system.scales.errors, axis=1)
         self._plants = TrueRuns(scenario.plant, runs, _generator(scenario.seed, index, 1))
         settings = self._loop.settings
         self._u_ref = (
@@ -153,13 +155,14 @@ class _Runs:
         if coverage.has_corner_premise:
             self._is_intact &= coverage.keeps_corner_premise(z)
         x, y = self._limited(self._plants.x), self._plants.limited_outputs()
-        tally.violations[k] = np.count_nonzero(limits.broken(x, y, k))
         tally.uncovered[k] = self._runs - np.count_nonzero(inside & self._is_intact & has_room)
         if k and not inside.all() and not self._loop.settings.soft and coverage.is_in_mission(k):
             self._alarms.setdefault("outside", coverage.outside_message(z[inside.argmin()], k, h))
         room = coverage.room(z, k, h - margin)
         tally.margins[k] = np.broadcast_to(margin, room.shape).sum(axis=0)
-        tally.record_state(k, self._plants.states, y, limits.values(x, y), room, room < self._near)
+        values = limits.values(x, y)
+        tally.record_limits(k, limits.broken(x, y, k), h - values)
+        tally.record_state(k, self._plants.states, y, values, room, room < self._near)
         self._keep(k, x=self._plants.states, z=z)
 
     def _limited(self, x: Array) -> Array:

@@ -1,11 +1,10 @@
 import csv
 import io
 from dataclasses import replace
-from html.parser import HTMLParser
 
 import numpy as np
 import pytest
-from support import A, B, paper_system, problem, tube
+from support import A, B, Page, paper_system, problem, tube
 
 from simulate import Outcome, Problem, closed_loop, compare, plot_input, plot_sets, plot_state, plot_tightening
 from simulate.report import table
@@ -14,20 +13,6 @@ from smpc import Controller
 from tightening import InputError, Polytope, design
 
 HOSTILE = ["<script>alert(1)</script>", r"$\nosuch{ & [bold]"]
-
-
-class Page(HTMLParser):
-    def __init__(self, html):
-        super().__init__()
-        self.tags, self.links, self.text = set(), [], ""
-        self.feed(html)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.links += [value for name, value in attributes if name in ("src", "href")]
-
-    def handle_data(self, data):
-        self.text += data
 
 
 def test_methods_meet_the_same_noise_and_rank_as_their_tubes_do():
@@ -69,7 +54,7 @@ def test_names_stay_text(tmp_path):
     for page in (report, Page(compared.outcomes[0].tube._repr_html_())):
         assert "script" not in page.tags
         assert all(name in page.text for name in HOSTILE)
-    assert len(report.links) == 4
+    assert len(report.links) == 5
     assert all(link.startswith("data:image/png") for link in report.links)
     assert "'=cmd()" in table.as_csv([Outcome("linear", error="=cmd()")])
 
@@ -80,7 +65,13 @@ def test_reports_cover_any_number_of_states_and_an_unbounded_x(n, tmp_path):
     compared = compare(Problem(system, 0.2, degree=2, runs=5, steps=5), ["cascade"])
     compared.save(tmp_path)
     assert 0 < compared.outcomes[0].tightened_share < 1
-    assert {path.stem for path in tmp_path.glob("*.png")} == {"sets", "tightening", "violation", "trajectories"}
+    assert {path.stem for path in tmp_path.glob("*.png")} == {
+        "close",
+        "sets",
+        "tightening",
+        "violation",
+        "trajectories",
+    }
 
 
 def test_figures_show_the_data():

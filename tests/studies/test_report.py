@@ -9,15 +9,18 @@ import numpy as np
 import pytest
 from matplotlib import font_manager
 from matplotlib.figure import Figure
-from support import CASES, gentle_system, gentle_tube, sample, sample_tube, scalar_system
+from support import CASES, Page, gentle_system, gentle_tube, sample, sample_tube, scalar_system
 
-from simulate import Outcome, Problem, compare, plot_input, plot_sets, plot_state, plot_tightening
+from simulate import Outcome, Problem, closed_loop, compare, plot_input, plot_sets, plot_state, plot_tightening
 from simulate.report import style
 from simulate.report.folder import write_run
+from simulate.report.over_time import plot_close
 from simulate.study.advice import advice
 from simulate.study.comparison import simulated
+from simulate.study.nearness import near_limits
 from simulate.study.result import percent
-from tightening import InputError, Polytope, design
+from smpc import Controller
+from tightening import Gaussian, InputError, Polytope, Sensor, System, design
 
 
 def fresh():
@@ -33,12 +36,13 @@ def test_the_report_tells_the_whole_story_in_order(tmp_path):
     study, tube = sample("office", runs=20, x0=[12, 12]), sample_tube("office")
     write_run(tmp_path, study, simulated(study, Outcome("split", tube), True))
     text = (tmp_path / "report.html").read_text("utf-8")
-    places = [text.index(f"<h2>{title}") for title in ("Guarantee", "Trajectories", "Limits", "Choices", "Problem")]
+    places = [text.index(f"<h2>{title}") for title in ("Time outside", "Trajectories", "Limits", "Methods", "Problem")]
     assert places == sorted(places)
     expected = [
         "Not covered",
         f"air ≥ {16 + tube.delta[-1, 1]:g}",
         "chosen by auto",
+        "runs ever outside",
         "900",
         "state weight Q",
         "air ≥ 20",
@@ -116,7 +120,7 @@ def test_the_box_is_green_only_if_sampling_explains_the_violations(tmp_path):
     text, result = report_of(study, gentle_tube(), tmp_path)
     assert "&lt;b&gt;plant&lt;/b&gt;.toml" in text.split("<h1>")[1].split("</h1>")[0]
     failed, _ = report_of(replace(study, true_load=0.5), gentle_tube(), tmp_path)
-    boxes = [re.search(r'<div class="([^"]*)">', one.split("<h2>Guarantee")[1])[1] for one in (text, failed)]
+    boxes = [re.search(r'<div class="([^"]*)">', one.split("<h1>")[1])[1] for one in (text, failed)]
     assert boxes[0] != boxes[1] and "sampling does not explain" in failed and "sampling does not" not in text
     refuted, sentence = replace(result, runs=10, violation=0 * result.violation + 0.3).excess()
     assert not refuted and "sampling explains" in sentence
@@ -137,10 +141,9 @@ def test_each_note_of_a_comparison_names_its_method(tmp_path):
     compare(Problem(gentle_system(), 0.2, x_ref=[9, 9.9], runs=20), ["split", "ellipsoid"], trajectories=False).save(
         tmp_path
     )
-    found = re.findall(
-        r"(split|ellipsoid)\S{0,12}: x\d (?:settles|ends) at.{0,120}held back",
-        (tmp_path / "report.html").read_text("utf-8"),
-    )
+    text = Page((tmp_path / "report.html").read_text("utf-8")).text
+    found = re.findall(r"(split|ellipsoid)[.:] x\d (?:settles|ends) at.{0,120}held back", text)
+    assert text.count("chance that the state is outside") == text.count("proved in exact arithmetic") == 1
     assert sorted(found) == ["ellipsoid", "split"]
 
 
@@ -149,3 +152,54 @@ def test_plain_mpc_is_reported_as_promising_nothing(system, tmp_path):
     compare(Problem(system, 0.2, x_ref=9.9, runs=20, steps=30, horizon=5), ["plain", "split"]).save(tmp_path)
     assert "NOT VERIFIED: this is plain MPC" in (tmp_path / "report.html").read_text("utf-8")
     assert [path.name for path in tmp_path.glob("tube*")] == ["tube-split.json"]
+
+
+def longest_stretch(flags):
+    return max(map(len, "".join(" x"[flag] for flag in flags.astype(int)).split()), default=0)
+
+
+@pytest.mark.parametrize("runs", [40, 1100])
+def test_the_time_outside_is_that_of_the_trajectories(runs):
+    limits = np.where(np.arange(61)[:, None] < 40, [10, 10], [10, 10.5])
+    result = closed_loop(Controller(gentle_tube(), x_ref=[9, 9.9]), [7, 8], 60, runs, x_max=limits)
+    is_outside = (result.x > limits).any(axis=2)
+    assert 0 < result.ever_outside == is_outside.any(axis=1).mean() < 1
+    assert 1 < result.longest_outside == max(map(longest_stretch, is_outside))
+    assert result.distance[2:] == pytest.approx(10 + result.x.mean(axis=0).min(axis=0))
+    assert result.ever_outside > result.max_violation and "for each step on its own" in str(result)
+
+
+def test_the_close_view_is_on_the_scale_of_the_margin_and_in_the_units_of_the_state():
+    system = scalar_system(states=Polytope([[4]], [400]), u_max=30, v_max=29, noise=Gaussian(0.01))
+    tube = design(system, 0.1, method="split")
+    result = closed_loop(Controller(tube, x_ref=120), 0, 60, 200)
+    (near,) = near_limits(result)
+    assert (near.limit, near.is_pressed) == ("x1 ≤ 100", True)
+    assert near.distance == pytest.approx(100 - result.x[:, 30:].mean(), rel=0.05)
+    assert near.least == pytest.approx(100 - result.x.max())
+    ax = plot_close(result, near, ax=fresh())
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), 100 - result.x[:, :, 0].mean(axis=0), atol=1e-9)
+    assert ax.get_ylim()[0] < near.least < near.distance < ax.get_ylim()[1] < 1
+
+
+def test_the_page_leads_with_the_answer_and_shows_the_plant_as_it_was_stated(tmp_path):
+    given = {"noise": Gaussian(1e-3), "sensor": Sensor(noise=Gaussian(1e-4)), "y_max": 1, "u_min": -1, "u_max": 1}
+    system = System.from_transfer_function(([-3, 2], [60, 32, 1]), dt=5, delay=12, input_names=["valve"], **given)
+    study = Problem(system, 0.05, method="auto", y_ref=1.2, R=0.01, steps=50, runs=50, time_unit="s")
+    html, result = report_of(study, tube := study.design(), tmp_path)
+    top, whole = Page(html.split("<h1>")[1].split("<h2>")[0]).text, Page(html).text
+    for part in (
+        "Proved",
+        f"{result.distance[0]:.3g} from y1 ≤ 1",
+        f"{result.mean_cost:.4g}",
+        "held back by the limit",
+    ):
+        assert part in top
+    assert "(− 3 s + 2) / (60 s² + 32 s + 1), with a dead time of 12" in whole
+    assert f"valve, 1 step(s) ago{tube.system.K[0, 2]:.4g}" in whole
+
+
+def test_the_figure_of_the_reserves_marks_the_size_of_the_tube_itself():
+    tube = design(scalar_system(K=-0.8, v_min=-0.9, v_max=0.9, noise=Gaussian(1)), 0.2, method="auto")
+    assert tube.method == "cascade"
+    assert [trial.rho for trial in tube.choices.trials if trial.chosen] == [tube.rho]

@@ -29,6 +29,7 @@ HORIZON = 1000
 SAMPLES = 1_000_000
 STEPS = 1_000_000
 RUN_STEPS = 10_000_000_000
+STUDY_VALUES = 100  # of a varied key
 LOGS = 50  # in one fit or check
 LOG_ROWS = 2_000_000  # of all logs together
 LOG_STEPS = 200_000  # the same, once they are resampled

@@ -17,16 +17,23 @@ SAMPLED = "The promise holds at the samples, and says nothing of the time betwee
 
 def guarantee(tube: TubeRecord) -> str:
     """What the tube promises, in plain words."""
+    return " ".join(guarantee_parts(tube))
+
+
+def guarantee_parts(tube: TubeRecord) -> list[str]:
+    """The promise itself, and then each of its premises."""
     system = tube.system
     if tube.method == PLAIN:
-        return "NOT VERIFIED: this is plain MPC with a back-off tuned on the simulated noise, so it guarantees nothing."
+        return [
+            "NOT VERIFIED: this is plain MPC with a back-off tuned on the simulated noise, so it guarantees nothing."
+        ]
     if not tube.verified:
         ignored = "saturation and the rate limit" if system.actuator.limits_rate else "saturation"
         reason = "failed the exact check" if tube.certificates else f"ignores {ignored} and assumes Gaussian noise"
         reason = "is marked as unverified in its file" if tube.marked_unverified and tube.certificates else reason
-        return f"NOT VERIFIED: this {tube.method} tube {reason}, so it guarantees nothing."
+        return [f"NOT VERIFIED: this {tube.method} tube {reason}, so it guarantees nothing."]
     if not len(system.states.h):
-        return "There are no state limits, so there is nothing to promise about the state. The input limits hold."
+        return ["There are no state limits, so there is nothing to promise about the state. The input limits hold."]
     steps = "At every step" if tube.mission is None else f"At every step from 0 to {tube.mission:,}"
     state = "the state" if system.sensor is None else "the true state"
     state = state if system.extension.shown else "the true output"
@@ -57,7 +64,7 @@ def guarantee(tube: TubeRecord) -> str:
         if noise.mean.any():
             mean = ", ".join(f"{value:.3g}" for value in noise.mean)
             sentences.append(f"The {name} mean ({mean}) is part of the nominal model.")
-    return " ".join(filter(None, sentences))
+    return list(filter(None, sentences))
 
 
 def label(tube: TubeRecord) -> str:

@@ -1,0 +1,158 @@
+"""The top of the report: whether it is proved, how near the loop comes, what it costs and what holds it back."""
+
+from collections.abc import Iterable, Sequence
+from decimal import ROUND_CEILING
+from typing import NamedTuple
+
+from simulate.report.table import Row, filled, names
+from simulate.study.nearness import near_limits
+from simulate.study.outcome import Outcome
+from simulate.study.result import Result, percent
+from tightening.tube.wording import guarantee_parts
+
+MOST_LIMITS = 4  # that are listed for one outcome; the table of limits has them all
+FREE = "The plan presses on no limit of a state or an output."
+
+
+class Verdict(NamedTuple):
+    """`mood` says how far the box may reassure: "proved", "doubted" or "refuted"."""
+
+    mood: str
+    headline: str
+    doubts: list[str]
+
+
+def verdict(outcomes: Sequence[Outcome]) -> Verdict:
+    proved = [one for one in outcomes if _is_proved(one)]
+    if not proved:
+        return Verdict("refuted", "There is no proved controller.", by_outcome(outcomes, map(_doubts, outcomes)))
+    tubes = [one.tube for one in proved if one.tube]
+    risks = {percent(tube.risk, ROUND_CEILING) for tube in tubes}
+    where = "" if len(proved) == len(outcomes) else f", in {len(proved)} of the {len(outcomes)} rows below"
+    headline = (
+        f"Proved for the stated model{where}: at each covered step, the chance of breaking a limit is at most "
+        f"{risks.pop() if len(risks) == 1 else 'the risk that was asked for'}."
+    )
+    if not any(len(tube.system.states.h) for tube in tubes):
+        headline = "There are no state limits to prove anything about. The input limits hold."
+    mood = "doubted" if any(map(_doubts, proved)) else "proved"
+    is_refuted = any(one.result.excess()[0] for one in proved if one.result)
+    return Verdict("refuted" if is_refuted else mood, headline, by_outcome(outcomes, map(_doubts, outcomes)))
+
+
+def answers(outcomes: Sequence[Outcome]) -> list[Row]:
+    rows = [name | _answer(one) for name, one in zip(short_names(outcomes), outcomes, strict=True)]
+    return filled(rows, ["proved", "distance from the limit", "money per step", "cost per step"])
+
+
+def time_outside(outcomes: Sequence[Outcome]) -> list[Row]:
+    return [
+        name
+        | {
+            "allowed at one step": percent(one.result.tube.risk, ROUND_CEILING),
+            "seen at the worst step": one.result.violation_text(),
+            "runs ever outside": percent(one.result.ever_outside, ROUND_CEILING),
+            "longest time outside": one.result.longest_text(),
+        }
+        for name, one in zip(short_names(outcomes), outcomes, strict=True)
+        if one.result and len(one.result.tube.system.states.h)
+    ]
+
+
+def held_back(outcome: Outcome) -> list[str]:
+    if outcome.result is None or outcome.tube is None:
+        return []
+    pressed = [one for one in near_limits(outcome.result) if one.is_pressed][:MOST_LIMITS]
+    notes = list(outcome.advice)
+    if pressed and not notes:
+        notes = [
+            f"The plan presses on {' and '.join(f'{one.limit}, tightened by {one.tightening:.3g}' for one in pressed)}."
+        ]
+    if notes and outcome.tube.choices and outcome.tube.choices.reasons:
+        notes.append(outcome.tube.choices.reasons[-1])
+    return notes or [FREE]
+
+
+def guarantees(outcomes: Sequence[Outcome]) -> list[str]:
+    """The promise of the first proved tube. Of the others, only what differs from that."""
+    proved = [one for one in outcomes if _is_proved(one)]
+    if not proved:
+        return []
+    parts = [guarantee_parts(one.tube) for one in proved if one.tube]
+    promise, *premises = parts[0]
+    common = [sentence for sentence in premises if all(sentence in own for own in parts)]
+    if any(own[0] != promise for own in parts):
+        promise = f"For {proved[0].label}: {promise} The others promise the same for their own risk and steps."
+    differences = [[sentence for sentence in own[1:] if sentence not in common] for own in parts]
+    return [promise, " ".join(common), *by_outcome(proved, differences)]
+
+
+def short_names(outcomes: Sequence[Outcome]) -> list[Row]:
+    """A study of one method needs no column for it."""
+    is_needless = bool(outcomes[0].varied) and len({one.method for one in outcomes}) == 1
+    return [{key: text for key, text in row.items() if key != "method" or not is_needless} for row in names(outcomes)]
+
+
+def by_outcome(outcomes: Sequence[Outcome], sentences: Iterable[list[str]]) -> list[str]:
+    """Each sentence once, after the labels of those that it is about, unless that is all of them."""
+    groups: dict[str, list[Outcome]] = {}
+    for outcome, own in zip(outcomes, sentences, strict=True):
+        for sentence in own:
+            groups.setdefault(sentence, []).append(outcome)
+
+    def label(one: Outcome, group: list[Outcome]) -> str:
+        is_whole_method = all(other in group for other in outcomes if other.method == one.method)
+        return one.method_label if is_whole_method and len({other.method for other in outcomes}) > 1 else one.label
+
+    return [
+        text
+        if len(group) == len(outcomes)
+        else f"{'; '.join(dict.fromkeys(label(one, group) for one in group))}: {text}"
+        for text, group in groups.items()
+    ]
+
+
+def _is_proved(outcome: Outcome) -> bool:
+    return outcome.tube is not None and outcome.tube.verified and not outcome.error
+
+
+def _doubts(outcome: Outcome) -> list[str]:
+    tube, result = outcome.tube, outcome.result
+    if tube is None or result is None:
+        return []
+    if not tube.verified:
+        return [tube.guarantee, *result.alarms]
+    is_refuted, excess = result.excess()
+    doubts = [excess] * is_refuted + list(result.alarms)
+    if result.uncovered:
+        doubts.append(f"Not covered: {result.uncovered_text()}.")
+    if tube.mission is not None and result.steps > tube.mission:
+        doubts.append(f"The proof ends at step {tube.mission:,}, and the runs go on to step {result.steps:,}.")
+    return doubts
+
+
+def _answer(outcome: Outcome) -> Row:
+    row = {"proved": _for_how_long(outcome)}
+    if (result := outcome.result) is None:
+        return row
+    if distances := _distances(result):
+        row["distance from the limit"] = "\n".join(distances)
+    if result.money is not None:
+        row["money per step"] = f"{result.money:.4g}"
+    if result.money is None or result.mean_cost:
+        row["cost per step"] = result.cost_text()
+    return row
+
+
+def _for_how_long(outcome: Outcome) -> str:
+    if (tube := outcome.tube) is None or outcome.error:
+        return "no tube" if tube is None else "no controller"
+    if not tube.verified:
+        return "NO"
+    return "for all time" if tube.mission is None else f"to step {tube.mission:,}"
+
+
+def _distances(result: Result) -> list[str]:
+    near = near_limits(result)
+    lines = [f"{one.distance:.3g} from {one.limit}{'' if one.is_pressed else ', the nearest limit'}" for one in near]
+    return lines[:MOST_LIMITS] + [f"and {len(lines) - MOST_LIMITS} more"] * (len(lines) > MOST_LIMITS)
