@@ -179,7 +179,7 @@ def test_the_close_view_is_on_the_scale_of_the_margin_and_in_the_units_of_the_st
     assert near.least == pytest.approx(100 - result.x.max())
     ax = plot_close(result, near, ax=fresh())
     np.testing.assert_allclose(ax.lines[0].get_ydata(), 100 - result.x[:, :, 0].mean(axis=0), atol=1e-9)
-    assert ax.get_ylim()[0] < near.least < near.distance < ax.get_ylim()[1] < 1
+    assert ax.get_ylim()[0] < near.least < near.distance < ax.get_ylim()[1] < 3 * near.tightening
 
 
 def test_the_page_leads_with_the_answer_and_shows_the_plant_as_it_was_stated(tmp_path):
