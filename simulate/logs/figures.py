@@ -11,8 +11,8 @@ from simulate.logs import lags
 from simulate.logs.correlation import autocorrelation
 from simulate.logs.evidence import Evidence
 from simulate.logs.identification import Identified
-from simulate.report.pictures import Picture, as_png
-from simulate.report.style import LIMIT, TIGHTENED, WIDTH, fonts_for, legend_entries
+from simulate.report.pictures import Picture, picture
+from simulate.report.style import LIMIT, TIGHTENED, legend_above, new_figure, set_text
 from tightening.common.arrays import Array
 
 MOST_LIMITS, MOST_INPUTS = 8, 4  # more panels would not fit on a screen
@@ -42,21 +42,21 @@ def fit_pictures(found: Identified, sampling: Sampling) -> list[Picture]:
 def check_pictures(evidence: Evidence, limits: Sequence[str]) -> list[Picture]:
     system, steps = evidence.tube.system, np.arange(len(evidence.steps))
     shown = sorted(np.argsort(-np.quantile(evidence.shares, 0.95, axis=0), kind="stable")[:MOST_LIMITS])
-    errors, axes = _figure(len(shown), 1, sharex=True)
+    errors, axes = new_figure(len(shown), 1, sharex=True)
     for ax, i in zip(axes[:, 0], shown, strict=True):
         is_outside = evidence.shares[:, i] > 1
         ax.plot(steps, evidence.errors[:, i], linewidth=0.8, label="error towards the limit")
         ax.plot(steps, evidence.bounds[:, i], label="tightening", **TIGHTENED)
         ax.plot(steps[is_outside], evidence.errors[is_outside, i], ".", color="C3", markersize=4, label="outside")
-        _name(ax.set_title, limits[i], loc="left", fontsize="medium")
+        set_text(ax.set_title, limits[i], loc="left", fontsize="medium")
     inputs = sorted(np.argsort(-evidence.is_saturated.mean(axis=0), kind="stable")[:MOST_INPUTS])
-    feedback, input_axes = _figure(len(inputs), 1, sharex=True)
+    feedback, input_axes = new_figure(len(inputs), 1, sharex=True)
     for ax, j in zip(input_axes[:, 0], inputs, strict=True):
         ax.plot(steps, evidence.feedback[:, j], linewidth=0.8, label="feedback")
         for reserve in system.actuator.reserves[:2, j] * [1, -1]:
             if np.isfinite(reserve):
                 ax.axhline(reserve, label="reserve", **LIMIT)
-        _name(ax.set_ylabel, system.input_names[j])
+        set_text(ax.set_ylabel, system.input_names[j])
     for panels in (axes, input_axes):
         _mark_joints(panels[:, 0], np.flatnonzero(evidence.steps == 0)[1:])
         panels[-1, 0].set_xlabel("measured step")
@@ -74,16 +74,16 @@ def check_pictures(evidence: Evidence, limits: Sequence[str]) -> list[Picture]:
 def _simulations(found: Identified, sampling: Sampling) -> Figure:
     experiment, names = found.experiment, found.experiment.names
     times, measured = _times(found, sampling), experiment.output_range.unscaled(experiment.outputs)
-    figure, axes = _figure(len(names.outputs + names.drivers), 1, sharex=True)
+    figure, axes = new_figure(len(names.outputs + names.drivers), 1, sharex=True)
     for i, (ax, name) in enumerate(zip(axes[:, 0], names.outputs, strict=False)):
         simulated = measured[:, i] - found.outputs[i].errors * experiment.output_range.half[i]
         ax.plot(times, measured[:, i], ".", color="0.5", markersize=2.5, label="measured")
         ax.plot(times, simulated, linewidth=1, label="simulated")
-        _name(ax.set_ylabel, name)
+        set_text(ax.set_ylabel, name)
     drivers = experiment.driver_range.unscaled(experiment.drivers).T
     for ax, name, values in zip(axes[len(names.outputs) :, 0], names.drivers, drivers, strict=True):
         ax.step(times, values, where="post", color="C2", linewidth=0.8)
-        _name(ax.set_ylabel, name)
+        set_text(ax.set_ylabel, name)
     _mark_joints(axes[:, 0], times[[piece.rows.start for piece in experiment.pieces[1:]]])
     axes[-1, 0].set_xlabel(_time_label(sampling))
     return figure
@@ -91,11 +91,11 @@ def _simulations(found: Identified, sampling: Sampling) -> Figure:
 
 def _residuals(found: Identified, sampling: Sampling) -> Figure:
     experiment, times = found.experiment, _times(found, sampling)
-    figure, axes = _figure(len(found.outputs), 2, sharex="col", width_ratios=[2, 1])
+    figure, axes = new_figure(len(found.outputs), 2, sharex="col", width_ratios=[2, 1])
     for i, (over_time, by_lag) in enumerate(axes):
         errors = found.outputs[i].errors * experiment.output_range.half[i]
         over_time.plot(times, errors, linewidth=0.8)
-        _name(over_time.set_ylabel, experiment.names.outputs[i])
+        set_text(over_time.set_ylabel, experiment.names.outputs[i])
         by_lag.plot(autocorrelation(errors)[: min(experiment.longest // 3, 100)])
         by_lag.set(ylim=(-1, 1), ylabel="autocorrelation")
     _mark_joints(axes[:, 0], times[[piece.rows.start for piece in experiment.pieces[1:]]])
@@ -106,7 +106,7 @@ def _residuals(found: Identified, sampling: Sampling) -> Figure:
 
 def _step_responses(found: Identified, sampling: Sampling) -> Figure:
     experiment, names = found.experiment, found.experiment.names
-    figure, axes = _figure(len(names.outputs), len(names.drivers), sharex="row")
+    figure, axes = new_figure(len(names.outputs), len(names.drivers), sharex="row")
     for i, (row, output) in enumerate(zip(axes, found.outputs, strict=True)):
         structure = output.model.structure
         count = int(SETTLING * lags.time_constant(structure.poles)) + max(structure.delays) + 10
@@ -117,7 +117,7 @@ def _step_responses(found: Identified, sampling: Sampling) -> Figure:
             for model in output.fold_models:
                 curve = unit * model.step_response(j, count)
                 ax.plot(times, curve, color="C1", linewidth=0.7, label="with a third of the data left out")
-            _name(ax.set_title, f"{names.drivers[j]} to {names.outputs[i]}", fontsize="medium")
+            set_text(ax.set_title, f"{names.drivers[j]} to {names.outputs[i]}", fontsize="medium")
             ax.set_xlabel(_time_label(sampling))
     return figure
 
@@ -135,16 +135,6 @@ def _mark_joints(panels: Any, places: Any) -> None:
         ax.vlines(places, 0, 1, transform=ax.get_xaxis_transform(), color="0.75", linewidth=0.8)
 
 
-def _name(label: Any, text: str, **style: Any) -> None:
-    label(text, parse_math=False, fontfamily=fonts_for(text), **style)  # names are the user's text, not TeX
-
-
-def _figure(rows: int, columns: int, **layout: Any) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(max(WIDTH, 2.5 * columns), 1.7 * rows + 0.7), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False, **layout)
-
-
 def _picture(title: str, caption: str, figure: Figure) -> Picture:
-    if entries := legend_entries(figure.axes):
-        figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=3, frameon=False)
-    return Picture(title, caption, as_png(figure), round(figure.get_figwidth() / 2.5))
+    legend_above(figure)
+    return picture(title, caption, figure)

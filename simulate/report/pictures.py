@@ -23,7 +23,7 @@ from simulate.report.over_time import (
 )
 from simulate.report.sets import plot_sets
 from simulate.report.study import study_figure
-from simulate.report.style import WIDTH, fonts_for, legend_above, new_figure
+from simulate.report.style import legend_above, new_figure, set_text
 from simulate.study.nearness import near_limits
 from simulate.study.outcome import Outcome
 from simulate.study.result import Result
@@ -58,13 +58,13 @@ def pictures(outcomes: Sequence[Outcome]) -> dict[str, Picture]:
             caption = f"The {MOST_STATES} states nearest to their limits. {caption}"
         if first.load is not None:
             caption += " The estimated load also takes in every other steady error of the model."
-        found["trajectories"] = _picture("Trajectories", caption, _trajectories(results))
+        found["trajectories"] = picture("Trajectories", caption, _trajectories(results))
     if close := _close_views(results):
         caption = (
             "A close view of each pressed limit, or else of the nearest, on a scale of its own. Below zero, a run is "
             "outside. The tightening includes any margin for constant errors."
         )
-        found["close"] = _picture("The pressed limits", caption, close)
+        found["close"] = picture("The pressed limits", caption, close)
     if not outcomes[0].varied:
         return found | _of_the_tubes([one.result for one in outcomes if one.result])
     caption = (
@@ -72,7 +72,7 @@ def pictures(outcomes: Sequence[Outcome]) -> dict[str, Picture]:
         "else is from the simulation, with the same seed for each value. The cost has its 95 % interval. A red bar "
         "marks a value that gave no controller."
     )
-    return found | {"study": _picture("The study", caption, study_figure(outcomes))}
+    return found | {"study": picture("The study", caption, study_figure(outcomes))}
 
 
 def _of_the_tubes(results: Sequence[Result]) -> dict[str, Picture]:
@@ -81,11 +81,11 @@ def _of_the_tubes(results: Sequence[Result]) -> dict[str, Picture]:
     violation, axes = new_figure(1, 1, 3)
     plot_violation(results, ax=axes[0, 0])
     caption = "The share of runs with a state outside its limits. Bands are 95 % confidence intervals."
-    found["violation"] = _picture("Violations", caption, violation)
+    found["violation"] = picture("Violations", caption, violation)
     if len(system.states.h):
         tightening, axes = new_figure(1, 1, 3)
         plot_tightening(tubes, ax=axes[0, 0], time_unit=results[0].time_unit)
-        found["tightening"] = _picture(
+        found["tightening"] = picture(
             "Tightening", "How far the limit that sets ρ is pulled in, over time.", tightening
         )
     if len(system.states.h) and system.uncertainty is not None and results[0].tally is not None:
@@ -95,7 +95,7 @@ def _of_the_tubes(results: Sequence[Result]) -> dict[str, Picture]:
             f"For the limit that the runs of {tubes[0].label} came nearest to. The parts for the noise and the load "
             "are fixed in advance. That for a constant error follows the inputs, and is the mean over the runs."
         )
-        found["margin"] = _picture("The distance from the limit, by cause", caption, margin)
+        found["margin"] = picture("The distance from the limit, by cause", caption, margin)
     if len(system.states.h) and not system.extension.added and system.n <= MANY_STATES:
         caption = (
             "The nominal state stays inside the tightened limits Z∞, and the error inside its bound with the stated "
@@ -103,7 +103,7 @@ def _of_the_tubes(results: Sequence[Result]) -> dict[str, Picture]:
             "They are drawn about the cross to show their size, and are not where the plant was. A side with no line "
             "has no limit nearby. With more than two states, these are projections."
         )
-        found["sets"] = _picture("Sets", caption, _sets(results))
+        found["sets"] = picture("Sets", caption, _sets(results))
     searched = next((tube for tube in tubes if tube.choices), None)
     if searched and searched.choices and len({trial.rho for trial in searched.choices.trials}) > 1:
         caption = (
@@ -111,7 +111,7 @@ def _of_the_tubes(results: Sequence[Result]) -> dict[str, Picture]:
             "a plan. Each dot is a candidate, and candidates also differ in their mission and in how they share the "
             "risk. The costs are from short trials."
         )
-        found["reserve"] = _picture("The search for a reserve", caption, _reserves(searched.choices.trials))
+        found["reserve"] = picture("The search for a reserve", caption, _reserves(searched.choices.trials))
     return found
 
 
@@ -123,7 +123,7 @@ def _close_views(results: Sequence[tuple[str, Result]]) -> Figure | None:
     for ax, (label, result, near) in zip(axes[:, 0], pressed, strict=True):
         plot_close(result, near, ax=ax)
         if len(results) > 1:
-            ax.set_title(label, parse_math=False, fontfamily=fonts_for(label), fontsize="medium")
+            set_text(ax.set_title, label, fontsize="medium")
     legend_above(figure)
     return figure
 
@@ -173,18 +173,15 @@ def _trajectories(labelled: Sequence[tuple[str, Result]]) -> Figure:
     panels = [panel for panel in first if all(panel in own for own in others)]
     columns = len(results) if len(results) > 1 else 1 + (len(panels) > 5)
     drawn = [(plot, result, index) for plot, index in panels for result in results]
-    shared = {"sharey": "row"} if len(results) > 1 else {}
-    figure, axes = new_figure(
-        -(-len(drawn) // columns), columns, 1.8, max(WIDTH, 2.8 * columns), sharex="col", **shared
-    )
+    shared: dict[str, Any] = {"sharey": "row"} if len(results) > 1 else {}
+    figure, axes = new_figure(-(-len(drawn) // columns), columns, sharex="col", **shared)
     for i, (ax, (plot, result, index)) in enumerate(zip(axes.flat, drawn, strict=False)):
         plot(result, index, ax=ax)
         ax.xaxis.set_tick_params(labelbottom=i >= len(drawn) - columns)
         ax.xaxis.label.set_visible(i >= len(drawn) - columns)
         ax.yaxis.label.set_visible(len(results) == 1 or i % columns == 0)
         if len(results) > 1 and i < columns:
-            title = labels[i].replace(" with ", "\n", 1)
-            ax.set_title(title, parse_math=False, fontfamily=fonts_for(title), fontsize="medium")
+            set_text(ax.set_title, labels[i].replace(" with ", "\n", 1), fontsize="medium")
     for ax in axes.flat[len(drawn) :]:
         ax.remove()
     legend_above(figure)
@@ -205,15 +202,11 @@ def _reserves(trials: Sequence[Trial]) -> Figure:
     return figure
 
 
-def as_png(figure: Figure) -> bytes:
+def picture(title: str, caption: str, figure: Figure) -> Picture:
     image = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # `fonts_for` has said so once, with the remedy
         figure.set_dpi(DPI)
         FigureCanvasAgg(figure).print_png(image, pil_kwargs={"compress_level": 3})  # `savefig` would draw it twice
-    return image.getvalue()
-
-
-def _picture(title: str, caption: str, figure: Figure) -> Picture:
     columns = max(spec.colspan.stop for ax in figure.axes if (spec := ax.get_subplotspec()))
-    return Picture(title, caption, as_png(figure), columns)
+    return Picture(title, caption, image.getvalue(), columns)

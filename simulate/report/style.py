@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-WIDTH = 6.4  # inches; the letters of a wider figure would be too small on a phone
+WIDTH, COLUMN = 6.4, 2.8  # inches; the letters of a wider figure would be too small on a phone
 LIMIT: dict[str, Any] = {"color": "black", "linewidth": 1.2}
 TIGHTENED: dict[str, Any] = {"color": "C3", "linestyle": "--", "linewidth": 1}
 
@@ -24,17 +24,21 @@ def axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1]
 
 
-def new_figure(rows: int, columns: int, height: float, width: float = WIDTH, **shared: Any) -> tuple[Figure, Any]:
+def new_figure(rows: int, columns: int, height: float = 1.8, **layout: Any) -> tuple[Figure, Any]:
     """`height` is that of a row."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(width, height * rows + 0.4), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False, **shared)
+    figure = Figure(figsize=(max(WIDTH, COLUMN * columns), height * rows + 0.5), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **layout)
+
+
+def set_text(setter: Any, text: str, **style: Any) -> None:
+    setter(text, parse_math=False, fontfamily=fonts_for(text), **style)  # names are the user's text, not TeX
 
 
 def finished(ax: Axes, horizontal: str, vertical: str) -> Axes:
-    for label, text in ((ax.set_xlabel, horizontal), (ax.set_ylabel, vertical)):
-        label(text, parse_math=False, fontfamily=fonts_for(text))  # names are the user's text, not TeX
+    set_text(ax.set_xlabel, horizontal)
+    set_text(ax.set_ylabel, vertical)
     entries = legend_entries([ax])
     place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False, "fontsize": "small"}
     ax.legend(entries.values(), entries.keys(), markerscale=2, **place)

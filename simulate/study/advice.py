@@ -98,9 +98,9 @@ def _spreads(nominal: Nominal, rows: Array) -> Array:
 def _causes(nominal: Nominal, tally: Tally, runs: int, h: Array) -> list[str]:
     tube, system, often = nominal.tube, nominal.tube.system, OFTEN * runs * tally.late_steps
     # While the tightening still grows, the plan already waits at its final value.
-    room = h - tube.delta[-1] - tally.late_facets / (runs * tally.late_steps)
+    room = tally.distances[-tally.late_steps :].mean(axis=0) / runs - tube.delta[-1]
     is_near = np.abs(room) < NOTICEABLE * np.abs(system.states.H) @ system.scales.errors
-    is_pressed = tally.late_pressed > often
+    is_pressed = tally.pressed[-tally.late_steps :].sum(axis=0) > often
     causes = [_limit(tube, i, h) for i in np.flatnonzero(is_pressed if is_pressed.any() else is_near).tolist()]
     keys = ("u_max", "u_min") if nominal.settings.borrow else ("v_max", "v_min")
     for key, counts in zip(

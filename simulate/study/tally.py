@@ -27,8 +27,7 @@ class Tally:
     step. The costs include the money. The distances are those of the true plant from its limits.
 
     The signals are the states and then the outputs. `late_signals` sums them over the last steps, and over as many
-    before those. `late_facets` sums the facets' left sides over the last steps, `late_pressed` counts the facets in
-    them, and `late_inputs` the inputs at u_max, u_min, v_max and v_min.
+    before those. `late_inputs` counts the inputs at u_max, u_min, v_max and v_min in the last steps.
 
     The MAXIMA are no sums. `excesses` is by step, and is the least distance with its sign turned. `longest_outside` is
     in steps. `late_extremes` is the greatest late mean of the signals in any run, and the same of their negatives.
@@ -45,8 +44,6 @@ class Tally:
     excesses: Array
     pressed: Array
     late_signals: Array
-    late_facets: Array
-    late_pressed: Array
     late_inputs: Array
     late_extremes: Array
     peaks: Array
@@ -78,8 +75,6 @@ class Tally:
             excesses=np.full((steps + 1, facets), -np.inf),
             pressed=np.zeros((steps + 1, facets)),
             late_signals=np.zeros((2, signals)),
-            late_facets=np.zeros(facets),
-            late_pressed=np.zeros(facets),
             late_inputs=np.zeros((4, system.m)),
             late_extremes=np.full((2, signals), -np.inf),
             approach=np.full(facets, -np.inf),
@@ -125,8 +120,6 @@ class Tally:
         signals = np.hstack([np.pad(x, ((0, 0), (0, self.system.n - x.shape[1]))), np.nan_to_num(y)])
         self.late_signals[window] += signals.sum(axis=0)
         if window == 0:
-            self.late_pressed += counts
-            self.late_facets += facets.sum(axis=0)
             self._late_means = self._late_means + signals / self.late_steps
             self.late_extremes = np.array([self._late_means.max(axis=0), -self._late_means.min(axis=0)])
 
