@@ -5,9 +5,8 @@ from typing import Any
 from smpc.coverage import Coverage
 from smpc.expectations import BLOCK, CLIP, PARTS, WINDOWS, expectations
 from smpc.export.constants import Constants
-from smpc.export.margins import define_integral, define_margins
 from smpc.export.planning import Planning
-from smpc.export.plant import Start, define_input_limits, define_limits, define_plant
+from smpc.export.plant import Start, define_input_limits, define_integral, define_limits, define_margins, define_plant
 from smpc.export.problem import Problem
 from smpc.export.tables import define_tables
 from smpc.loop import REFINEMENTS, Loop

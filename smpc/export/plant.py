@@ -1,4 +1,4 @@
-"""The constants of the plant, its actuator, its sensor and its tightened limits."""
+"""The constants of the plant, its actuator, its sensor, its feedback and its tightened limits."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from smpc.coverage import Coverage
-from smpc.export.constants import Constants
+from smpc.export.constants import Constants, braced
 from smpc.qp.condensed import PINNED
 from smpc.qp.nominal import Nominal
 from smpc.starts import FirstReading, covered_last_inputs, disturbance_at_rest, must_hold_last_input, starting_state
@@ -14,6 +14,8 @@ from smpc.tables import Timetable
 from tightening import System
 from tightening.common.arrays import Array
 from tightening.model.input_limits import MET, PASSES, ROUNDINGS
+
+RESPONSE_BYTES = 40  # of an error_response on a 32-bit processor
 
 
 class Start(NamedTuple):
@@ -85,6 +87,44 @@ def define_input_limits(constants: Constants, system: System, timetable: Timetab
         "ROW_SLACK": precision.literal(slack),
         "ROW_MET": precision.literal(max(MET, 4 * slack)),
         "PINNED": precision.literal(max(PINNED, precision.tolerance)),
+    }
+
+
+def define_integral(constants: Constants, nominal: Nominal) -> dict[str, int]:
+    """Returns the switches."""
+    system, none = nominal.tube.system, np.zeros((0, 0))
+    integral = system.error_model.integral
+    takes_over = integral is not None and integral.first_mean is not None
+    constants.named_sparse("LOAD_FEEDBACK", none if integral is None else integral.K)
+    for name in ("first_mean", "first_error"):
+        constants.named_sparse(name.upper(), getattr(integral, name) if takes_over else none)
+    constants.named_reals("RESERVES", constants.precision.rounded_down(system.actuator.reserves))
+    return {"HAS_INTEGRAL": int(integral is not None), "TAKES_OVER": int(takes_over)}
+
+
+def define_margins(constants: Constants, nominal: Nominal) -> dict[str, int]:
+    """Returns the sizes."""
+    if (margins := nominal.margins) is None:
+        return {"MARGIN_RESPONSES": 0, "MARGIN_LAGS": 0, "MOST_SIGNALS": 0}
+    responses, entries = margins.margin.responses, []
+    for number, (response, by_level) in enumerate(zip(responses, margins.by_level, strict=True)):
+        name, (models, _, signals) = f"RESPONSE_{number}", response.mix.shape
+        sizes = [len(response.inputs), models, signals, response.start.shape[1], len(response.steps)]
+        tables = [constants.reals(f"{name}_{key.upper()}", getattr(response, key)) for key in ("mix", "steps", "start")]
+        inputs, flags = (
+            constants.entries(f"{name}_INPUTS", response.inputs),
+            constants.flags(f"{name}_LEVELS", by_level),
+        )
+        entries.append(braced([*sizes, inputs, *tables, flags]))
+    constants.define("error_response RESPONSES[]", braced(entries), RESPONSE_BYTES * len(entries))
+    constants.named_reals("MARGIN_CONSTANT", margins.margin.constant)
+    constants.named_reals("V_MIDDLE", margins.middle)
+    constants.named_reals("U_OP", nominal.tube.system.u_op)
+    return {
+        "MARGIN_RESPONSES": len(responses),
+        "MARGIN_LAGS": margins.margin.lags,
+        "MARGIN_STAGES": margins.horizon + 1,
+        "MOST_SIGNALS": max(response.mix.shape[2] for response in responses),
     }
 
 

@@ -1,23 +1,58 @@
 """The nominal model, its terminal controller and its steady states: what every variant of the QP shares."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from smpc.margins import Margins, steps_to_back_away
 from smpc.qp.bounds import Bounds
-from smpc.qp.offsets import offsets_of
 from smpc.qp.weights import Targets, balanced, with_tie_breakers
 from smpc.settings import CheckedSettings
-from tightening import Tube
+from tightening import System, Tube
 from tightening.common.arrays import Array, pseudo_inverse, square_root
 from tightening.model import riccati
+from tightening.model.integral import USUAL_WEIGHT
 from tightening.model.linear import deviations
 from tightening.model.steady import SteadyStates
 
 SETPOINT_WEIGHT = 100  # times the Riccati cost, on the steady state's distance to the setpoint, so that it keeps close
 FILTER_STEPS, FILTER_DECISIONS = 20, 40  # a safety filter looks further than a shorter horizon, as far as is this cheap
 UNFELT = 1e-13  # of the largest eigenvalue of a weight: a smaller one is rounding
+
+
+class Offsets(NamedTuple):
+    """For tracking without an offset: matrices that multiply the mean of the innovations, and the `weight` of each.
+
+    They give where the error that goes with χ settles, where the feedback does, by how much the setpoint must move, and
+    the load that would explain it all.
+    """
+
+    error: Array
+    feedback: Array
+    state: Array
+    load: Array
+    weight: float
+
+    @property
+    def size(self) -> int:
+        return self.error.shape[1]
+
+
+def _offsets(system: System, size: int, *, offset_free: bool) -> Offsets:
+    """`size` is that of χ, which may end with the last input. Integral action needs the mean in any case."""
+    integral, weight = system.error_model.integral, system.L_load or USUAL_WEIGHT
+    if integral is None and not offset_free:
+        return Offsets(np.zeros((size, 0)), np.zeros((system.m, 0)), np.zeros((system.n, 0)), np.zeros((0, 0)), weight)
+    steady, scales = system.steady_filter, system.scales.errors
+    cancelling = np.zeros((system.m, len(steady.seen))) if integral is None else integral.K
+    loop = system.A + system.B @ system.K
+    error = np.linalg.solve(np.eye(system.n) - loop, steady.into_estimate + system.B @ cancelling)
+    feedback = system.K @ error + cancelling
+    columns = system.load_columns / scales[:, None]
+    sizes = np.linalg.norm(columns, axis=0) + ~columns.any(axis=0)
+    load = np.linalg.pinv(columns / sizes, rcond=1e-9) / sizes[:, None] / scales @ steady.push
+    return Offsets(np.vstack([error, feedback])[:size], feedback, (error + steady.unseen) * offset_free, load, weight)
 
 
 class Nominal:
@@ -36,7 +71,7 @@ class Nominal:
         self.drift = self.state.T @ (system.dynamics.drift + system.noise.mean)
         self.E = self.state.T @ system.E
         self.K = system.K @ self.state
-        self.offsets = offsets_of(system, self.size, offset_free=settings.offset_free)
+        self.offsets = _offsets(system, self.size, offset_free=settings.offset_free)
 
         family = SteadyStates.of(system)
         admissible = family.inside(bounds.on_steady, bounds.final(system.states.h) - bounds.steady_margin)

@@ -3,18 +3,18 @@
 from collections.abc import Iterator, Sequence
 from functools import reduce
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from flint import arb, fmpq_mat
+from flint import arb, arb_poly, fmpq_mat
 
 from tightening.common import limits
 from tightening.common.rational import exact
+from tightening.model.slow_pushes import SlowPush
 from tightening.proof.certificate import PushPlan, SplitCertificate
-from tightening.proof.split.balls import Balls, balls, each, larger, root, solved, squared_norms
+from tightening.proof.split.balls import Balls, balls, each, larger, product, root, solved, squared_norms
 from tightening.proof.split.enclosures import symmetric
 from tightening.proof.split.signals import Signals
-from tightening.proof.split.slow import slow_shifts
 from tightening.proof.squares import is_semidefinite, require
 
 
@@ -48,9 +48,9 @@ def worst_shifts(signals: Signals, certificate: SplitCertificate, mission: int |
     charged, guarded = 0 * facets, sorted({guard.signal.line for guard in signals.guards})
     for push in signals.slow:
         if not push.is_charged:
-            facets += slow_shifts(signals, push, plan.lags, range(len(signals.lines)))
+            facets += _slow_shifts(signals, push, plan.lags, range(len(signals.lines)))
         elif guarded:
-            charged[:, :, guarded] += slow_shifts(signals, push, plan.lags, guarded)
+            charged[:, :, guarded] += _slow_shifts(signals, push, plan.lags, guarded)
 
     def by_step(found: Balls) -> list[Balls]:
         if certificate.envelope is None:
@@ -111,3 +111,47 @@ def _tail(signals: Signals, plan: PushPlan) -> Balls:
     require(first >= 0, "it sums the uncertainty over too few lags")
     to_come = solved(balls(np.eye(loop.nrows(), dtype=int) - signals.loop.T), signals.response_at(first + 1).T).T
     return 2 * all_lags(signals.response_at(first)) + 3 * all_lags(to_come)
+
+
+def _slow_shifts(signals: Signals, push: SlowPush, lags: int, lines: Sequence[int]) -> Balls:
+    """For each step up to `lags`, the greatest shift of these lines, and below it that of their mirror images.
+
+    It is the lesser of a sum over the push's levels and one over its changes.
+    """
+    impulse, start, settled = _slow_effects(signals, push, lags, list(lines))
+    centre, radius, drift = balls([(push.high + push.low) / 2, (push.high - push.low) / 2, push.drift])
+    sums = _running_sums(impulse)
+    to_come = sums - settled
+    # Each bound is what the centre of the box gives, which a mirror image negates, plus what its radius can add.
+    lean = (sums + start) * centre
+    by_level = (_running_sums(each(abs, impulse)) + each(abs, start)) * radius
+    by_drift = (each(abs, settled) + each(abs, start + to_come)) * radius + _running_sums(
+        each(abs, to_come[1:])
+    ) * drift
+    spread, lean = np.frompyfunc(arb.min, 2, 1)(by_level, by_drift).sum(axis=3), lean.sum(axis=3)
+    return np.frompyfunc(arb.max, 2, 1).reduce(np.stack([spread + lean, spread - lean], axis=1), axis=3)
+
+
+def _slow_effects(signals: Signals, push: SlowPush, lags: int, lines: list[int]) -> tuple[Balls, Balls, Balls]:
+    """The response to b at each lag, that to b₋₁ at each step, and the sum over all lags; by line, model and entry."""
+
+    def response(matrices: Any) -> tuple[Balls, Balls]:
+        columns, shape = balls(np.hstack(matrices)), (len(lines), len(matrices), -1)
+        by_lag = np.array(list(islice(signals.impulses(columns), lags + 1)))[:, lines]
+        steady = solved(balls(np.eye(len(columns), dtype=int) - signals.loop), columns)
+        return by_lag.reshape(lags + 1, *shape), product(signals.lines[lines], steady).reshape(shape)
+
+    (impulse, settled), (start, _) = response(push.matrices), response(push.felt)
+    if push.grid is None:
+        return impulse[:-1], start, settled
+    (read, steadily_read), taps = response([push.grid.reading]), balls(push.grid.taps)
+    convolved, signs = balls(np.zeros((lags, len(lines), len(taps), 1))), balls(push.grid.signs)[:, None]
+    for line, model in np.ndindex(len(lines), len(taps)):
+        terms = (arb_poly(list(read[:, line, 0, 0])) * arb_poly(list(taps[model]))).coeffs()[:lags]
+        convolved[: len(terms), line, model, 0] = terms
+    settled = signs * settled + steadily_read * taps.sum(axis=1)[:, None]
+    return signs * impulse[:-1] + convolved, signs * start - _running_sums(convolved), settled
+
+
+def _running_sums(terms: Balls) -> Balls:
+    return np.concatenate([balls(np.zeros((1, *terms.shape[1:]))), np.cumsum(terms, axis=0)])
