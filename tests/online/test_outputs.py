@@ -179,7 +179,8 @@ def test_public_problems_with_outputs_run_and_speak_of_them(name, tmp_path):
     check_tube(study, Tube.load(tmp_path / "tube.json"))
     text, result = (tmp_path / "report.html").read_text("utf-8"), outcome.result
     assert tube.verified and (result.uncovered, result.fallbacks) == (0, 0) and result.max_violation <= 0.05
-    assert "y1 ≤" in text and not any(word in text for word in ("internal state", "step(s) ago", "the last y"))
+    results = text.split("<h2>Methods")[0]  # the gains, which follow, do name the added states
+    assert "y1 ≤" in results and not any(word in results for word in ("internal state", "step(s) ago", "the last y"))
     if result.y_ref is not None:
         np.testing.assert_allclose(result.outputs[:, -20:].mean(axis=(0, 1)), study.y_ref, atol=0.01)
 
