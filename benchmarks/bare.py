@@ -21,7 +21,8 @@ def recorded_run(controller: Controller, steps: int, seed: int) -> tuple[list[np
         step = loop.step(memory, x, ahead)
         solutions = [step.memory.solution]
         if loop.settings.borrow:
-            solutions.insert(0, loop.least_cost(memory, step.z, step.memory.error, step.memory.load, ahead))
+            given = loop.parameters(memory, step.z, step.memory.error, step.memory.load, step.feedback, ahead)
+            solutions.insert(0, loop.least_cost(memory, given, ahead))
         measured.append(x)
         posed.append([(one.qp, one.parameters, one.qp.sides(k)) for one in solutions])
         memory, x = step.memory, system.A @ x + system.B @ step.memory.u + system.dynamics.drift + w

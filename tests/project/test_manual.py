@@ -8,9 +8,10 @@ import sys
 
 import numpy as np
 import pytest
-from support import EXAMPLES, ROOT, SMPC, slow
+from support import EXAMPLES, ROOT, SMPC, gentle_tube, slow
 
 from simulate import Problem
+from smpc import Controller
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LONG = ("README", "tutorial", "recipes", "from-a-log", "api", "embedded")
@@ -79,6 +80,12 @@ def test_paper(script, tmp_path):
         ellipsoid, paper, cascade = map(float, row.split()[1:])
         assert ellipsoid > paper > cascade
     assert {path.name for path in (tmp_path / "out").iterdir()} == {"ultimate_bounds.png", "level_sets.png"}
+
+
+def test_the_benchmarks_can_record_the_qps_of_a_step():
+    bare = runpy.run_path(str(ROOT / "benchmarks" / "bare.py"))
+    _, run = bare["recorded_run"](Controller(gentle_tube(), x_ref=[9, 9.9], borrow=True), 3, 0)
+    assert [len(qps) for qps in run] == [2, 2, 2] and bare["daqp_times"](run).shape == (3, 2)
 
 
 def blocks(page):
