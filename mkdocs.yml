@@ -51,6 +51,8 @@ nav:
   - Guides:
       - promise.md
       - recipes.md
+      - wide-margin.md
+      - comparing.md
       - embedded.md
       - troubleshooting.md
   - Reference:

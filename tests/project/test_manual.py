@@ -14,7 +14,7 @@ from simulate import Problem
 from smpc import Controller
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LONG = ("README", "tutorial", "recipes", "from-a-log", "api", "embedded")
+LONG = ("README", "tutorial", "recipes", "from-a-log", "api", "embedded", "comparing")
 
 
 @pytest.fixture
