@@ -64,10 +64,8 @@ def held_back(outcome: Outcome) -> list[str]:
         return []
     pressed = [one for one in near_limits(outcome.result) if one.is_pressed][:MOST_LIMITS]
     notes = list(outcome.advice)
-    if pressed and not notes:
-        notes = [
-            f"The plan presses on {' and '.join(f'{one.limit}, tightened by {one.tightening:.3g}' for one in pressed)}."
-        ]
+    if not notes:
+        notes = [f"The plan presses on {one.limit}, which is tightened by {one.tightening:.3g}." for one in pressed]
     if notes and outcome.tube.choices and outcome.tube.choices.reasons:
         notes.append(outcome.tube.choices.reasons[-1])
     return notes or [FREE]
@@ -88,9 +86,13 @@ def guarantees(outcomes: Sequence[Outcome]) -> list[str]:
 
 
 def short_names(outcomes: Sequence[Outcome]) -> list[Row]:
-    """A study of one method needs no column for it."""
-    is_needless = bool(outcomes[0].varied) and len({one.method for one in outcomes}) == 1
-    return [{key: text for key, text in row.items() if key != "method" or not is_needless} for row in names(outcomes)]
+    """For a narrow screen. A study of one method needs no column for it, and a key seldom needs its table."""
+    headings = {key: key.partition(".")[2] or key for key in outcomes[0].varied}
+    if len({"method", *headings.values()}) <= len(headings):
+        headings = {key: key for key in headings}
+    if not headings or len({one.method for one in outcomes}) > 1:
+        headings = {"method": "method"} | headings
+    return [{heading: row[key] for key, heading in headings.items()} for row in names(outcomes)]
 
 
 def by_outcome(outcomes: Sequence[Outcome], sentences: Iterable[list[str]]) -> list[str]:

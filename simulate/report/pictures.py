@@ -107,8 +107,8 @@ def _of_the_tubes(results: Sequence[Result]) -> dict[str, Picture]:
     searched = next((tube for tube in tubes if tube.choices), None)
     if searched and searched.choices and len({trial.rho for trial in searched.choices.trials}) > 1:
         caption = (
-            f"For {searched.label}. A larger reserve gives a smaller tube, but leaves less input to the later steps of "
-            "a plan. Each dot is a candidate, and candidates also differ in their mission and in how they share the "
+            f"For {searched.label}. A larger reserve can give a smaller tube, but leaves less input to the later steps "
+            "of a plan. Each dot is a candidate, and candidates also differ in their mission and in how they share the "
             "risk. The costs are from short trials."
         )
         found["reserve"] = picture("The search for a reserve", caption, _reserves(searched.choices.trials))

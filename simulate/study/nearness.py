@@ -42,6 +42,7 @@ def nearnesses(result: Result) -> list[Nearness]:
     assert tally is not None and result.h is not None
     tightenings = result.tube.delta[-1] + tally.margins[-1] / result.runs
     is_pressed = tally.pressed_shares(result.runs) > PRESSED
+    is_pressed |= result.distance <= tightenings  # a plan waits at the final tightening while that still grows
     for i in np.flatnonzero(np.isfinite(result.distance)).tolist():
         limit = system.facets.describe(i, result.h[0, i], symbols=True)
         if (result.h[:, i] != result.h[0, i]).any():

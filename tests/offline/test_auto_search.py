@@ -120,6 +120,11 @@ def test_lane_keeping_gets_a_mission_and_a_narrow_tube():
     assert case("lane").design().delta[-1].max() < 0.11
 
 
+def test_a_wide_certificate_is_not_blamed_on_the_noise():
+    tube = design(paper_system(K=None), 0.2, method="ellipsoid", tune=True)
+    assert 'help most is method = "split"' in tube.choices.reasons[-1]
+
+
 def test_no_feedback_is_explained():
     tube = design(paper_system(K=None, v_min=-1, v_max=1), 0.2, method="auto")
     assert "There is no feedback, because no input has a reserve for it" in str(tube)

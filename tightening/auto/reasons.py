@@ -9,6 +9,7 @@ from tightening.auto.estimates import estimate
 from tightening.auto.gains import Budget
 from tightening.auto.search import FIRST_SHARE, Search
 from tightening.common.arrays import Indices
+from tightening.designing.catalogue import AUTO
 from tightening.model.linear import is_schur
 from tightening.tube.causes import tightening_by_cause
 
@@ -99,6 +100,8 @@ def _best_change(search: Search, chosen: Candidate, facet: int) -> str:
         if other.settings is settings and other.score and other.tube.mission == search.shortest_mission != tube.mission:
             key = f"mission = {other.tube.mission}"
             changes[key] = min(changes.get(key, np.inf), other.tube.delta[-1, facet])
+    if search.options.method not in (AUTO, "split") and setting.tightenings is not None:
+        changes['method = "split"'] = setting.tightenings[facet]
     if not settings.is_gaussian:
         changes[HEAVY_TAILS] = within(replace(budget, quantile=settings.gaussian_quantile(tube.mission)))
     limit = search.system.facets.describe(facet)
