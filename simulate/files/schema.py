@@ -18,6 +18,7 @@ Matrix = Any  # a number, a list, MATLAB-style text or a file; see matrices.py
 
 
 def _whole(value: Any) -> Any:
+    value = _number(value)
     return int(value) if isinstance(value, float) and value.is_integer() and abs(value) <= 2**53 else value
 
 

@@ -1,5 +1,7 @@
 """A fitted model in the logs' own units and in words: its gains, lags and dead times, and what is unsure about them."""
 
+import shlex
+
 import numpy as np
 
 from simulate.files.resampling import Sampling
@@ -31,7 +33,8 @@ def gain_doubts(found: Identified, sampling: Sampling) -> list[str]:
         gain, (low, high) = gains[i, j], intervals[i, j]
         which = f"the gain from {names.drivers[j]} to {names.outputs[i]}, which lies between {low:.3g} and {high:.3g}"
         if low <= 0 <= high:
-            absent = f" If it has no effect, say so with --no-effect {names.drivers[j]}:{names.outputs[i]}."
+            pair = shlex.quote(f"{names.drivers[j]}:{names.outputs[i]}")
+            absent = f" If it has no effect, say so with --no-effect {pair}."
             doubts.append(
                 f"The logs do not settle the sign of {which}. It may be off by a factor of two or more. Record larger "
                 f"or longer steps of {names.drivers[j]}.{absent * bool(found.experiment.known.reach[i].sum() > 1)}"

@@ -112,6 +112,12 @@ def test_each_row_is_the_run_with_that_value(base, key, values, count, path, des
     study.save(path.parent)
 
 
+def test_a_whole_number_may_be_text_as_any_other_number_may(path):
+    assert Problem.load(path, {"simulation.steps": "12", "simulation.runs": "1e3"}).runs == 1000
+    with pytest.raises(InputError, match="valid integer"):
+        Problem.load(path, {"simulation.steps": "1.5"})
+
+
 def test_auto_designs_once_for_all_weights(path, designs):
     problem = Problem.load(path, {"tube.method": "auto"})
     cheap, dear = compare(problem, vary={"mpc.R": [0.01, 100]}).outcomes
