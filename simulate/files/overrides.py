@@ -26,6 +26,7 @@ def variations(texts: Iterable[str]) -> dict[str, list[Any]]:
     found: dict[str, list[Any]] = {}
     for text in texts:
         key, values = _sides("--vary", text, "0.01,0.05")
+        checked_path(key)  # without its table, u_max could be the actuator's limit or a table of the simulation
         if key in found:
             raise InputError(f"--vary names {key} twice. Give all of its values at once, with commas between.")
         entries = [entry.strip() for entry in _entries(values)]

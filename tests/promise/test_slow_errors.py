@@ -11,7 +11,7 @@ import pytest
 from embedded.building import Compiled
 from scipy import signal
 from scipy.optimize import linprog
-from support import EXAMPLES, first_few
+from support import EXAMPLES, ROOT, first_few
 
 from simulate import Outcome, Problem, closed_loop
 from simulate.report.folder import write_run
@@ -333,3 +333,10 @@ def test_the_exchanger_settles_near_its_limit_and_its_pasted_lines_reproduce_the
         text = text.replace(f"[{table}]\n", f"[{table}]\n{lines}\n")
     (tmp_path / "pasted.toml").write_text(text)
     np.testing.assert_allclose(Problem.load(tmp_path / "pasted.toml").design().delta, tube.delta, rtol=1e-6)
+
+
+def test_a_saved_tube_of_format_4_keeps_its_proof_and_its_margin():
+    stored = json.loads((path := ROOT / "tests" / "data" / "format-4-slow.json").read_text("utf-8"))
+    tube = Tube.load(path)
+    assert tube.verified and tube.delta.tolist() == stored["delta"]
+    assert tube.system.worst_margin == pytest.approx(stored["worst_margin"])

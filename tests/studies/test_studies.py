@@ -46,8 +46,8 @@ def test_values_are_read_as_toml_or_else_as_text():
     expected = [1, 0.001, "auto", "5%", [1, np.inf], True, None, "none", "x=y"]
     assert list(assignments(texts).values()) == expected
     assert assignments(["a.b=1\nc = 2"]) == {"a.b": "1\nc = 2"}
-    assert variations(["a.b=[1,2], [[3],[4]],'x,]',diag([1, 2]),{ file = 'a,b.csv', time = 1 },-1"]) == {
-        "a.b": [[1, 2], [[3], [4]], "x,]", "diag([1, 2])", {"file": "a,b.csv", "time": 1}, -1]
+    assert variations(["mpc.Q=[1,2], [[3],[4]],'x,]',diag([1, 2]),{ file = 'a,b.csv', time = 1 },-1"]) == {
+        "mpc.Q": [[1, 2], [[3], [4]], "x,]", "diag([1, 2])", {"file": "a,b.csv", "time": 1}, -1]
     }
 
 
@@ -199,6 +199,7 @@ def test_every_command_that_reads_a_problem_takes_overrides(arguments, path):
     ("options", "message"),
     [
         (["--set", "mpc.R"], "needs a key and a value"),
+        (["--vary", "u_max=1,2"], "constraints.u_max or simulation.u_max"),
         (["--vary", "mpc.R=1,,2"], "empty value"),
         (["--vary", "mpc.R=1", "--vary", "mpc.R=2"], "twice"),
         (["--set", "tube.degree=2", "--degree", 4], "the same key"),
