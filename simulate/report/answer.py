@@ -30,8 +30,8 @@ def verdict(outcomes: Sequence[Outcome]) -> Verdict:
     risks = {percent(tube.risk, ROUND_CEILING) for tube in tubes}
     where = "" if len(proved) == len(outcomes) else f", in {len(proved)} of the {len(outcomes)} rows below"
     headline = (
-        f"Proved for the stated model{where}: at each covered step, the chance of breaking a limit is at most "
-        f"{risks.pop() if len(risks) == 1 else 'the risk that was asked for'}."
+        f"Proved for the stated model{where}: at each step that is covered in every run, the chance of breaking a "
+        f"limit is at most {risks.pop() if len(risks) == 1 else 'the risk that was asked for'}."
     )
     if not any(len(tube.system.states.h) for tube in tubes):
         headline = "There are no state limits to prove anything about. The input limits hold."
