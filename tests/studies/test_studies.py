@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import ONE_STATE, Page, command, scalar_system
+from support import ONE_STATE, Page, command, first_few, scalar_system
 
 from simulate import Problem, compare
 from simulate.files.overrides import assignments, variations
@@ -89,17 +89,20 @@ def test_a_mistake_is_refused_before_any_design(vary, message, path, designs):
 
 @pytest.mark.parametrize(
     ("base", "key", "values", "count"),
-    [
-        (GIVEN_GAIN, "mpc.R", [10, 0.1, 1], 1),
-        (GIVEN_GAIN, "mpc.x_ref", [1, 4], 1),
-        (GIVEN_GAIN, "simulation.load", [0, 0.001], 1),
-        (GIVEN_GAIN, "constraints.risk", [0.2, "1%"], 2),
-        (GIVEN_GAIN, "noise.covariance", [0.1, 0.05], 2),
-        (GIVEN_GAIN, "uncertainty.load", [None, 0.05], 2),
-        (GIVEN_GAIN, "tube.method", ["linear", "split"], 2),
-        ({"tube.method": "split", "constraints.v_max": 0.9}, "mpc.R", [100, 10], 2),  # the default K follows R
-        ({"tube.method": "auto"}, "mpc.x_ref", [-4.9, 4.9], 2),
-    ],
+    first_few(
+        3,
+        [
+            (GIVEN_GAIN, "mpc.R", [10, 0.1, 1], 1),
+            (GIVEN_GAIN, "constraints.risk", [0.2, "1%"], 2),
+            ({"tube.method": "split", "constraints.v_max": 0.9}, "mpc.R", [100, 10], 2),  # the default K follows R
+            (GIVEN_GAIN, "mpc.x_ref", [1, 4], 1),
+            (GIVEN_GAIN, "simulation.load", [0, 0.001], 1),
+            (GIVEN_GAIN, "noise.covariance", [0.1, 0.05], 2),
+            (GIVEN_GAIN, "uncertainty.load", [None, 0.05], 2),
+            (GIVEN_GAIN, "tube.method", ["linear", "split"], 2),
+            ({"tube.method": "auto"}, "mpc.x_ref", [-4.9, 4.9], 2),
+        ],
+    ),
 )
 @pytest.mark.filterwarnings("ignore::tightening.GuaranteeWarning")
 def test_each_row_is_the_run_with_that_value(base, key, values, count, path, designs):
@@ -174,6 +177,7 @@ def test_values_stay_text(path):
     assert sorted(one.name for one in out.glob("tube*")) == [f"tube-{row}-split.json" for row in "123"]
 
 
+@pytest.mark.slow
 def test_the_command_runs_a_study_side_by_side(path):
     arguments = ["compare", path, "--set", "tube.method=split", "--set", "plant.K=0", "--json", "--out", path.parent]
     done = command(*arguments, "--vary", "noise.covariance=0.1,100,0.02", "--jobs", 2)
@@ -188,7 +192,8 @@ def test_the_command_runs_a_study_side_by_side(path):
 
 
 @pytest.mark.parametrize(
-    "arguments", [["run"], ["design"], ["compare"], ["export"], ["risk", "--delta", 1], ["check", "log.csv"]]
+    "arguments",
+    first_few(1, [["run"], ["design"], ["compare"], ["export"], ["risk", "--delta", 1], ["check", "log.csv"]]),
 )
 def test_every_command_that_reads_a_problem_takes_overrides(arguments, path):
     done = command(arguments[0], path, *arguments[1:], "--set", "constraints.risk=7", cwd=path.parent)

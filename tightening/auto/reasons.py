@@ -101,7 +101,7 @@ def _best_change(search: Search, chosen: Candidate, facet: int) -> str:
             key = f"mission = {other.tube.mission}"
             changes[key] = min(changes.get(key, np.inf), other.tube.delta[-1, facet])
     if search.options.method not in (AUTO, "split") and setting.tightenings is not None:
-        changes['method = "split"'] = setting.tightenings[facet]
+        changes["the method split"] = setting.tightenings[facet]
     if not settings.is_gaussian:
         changes[HEAVY_TAILS] = within(replace(budget, quantile=settings.gaussian_quantile(tube.mission)))
     limit = search.system.facets.describe(facet)
