@@ -27,7 +27,7 @@ class Coverage:
 
     def __init__(self, nominal: Nominal) -> None:
         self._tube, system = nominal.tube, nominal.tube.system
-        self._H, self._sizes = np.array(system.states.H.T), nominal.bounds.state_sizes
+        self._H, self._sizes = system.states.H, nominal.bounds.state_sizes
         self._sides = list(system.states.h - self._tube.delta)
         touched = np.zeros(0, dtype=int) if system.uncertainty is None else system.uncertainty.touched_states
         self.corner_facets = (np.count_nonzero(system.states.H, axis=1) == 1) & system.states.H[:, touched].any(axis=1)
@@ -53,19 +53,19 @@ class Coverage:
 
     def keeps_corner_premise(self, z: Array) -> Mask:
         """A corner model's error is bounded only while the states that it multiplies are. No table can widen that."""
-        room = self._tube.system.states.h + ROUNDING * self._sizes - z.dot(self._H)
+        room = self._tube.system.states.h + ROUNDING * self._sizes - z @ self._H.T
         return room[..., self.corner_facets].min(axis=-1, initial=0) >= 0
 
     def is_in_mission(self, k: int) -> bool:
         return self._tube.mission is None or k <= self._tube.mission
 
     def room(self, z: Array, k: int, h: Array | None) -> Array:
-        """How far z is inside each facet of Z_k."""
-        return self._sides_at(k, h) - z.dot(self._H)
+        """How far z is inside each facet of Z_k. Many runs lie side by side in memory, where NumPy reduces fastest."""
+        return self._sides_at(k, h) - (self._H @ z.T).T
 
     def is_one_inside(self, z: Array, k: int, h: Array | None) -> bool:
         """As `is_inside`, for one run after its start, with fewer calls of NumPy."""
-        return all(map(le, z.dot(self._H).tolist(), self._sides_at(k, h).tolist()))
+        return all(map(le, self._H.dot(z).tolist(), self._sides_at(k, h).tolist()))
 
     def is_inside(self, z: Array, k: int, h: Array | None) -> Mask:
         allowed = 0 if k else ROUNDING * self._sizes

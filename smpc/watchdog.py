@@ -54,15 +54,16 @@ class Watchdog:
         if self.alarm:
             return ""
         noise = self._noise(innovations, feedbacks) / self._expected.deviations
-        noise[list(blind)] = 0
+        for step in blind:
+            noise[step] = 0
         self._steps += BLOCK
         if self._steps - BLOCK < self._expected.waiting:
             return ""
         self._recent.append(noise)
         sums = self._window_sums(noise.reshape(BLOCK, -1, noise.shape[-1]))
         # A window that is not full yet holds fewer terms, and is only less likely to reach its threshold.
-        is_due = self._blocks % STRIDES == 0
-        shares = sums * (is_due[:, None] / self._thresholds)[:, :, None, None]
+        shares = sums / self._thresholds[:, :, None, None]
+        shares[self._blocks % STRIDES > 0] = 0  # these windows are not due
         if shares.max() > 1:
             window, statistic, run, signal = map(int, np.unravel_index(shares.argmax(), shares.shape))
             self.alarm = self._message(window, statistic, run, signal, shares.max())

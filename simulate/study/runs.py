@@ -159,9 +159,9 @@ class _Runs:
         if k and not inside.all() and not self._loop.settings.soft and coverage.is_in_mission(k):
             self._alarms.setdefault("outside", coverage.outside_message(z[inside.argmin()], k, h))
         room = coverage.room(z, k, h - margin)
-        tally.margins[k] = np.broadcast_to(margin, room.shape).sum(axis=0)
+        tally.margins[k] = self._runs * np.atleast_2d(margin).mean(axis=0)
         values = limits.values(x, y)
-        tally.record_limits(k, limits.broken(x, y, k), h - values)
+        tally.record_limits(k, limits.broken(values, x, y, k), h - values)
         tally.record_state(k, self._plants.states, y, values, room, room < self._near)
         self._keep(k, x=self._plants.states, z=z)
 

@@ -28,12 +28,15 @@ class UserLimits:
 
     def values(self, x: Array, y: Array) -> Array:
         """The left side of each facet, for each run. It is −inf where an output has no value yet."""
-        found = x @ self._on_states[:, : x.shape[1]].T + np.nan_to_num(y) @ self._on_outputs.T
-        return np.where(self._on_outputs[:, np.isnan(y[0])].any(axis=1), -np.inf, found)
+        is_known = ~np.isnan(y[0])
+        # A row for each facet at first, since NumPy is slow to reduce across short rows.
+        found = self._on_states[:, : x.shape[1]] @ x.T + self._on_outputs[:, is_known] @ y.T[is_known]
+        found[self._on_outputs[:, ~is_known].any(axis=1)] = -np.inf
+        return found.T
 
-    def broken(self, x: Array, y: Array, k: int) -> Mask:
-        """For each run. The outputs `y` are those that count with step k."""
-        values, h = self.values(x, y)[:, self._kept], self._row("h", k, self._states.h)[self._kept]
+    def broken(self, values: Array, x: Array, y: Array, k: int) -> Mask:
+        """For each run, with the `values` of its facets. The outputs `y` are those that count with step k."""
+        values, h = values[:, self._kept], self._row("h", k, self._states.h)[self._kept]
         if k == 0:
             terms = np.abs(x) @ np.abs(self._on_states[:, : x.shape[1]].T)
             h = h + ROUNDING * (terms + np.nan_to_num(np.abs(y)) @ np.abs(self._on_outputs.T))[:, self._kept]

@@ -152,7 +152,8 @@ class CondensedQp(ABC):
         parts.append(window.parameters)
         if parts[0].ndim == 1:
             return np.concatenate(parts)
-        return np.hstack([np.broadcast_to(part, (len(parts[0]), part.shape[-1])) for part in parts])
+        # Each parameter lies together in memory, where NumPy reduces it over the runs fastest.
+        return np.vstack([np.broadcast_to(part, (len(parts[0]), part.shape[-1])).T for part in parts]).T
 
     def unpacked(self, parameters: Array) -> dict[str, Array]:
         """What was given."""

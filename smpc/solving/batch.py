@@ -76,7 +76,7 @@ def solve_many(
         decisions += steps @ qp.to_decisions.T
         is_left[pending] = ~(solved | (infeasible & qp.is_optional))[pending]
 
-    status, lasting = np.full(len(decisions), "affine", dtype=object), ~is_left
+    status, lasting = np.full(len(decisions), "affine", dtype="U8"), ~is_left
     answers: dict[bytes, Answer] = {}
     for run in np.flatnonzero(is_left).tolist():
         key = parameters[run].tobytes()  # at the start, all runs are alike
