@@ -65,6 +65,7 @@ def table_noise(table: dict[str, Any], name: str, folder: Path, signals: tuple[s
     values = {
         key: value if key in ("kind", "distributions", "samples") else resolve(value, f"{name}.{key}", folder)
         for key, value in table.items()
+        if value is not None  # an override has left it out
     }
     if "samples" in values:
         log = Expected(len(signals), signals, readings=readings)

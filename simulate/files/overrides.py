@@ -48,7 +48,7 @@ def overridden(content: dict[str, Any], overrides: Mapping[str, Any]) -> dict[st
                 raise InputError(f"{key} cannot be set, because {parent} is no table. Set {parent} as a whole.")
         if value is None and last in table:
             del table[last]
-        else:
+        else:  # None stays for a key that the file lacks, so that its name is checked
             table[last] = plain_value(value)
     return content
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from numpy.typing import ArrayLike
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, create_model
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, create_model, model_validator
 
 from simulate.files.text_matrix import from_text
 from smpc.settings import Settings
@@ -56,6 +56,14 @@ NOT_KEYS = {
 
 class _Table(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_keys_left_out(cls, given: Any) -> Any:
+        """An override of None leaves a key out. An unknown key stays, so that it is refused."""
+        if not isinstance(given, dict):
+            return given
+        return {key: value for key, value in given.items() if value is not None or key not in cls.model_fields}
 
 
 class Plant(_Table):

@@ -19,7 +19,7 @@ from embedded.building import (
 from support import A, B, gentle_system, gentle_tube, scalar_system
 
 from smpc import Controller
-from tightening import Gaussian, InputError, Polytope, Sensor, System, design
+from tightening import Gaussian, InputError, Polytope, Sensor, System, Uncertainty, design
 
 
 @pytest.mark.parametrize("borrow", [False, True])
@@ -82,6 +82,16 @@ def test_a_sample_before_the_start_moves_the_tables_on(plant, tmp_path):
         assert (compiled.status, compiled.ask("last_outcome")) == (REJECTED, NOT_TRIED)
         compiled.step(0)
         assert compiled.status == UNCOVERED if plant == "feedback" else compiled.status <= SOLVED
+
+
+@pytest.mark.parametrize(("u_max", "is_covered"), [(1, True), (0.1, False)])
+def test_a_margin_does_not_cover_an_input_that_a_table_moved_before_the_start(u_max, is_covered, tmp_path):
+    system = scalar_system(v_min=-0.7, v_max=0.7, K=-0.3, uncertainty=Uncertainty(gain=0.05, constant=True))
+    controller = Controller(design(system, 0.2, method="split", mission=30), 6, u0=0.25)
+    compiled = Compiled(controller, tmp_path, u_max=1)
+    assert compiled.step(100, u_max=[[u_max], [1]]) == min(u_max, 0.25) and compiled.status == INFEASIBLE
+    compiled.step(0)
+    assert compiled.ask("covered") == is_covered
 
 
 @pytest.mark.parametrize("single", [False, True])

@@ -3,6 +3,7 @@
 import csv
 import json
 import pickle
+import tomllib
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from support import ONE_STATE, Page, command, first_few, scalar_system
 
 from simulate import Problem, compare
 from simulate.files.overrides import assignments, variations
+from simulate.files.schema import TABLES
 from simulate.report.study import study_figure
 from tightening import Gaussian, InputError, Tube
 
@@ -61,11 +63,19 @@ def test_an_override_is_what_editing_the_file_gives(path):
     assert np.array_equal(overridden.delta, Problem.load(path).design().delta) and overridden.delta.shape[1] == 1
 
 
+def test_taking_out_a_key_that_the_file_lacks_changes_nothing(path):
+    keys = [f"{name}.{key}" for name in ("plant", "tube", "mpc", "simulation") for key in TABLES[name].model_fields]
+    stated = {f"{name}.{key}" for name, table in tomllib.loads(ONE_STATE).items() for key in table}
+    problem = Problem.load(path, GIVEN_GAIN | dict.fromkeys({*keys, "noise.mean", "noise.G"} - stated - {*GIVEN_GAIN}))
+    assert np.array_equal(problem.design().delta, Problem.load(path, GIVEN_GAIN).design().delta)
+
+
 @pytest.mark.parametrize(
     ("vary", "message"),
     [
         ({"mpc.horizn": [5]}, "Unknown key mpc.horizn. Did you mean horizon"),
         ({"mpc.horizn": [None]}, "Unknown key mpc.horizn"),
+        ({"noise.meen": [None]}, "Unknown key noise.meen"),
         ({"mpc.risk": [0.1]}, "Write constraints.risk"),
         ({"constraint.risk": [0.1]}, "Write it with its table: constraints.risk"),
         ({"load": [0.1]}, "uncertainty.load or simulation.load"),

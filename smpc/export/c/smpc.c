@@ -267,13 +267,14 @@ static void move_on(void) {
 }
 
 /* The sample passes before the run has begun. The input is held, and enters the delay lines. With a sensor, the plant
- * is then no longer at its stated start. */
+ * is then no longer at its stated start. A margin counts from u0, so it is wrong once a limit has moved that input. */
 static smpc_status wait_to_begin(smpc_status status) {
     real signals[SIGNALS];
     clear(signals, SIGNALS);
     copy(signals, memory.z, NX);
-    for (int j = 0; j < NU; j++) now.u[j] = memory.u[j] = applied(j, memory.u[j], memory.u[j]);
+    for (int j = 0; j < NU; j++) now.u[j] = applied(j, memory.u[j], memory.u[j]);
     if (are_inputs_restricted()) pull_into_limits(now.u, memory.u);
+    for (int j = 0; MARGIN_RESPONSES && j < NU; j++) memory.is_intact &= now.u[j] == memory.u[j];
     for (int j = 0; j < NU; j++) signals[SIGNAL_V + j] = memory.u[j] = memory.v[j] = now.u[j];
     signals[SIGNAL_ONE] = 1;
     for (int i = NX - ADDED_STATES; i < NX; i++)
