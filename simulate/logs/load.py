@@ -13,7 +13,7 @@ import numpy as np
 from simulate.logs.experiment import Experiment
 from simulate.logs.plant import Plant
 from simulate.logs.records import is_complete, measured_stretches
-from simulate.logs.replay import Errors, LoadEffects, Replay, needed
+from simulate.logs.replay import LoadEffects, Replay, needed
 from simulate.logs.run_gains import without_run_gains
 from simulate.logs.validation import FOLDS, Folds, Validated
 from tightening import Gaussian, InputError, Sensor, System, Uncertainty
@@ -67,11 +67,11 @@ class Trial(NamedTuple):
         by_output = [np.maximum(*np.hsplit(one / covered, 2)) for one in (self.unseen, self.seen)]
         return list(zip(by_output, (risk, SEEN_SHARE * risk), strict=True))
 
-    def tube(self, cover: Cover) -> tuple[bool, float]:
-        """Whether it would leave no room within the logs' ranges, and its mean tightening."""
+    def needs(self, cover: Cover) -> tuple[Array, Array]:
+        """About the tightening of each limit, and the reserve of each input. At 1, either takes all of its range."""
         effects = self.effects.of_each(cover.load, np.inf if cover.drift is None else cover.drift).sum(axis=1)
         tightening, reserve = np.split(self.noise + effects, [self.seen.shape[1]])
-        return bool(max(tightening.max(), (reserve + cover.gain).max()) >= 1), float(tightening.mean())
+        return tightening, reserve + cover.gain
 
 
 def calibrated_cover(
@@ -92,18 +92,33 @@ def calibrated_cover(
         explanations.append(without_run_gains(experiment, plant, outputs, errors))
     paces = [JUMPS, *np.geomspace(JUMPS / experiment.longest, JUMPS / 4, PACES * folds.is_new)]
 
-    rated = []
-    for own, gain in explanations:
-        every_trial = _trials(experiment, plant, replays, own, folds, risk)
+    explained = [(_trials(experiment, plant, replays, own, folds, risk), gain) for own, gain in explanations]
+    # Integral action is also just more gain. So all statements are rated on the same feedbacks, with it or not.
+    judges, rated = _possible(explained[0][0], usual, JUMPS, risk), []
+    for every_trial, gain in explained:
         for pace in paces:
             keys = int(pace < JUMPS) + int(gain.any())  # either brings integral action
-            trials = [one for one in every_trial if keys or not one.has_integral]
+            trials = _possible([one for one in every_trial if keys or not one.has_integral], usual, pace, risk)
             load = _least_load(trials, usual, pace, risk)
             cover = Cover(load + np.minimum(unsure, load), pace * load if pace < JUMPS else None, gain)
-            is_crowded, width = min(trial.tube(cover) for trial in trials)
+            is_crowded = all(np.concatenate(trial.needs(cover)).max() >= 1 for trial in trials)
+            width = min(trial.needs(cover)[0].mean() for trial in judges)
             rated.append((is_crowded, (width + LOAD_PRICE * load.mean()) * WORTH_STATING**keys, cover))
     is_crowded, _, cover = min(rated, key=lambda one: one[:2])
     return cover, [CROWDED] * is_crowded
+
+
+def _possible(trials: list[Trial], usual: Array, pace: float, risk: float) -> list[Trial]:
+    """The gentlest, and those whose reserve leaves the plan some of each input. No design could take the others.
+
+    Under such a hard feedback a load has little effect, so it would take a huge one to cover a few spikes of the noise.
+    """
+
+    def has_room(trial: Trial) -> bool:
+        load = _least_load([trial], usual, pace, risk)
+        return bool(trial.needs(Cover(load, pace * load, np.zeros(1)))[1].max() < 1)
+
+    return [trials[0], *filter(has_room, trials[1:])]
 
 
 def _least_load(trials: list[Trial], usual: Array, pace: float, risk: float) -> Array:
@@ -145,20 +160,16 @@ def _trials(
                 [one for fold in left_out for one in fold],
                 innovations(replay, errors[-1], is_full),
             )
-        unseen, seen = known[replay.starts_settled]
-        own = _counted_errors(replay, seen)
-        if not trials or needed(np.abs(own.feedback).max(axis=1), SEEN_SHARE * risk) <= 1:  # an actuator could follow
-            (noise, misread), spread = replay.noise_quantiles(risk), replay.feedback_deviations
-            excess, own_excess = (one.limits - noise - misread for one in (_counted_errors(replay, unseen), own))
-            effects = LoadEffects(*(table[-1] for table in replay.load_effects(plant.G, experiment.longest)))
-            noise = np.append(noise, RESERVE_DEVIATIONS * spread)
-            trials.append(Trial(replay.integral is not None, excess, own_excess, noise, effects))
+        (noise, misread), spread = replay.noise_quantiles(risk), replay.feedback_deviations
+        unseen, seen = (_counted_errors(replay, one) - noise - misread for one in known[replay.starts_settled])
+        effects = LoadEffects(*(table[-1] for table in replay.load_effects(plant.G, experiment.longest)))
+        noise = np.append(noise, RESERVE_DEVIATIONS * spread)
+        trials.append(Trial(replay.integral is not None, unseen, seen, noise, effects))
     return trials
 
 
-def _counted_errors(replay: Replay, innovations: Innovations) -> Errors:
-    parts = [[table[steps] for table in replay.errors(news)] for news, steps in innovations]
-    return Errors(*map(np.vstack, zip(*parts, strict=True)))
+def _counted_errors(replay: Replay, innovations: Innovations) -> Array:
+    return np.vstack([replay.errors(news).limits[steps] for news, steps in innovations])
 
 
 def _systems(plant: Plant, load: Array, *, may_drift: bool) -> Iterator[System]:

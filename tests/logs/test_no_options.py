@@ -3,6 +3,7 @@
 import importlib
 import json
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -73,6 +74,23 @@ def test_the_textbook_step_test(write_log, tmp_path):
     problem = Problem.load(file)
     assert (problem.system.dt, problem.system.outputs.names) == (5, ("T1",))
     assert problem.system.uncertainty.sensor_bias == pytest.approx(0.3223 / 2, rel=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_wandering_load_under_spiky_noise_gets_a_drift_that_pays_and_holds(seed, write_log, tmp_path):
+    rng = np.random.default_rng(seed)
+
+    def recorded(name):
+        u, load = 50 + 50 * steps(rng, 500, 30), 0.25 * np.cumsum(rng.normal(size=500))
+        y = 20 + 0.4 * lagged(u + load, 60, 3) + 0.1 * rng.standard_t(4, 500)
+        return write_log({"time": np.arange(500), "u": u, "y": y}, name)
+
+    with warnings.catch_warnings(action="ignore", category=GuaranteeWarning):  # such a load leaves the gain in doubt
+        problem = loaded(fit(recorded("first.csv"), inputs="u", outputs="y", dt=1), tmp_path)
+    tube, jumping = problem.design(), Problem.load(tmp_path / "fitted.toml", {"uncertainty.drift": None}).design()
+    assert tube.delta[-1].max() < 0.9 * jumping.delta[-1].max()
+    assert check(problem, recorded("second.csv"), tube=tube).verdict == "held"
 
 
 def test_runs_that_warm_up_differently_buy_no_slow_mode(write_log):
