@@ -259,9 +259,8 @@ class Problem(Settings):
         """
         ours, theirs = self.system.states, tube.system.states if isinstance(tube, Tube) else self.system.states
         if UNKNOWN in theirs.origins and np.array_equal(ours.H, theirs.H) and np.array_equal(ours.h, theirs.h):
-            tube = replace(
-                tube, system=tube.system.revised(states=ours)
-            )  # this problem knows what an old file does not
+            # This problem knows what an old file does not.
+            tube = replace(tube, system=tube.system.revised(states=ours))
         return Controller(tube, x0=self.x0, u0=self.u0, **self.controller_settings())
 
     def simulate(self, controller: Controller, *, trajectories: bool = True, jobs: int = 1) -> Result:

@@ -135,7 +135,7 @@ def _beats(challenger: Candidate, holder: Candidate) -> bool:
     if _simulates_better(challenger, drifting):
         return True
     if challenger.structure.integrates and not is_alike:
-        return _time_constant(holder) > MAY_INTEGRATE * holder.regression.experiment.longest
+        return max(map(_time_scale, holder.structure.poles)) > MAY_INTEGRATE * holder.regression.experiment.longest
     low, high = gain_intervals(challenger.regression, challenger.model)
     return bool(((high - low < np.abs(ours)) & ((theirs < low) | (theirs > high) | (not is_alike))).any())
 

@@ -281,9 +281,8 @@ def _window(
     shape = _shape(request, frame, sizes)
     windowed = replace(family, span=Span(last, stepwise=True))
     attempts = partial(_Attempts, request, windowed, frame, lambda scale: np.minimum(scale * shape, ceiling))
-    if _allows_rough_solves(
-        request, family
-    ):  # what is to spare goes into smaller bounds afterwards, so a loose fit will do
+    if _allows_rough_solves(request, family):
+        # What is to spare goes into smaller bounds afterwards, so a loose fit will do.
         guess, slack, proper = attempts("rough").fit(setting, 1.06 * guess, 0.35), 0.45, attempts("usual")
     else:
         slack, proper = 0.08, attempts("fine")

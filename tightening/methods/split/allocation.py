@@ -108,9 +108,8 @@ class Allocation:
             return None
         certificate = self._certificate(tails, bounds, final.saturation, allowances, final.pairs)
         delta = bounds * self._unit
-        if (
-            self._request.first_step and not self._request.model.floats.slow
-        ):  # a slow load is learnt, and then costs less
+        # A slow load is learnt, and then costs less.
+        if self._request.first_step and not self._request.model.floats.slow:
             delta = np.maximum.accumulate(delta)
         return UncheckedTube(delta, self._request.mission, (certificate,))
 
