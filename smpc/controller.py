@@ -434,7 +434,7 @@ class Controller:
         self._fallbacks = self._waited = 0
         if warning := uncovered_rest(system, u0):
             warnings.warn(warning, GuaranteeWarning, stacklevel=3)
-        self._is_intact, self._is_inside = not warning, True
+        self._is_intact, self._is_inside, self._lacked_room = not warning, True, False
         self._ahead = self._last = None
         if self.watchdog:
             self.watchdog.reset()
@@ -480,8 +480,10 @@ class Controller:
         if step.before.k == self._tube.mission:
             warn_past_mission(step.before.k, stacklevel=5)
         is_inside = coverage.is_one_inside(memory.z, memory.k, h)
+        self._lacked_room |= not step.has_room
         if self._is_inside and not is_inside and not self.loop.settings.soft and coverage.is_in_mission(memory.k):
-            warnings.warn(coverage.outside_message(memory.z, memory.k, h), GuaranteeWarning, stacklevel=4)
+            message = coverage.outside_message(memory.z, memory.k, h, lacked_room=self._lacked_room)
+            warnings.warn(message, GuaranteeWarning, stacklevel=4)
         if wrong_start := coverage.start_warning(step.first_innovation):
             warnings.warn(wrong_start, GuaranteeWarning, stacklevel=4)
         if self.watchdog and (alarm := self.watchdog.observe(step.innovation, memory.u, memory.v, is_measured)):

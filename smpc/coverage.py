@@ -71,13 +71,20 @@ class Coverage:
         allowed = 0 if k else ROUNDING * self._sizes
         return (self.room(z, k, h) + allowed).min(axis=-1, initial=0) >= 0
 
-    def outside_message(self, z: Array, k: int, h: Array | None) -> str:
+    def outside_message(self, z: Array, k: int, h: Array | None, *, lacked_room: bool = False) -> str:
+        """`lacked_room` says that a table of the inputs has left no room for the reserve at some step."""
         room = self.room(z, k, h)
         facet = int(np.argmin(room / self._sizes))
         limit = self._tube.system.facets.describe(facet, None if h is None else h[facet])
+        cause = "The solvers lost accuracy; use units and weights of similar sizes."
+        if lacked_room:
+            cause = (
+                "A table of the inputs' limits left no room for the reserve, so the plan gave way to the feedback. "
+                "Widen that table, or keep a smaller reserve with v_min and v_max."
+            )
         return (
             f"At step {k} the nominal state is outside Z_k: it misses the tightened {limit} by {-room[facet]:.3g}, so "
-            "the guarantee does not cover that step. The solvers lost accuracy; use units and weights of similar sizes."
+            f"the guarantee does not cover that step. {cause}"
         )
 
     def _sides_at(self, k: int, h: Array | None) -> Array:

@@ -84,7 +84,7 @@ class _Runs:
         self._tally, self._costs, self._alarms = Tally.empty(system, scenario.steps), np.zeros(runs), dict[str, str]()
         if warning := uncovered_rest(system, scenario.u0):
             self._alarms["u0"] = warning
-        self._is_intact = np.full(runs, not warning)
+        self._is_intact, self._lacked_room = np.full(runs, not warning), False
         bounds = self._loop.nominal.bounds  # a plan at rest keeps a little further away than its tightening
         at_rest = bounds.steady_margin[: len(bounds.H)] * bounds.state_sizes
         self._near = at_rest + PRESSING * np.linalg.norm(system.states.H * system.scales.errors, axis=1)
@@ -157,7 +157,9 @@ class _Runs:
         x, y = self._limited(self._plants.x), self._plants.limited_outputs()
         tally.uncovered[k] = self._runs - np.count_nonzero(inside & self._is_intact & has_room)
         if k and not inside.all() and not self._loop.settings.soft and coverage.is_in_mission(k):
-            self._alarms.setdefault("outside", coverage.outside_message(z[inside.argmin()], k, h))
+            message = coverage.outside_message(z[inside.argmin()], k, h, lacked_room=self._lacked_room)
+            self._alarms.setdefault("outside", message)
+        self._lacked_room |= not has_room
         room = coverage.room(z, k, h - margin)
         tally.margins[k] = self._runs * np.atleast_2d(margin).mean(axis=0)
         values = limits.values(x, y)

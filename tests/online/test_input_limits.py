@@ -72,6 +72,30 @@ def test_a_row_without_room_for_the_reserve_is_obeyed_and_only_that_step_is_not_
     assert covered == [k not in (4, 5) for k in range(12)]
 
 
+def test_a_plan_that_gave_way_to_the_feedback_does_not_blame_the_solvers():
+    system = System(0.9, 1, noise=Gaussian(0.01), states=Polytope.box(-1, 1), u_min=-1, u_max=1, v_min=-0.5, v_max=0.5)
+    controller = Controller(design(system, 0.05, method="split"), 10, x_ref=2, watchdog=False)
+    narrow = {"u_min": [[-1]] * 15 + [[0.05]], "u_max": 1}
+    with pytest.warns(GuaranteeWarning, match="outside Z_k.*left no room for the reserve"):
+        closed_loop(controller, 0, 40, 50, **narrow)
+    x = np.zeros(1)
+    with pytest.warns(GuaranteeWarning, match="outside Z_k.*left no room for the reserve"):
+        for k in range(30):
+            x = 0.9 * x + controller.step(x, **narrow if k == 0 else {}) + (k == 25)
+
+
+@pytest.mark.parametrize("unit", [1, 1e9])
+@pytest.mark.parametrize("gain", [0, 1e-13])
+def test_a_late_input_with_next_to_no_feedback_keeps_its_size(gain, unit):
+    limits = {"u_min": [-1, -unit], "u_max": [1, unit], "Hu": [[0.8, -0.7 / unit], [-1, -0.9 / unit]], "hu": [0.3, 0.4]}
+    K = [[-0.3], [-gain * unit]]
+    system = System(0.8, [[1, 1 / unit]], noise=Gaussian(0.01), delay=[0, 3], K=K, **limits)
+    assert system.scales.input_ranges == pytest.approx([1, unit])
+    sides = system.input_limits.stated.actual
+    u = system.input_limits.pulled_in(np.array([3, -3 * unit]), *system.input_limits.box(sides), system.hu)
+    assert (system.Hu @ u <= system.hu).all()
+
+
 def test_a_saved_tube_keeps_the_shared_limits(tmp_path):
     pumps_tube().save(tmp_path / "tube.json")
     tube = Tube.load(tmp_path / "tube.json")

@@ -18,7 +18,7 @@ from smpc import Controller
 from tightening import Gaussian, GuaranteeWarning, InfeasibleError, Tube
 
 SEEDS = list(range(*map(int, os.environ.get("MIXES", "0:100").split(":"))))
-ONCE_FAILED = [778]  # a corner of B alone was said to change A
+ONCE_FAILED = [778, 5015]  # a corner of B alone was said to change A; an input with a tiny gain had no size
 FORCED = {"slow": {"load", "drift", "gain", "constant"}, "input limits": {"shared limits", "table of inputs"}}
 
 

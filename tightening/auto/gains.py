@@ -197,8 +197,8 @@ class Gains:
         if self._sizes[2] and system.sensor is not None:
             with suppress(InputError):  # rounding has made the filter unstable
                 system = self._system.with_sensor(L=_short(system.sensor.L, 1 / system.scales.errors[:, None], axis=0))
-        is_felt = np.abs(K * system.scales.errors / system.scales.inputs[:, None]).max() > NO_GAIN
-        short = _short(K * is_felt, system.scales.errors, axis=1)
+        is_felt = np.abs(K * system.scales.errors / system.scales.inputs[:, None]).max(axis=1) > NO_GAIN
+        short = _short(K * is_felt[:, None], system.scales.errors, axis=1)
         if self.chooses_gain and is_schur(system.A + system.B @ short):
             K = short + 0.0
         if (integral := self._integral(system, K, unknowns.tolist())) is not None:

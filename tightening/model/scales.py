@@ -12,6 +12,7 @@ from tightening.model.linear import covariance_after, deviations, spectral_radiu
 from tightening.model.polytope import Polytope
 
 DEPTH, DRIFTING_STEPS = 30, 20  # a one-sided limit's middle is as far in as the noise would never drift in a horizon
+LEAST_FED = 1e-3  # of the size at which it would disturb others; any feedback that is worth having gives more
 WIDEST_INPUT = 1e4  # in inputs that move the state by its error scale: a wider range says nothing about typical sizes
 
 
@@ -30,13 +31,21 @@ class Scales(Immutable):
     def errors(self) -> Array:
         """A positive size for each state's error."""
         A, B, W, H = self.dynamics.A, self.dynamics.B, self.disturbing, self.states.H
-        scales = np.sqrt(np.abs(np.diag(covariance_after(A + B @ self.K, W, None) + covariance_after(A, W, len(A)))))
+        unfed = np.diag(covariance_after(A, W, len(A)))
+        scales = np.sqrt(np.abs(np.diag(covariance_after(A + B @ self.K, W, None)) + unfed))
         reached = scales > 0
-        # A state that noise never reaches gets a size at which it would disturb neither a limit nor another state.
         distances = np.abs(self.states.h - H @ self.dynamics.x_op)
         on_limits = 100 * (np.abs(H) / np.where(distances > 0, distances, np.inf)[:, None]).max(axis=0, initial=0)
+
+        # A state that only the feedback reaches, such as a past input, must not look tiny because its gain is.
+        on_noisy = covariance_after(A.T, np.diag(np.where(unfed > 0, scales, np.inf) ** -2), len(A))
+        felt = np.maximum(on_limits, np.sqrt(np.abs(np.diag(on_noisy))))
+        scales = np.maximum(scales, LEAST_FED / np.where(reached & (unfed == 0) & (felt > 0), felt, np.inf))
+
+        # A state that noise never reaches gets a size at which it would disturb neither a limit nor another state.
         on_states = (np.abs(A) + np.abs(B) @ np.abs(self.K))[reached] / scales[reached, None]
         effect = np.maximum(on_limits, np.where(on_states > 1e-12, on_states, 0).max(axis=0))
+        effect = np.where(effect > 0, effect, felt)  # it may take several steps to arrive
         return frozen(np.where(reached, scales, 1 / np.where(effect > 0, effect, 1)))
 
     @property
