@@ -71,9 +71,11 @@ class Coverage:
         allowed = 0 if k else ROUNDING * self._sizes
         return (self.room(z, k, h) + allowed).min(axis=-1, initial=0) >= 0
 
-    def outside_message(self, z: Array, k: int, h: Array | None, *, lacked_room: bool = False) -> str:
+    def outside_message(
+        self, z: Array, k: int, h: Array | None, *, margin: Array | float = 0, lacked_room: bool = False
+    ) -> str:
         """`lacked_room` says that a table of the inputs has left no room for the reserve at some step."""
-        room = self.room(z, k, h)
+        room = self.room(z, k, h) - margin
         facet = int(np.argmin(room / self._sizes))
         limit = self._tube.system.facets.describe(facet, None if h is None else h[facet])
         cause = "The solvers lost accuracy; use units and weights of similar sizes."

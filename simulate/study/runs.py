@@ -157,7 +157,9 @@ class _Runs:
         x, y = self._limited(self._plants.x), self._plants.limited_outputs()
         tally.uncovered[k] = self._runs - np.count_nonzero(inside & self._is_intact & has_room)
         if k and not inside.all() and not self._loop.settings.soft and coverage.is_in_mission(k):
-            message = coverage.outside_message(z[inside.argmin()], k, h, lacked_room=self._lacked_room)
+            run = inside.argmin()
+            own_margin = np.broadcast_to(margin, (self._runs, len(h)))[run]
+            message = coverage.outside_message(z[run], k, h, margin=own_margin, lacked_room=self._lacked_room)
             self._alarms.setdefault("outside", message)
         self._lacked_room |= not has_room
         room = coverage.room(z, k, h - margin)

@@ -117,10 +117,12 @@ def test_a_start_that_the_user_stated_stays():
     assert design(system.with_sensor(start="stated"), 0.01, method="auto").system.sensor.start == "stated"
 
 
+@pytest.mark.slow
 def test_lane_keeping_gets_a_mission_and_a_narrow_tube():
     assert case("lane").design().delta[-1].max() < 0.11
 
 
+@pytest.mark.slow
 def test_a_wide_certificate_is_not_blamed_on_the_noise():
     tube = design(paper_system(K=None), 0.2, method="ellipsoid", tune=True)
     assert "help most is the method split" in tube.choices.reasons[-1]
@@ -141,6 +143,7 @@ def test_the_scale_of_a_one_sided_limit_does_not_depend_on_k():
     assert system.revised(K=[[-1e-6, -1e-3]]).scales.margins == system.scales.margins
 
 
+@pytest.mark.slow
 def test_a_refusal_names_the_tails():
     system = scalar_system(1.02, noise=StudentT(2.5, 0.01), states=Polytope.box(-0.5, 0.5))
     with pytest.raises(NoTubeError, match="tails are too heavy"):

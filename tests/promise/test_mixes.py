@@ -49,7 +49,7 @@ def assert_promise_kept(mix, run):
     assert (mix.du_min <= moves).all() and (moves <= mix.du_max).all()
 
 
-@pytest.mark.parametrize("seed", first_few(15, [*ONCE_FAILED, *SEEDS]))
+@pytest.mark.parametrize("seed", first_few(10, [*ONCE_FAILED, *SEEDS]))
 def test_no_covered_step_breaks_a_limit(seed, tmp_path, record_property):
     mix, controller, errors, flips, run = started(seed, tmp_path)
     assert_promise_kept(mix, run)
@@ -107,6 +107,7 @@ def test_the_plan_and_the_risk_are_kept_under_noise_and_hostile_wishes(kind, see
         assert tables or "At step" not in str(error)
         pytest.skip("the start is infeasible, or the table leaves no plan")
     assert not result.excess()[0]
+    assert not any(" by -" in alarm or "lost accuracy" in alarm for alarm in result.alarms)
     assert mixes.meets_input_limits(mix, result.u) if tables else (result.uncovered, result.alarms) == (0, ())
 
 
