@@ -9,7 +9,7 @@ import numpy as np
 
 from tightening.common.arrays import Array, Mask
 from tightening.model.actuator import Actuator
-from tightening.model.input_limits import InputLimits, Sides, rows_of
+from tightening.model.input_limits import InputLimits, Sides
 
 UNLIMITED = 1e100  # in place of infinity, which a matrix product would turn into NaN
 
@@ -52,7 +52,7 @@ class Ranges:
         """
         inputs, on_v = self._inputs, sides.nominal
         if self._borrow:
-            on_v = sides.actual - self.within_reserves(feedback, u_last - v_last) @ rows_of(inputs.Hu).T
+            on_v = sides.actual - self.within_reserves(feedback, u_last - v_last) @ inputs.rows.T
         least, greatest = inputs.box(np.minimum(on_v, UNLIMITED))
         if self._limits_moves:  # where the two do not meet, the table comes first
             least, greatest = (clipped(end, least, greatest) for end in self._reachable(feedback, u_last, v_last))

@@ -10,7 +10,7 @@ import numpy as np
 
 from tightening import System
 from tightening.common.arrays import Array, Mask
-from tightening.model.input_limits import Sides, rows_of
+from tightening.model.input_limits import Sides
 
 LATE = 0.1  # the share of the steps that tells where the runs end up
 AT_A_LIMIT = 1e-9  # of an input's range
@@ -132,7 +132,7 @@ class Tally:
         clipped = np.minimum(system.u_max - u, u - system.u_min) <= AT_A_LIMIT * sizes
         if system.actuator.limits_rate:
             clipped |= np.minimum(system.du_max - move, move - system.du_min) <= AT_A_LIMIT * sizes
-        is_clipped, rows = clipped.any(axis=1), rows_of(system.Hu)
+        is_clipped, rows = clipped.any(axis=1), system.input_limits.rows
         if limits is not None:
             is_clipped |= (limits.actual - u @ rows.T <= AT_A_LIMIT * np.abs(rows) @ sizes).any(axis=1)
         self.saturated += int(np.count_nonzero(is_clipped))

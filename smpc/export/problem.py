@@ -10,7 +10,6 @@ from smpc.qp.bounds import BACK_OFF
 from smpc.qp.condensed import CondensedQp
 from smpc.qp.problems import PerformanceQp, SafetyFilterQp, actuator_rows
 from tightening.common.arrays import Array, Indices, Mask, without_rounding
-from tightening.model.input_limits import rows_of
 
 NOISE = 1e-13  # of the terms of a sum, or of the length of a column: less is rounding, and is not stored
 ROW_NOISE = 1e-14  # the same of a terminal row's largest term, in natural units
@@ -110,7 +109,8 @@ class Problem:
     def first_input_rows(self) -> Array:
         if not isinstance(self.qp, SafetyFilterQp):
             return self.later_input_rows
-        system, rows = self.qp.tube.system, rows_of(self.qp.tube.system.Hu)
+        system = self.qp.tube.system
+        rows = system.input_limits.rows
         first = np.pad(rows / (np.abs(rows) @ system.scales.input_ranges)[:, None], ((0, 0), (self._nominal.size, 0)))
         return np.vstack([0 * first[: 2 * self._m * (self._nominal.margins is not None)], first])
 

@@ -7,7 +7,6 @@ import numpy as np
 from tightening import System, Tube
 from tightening.common.arrays import Array, Indices
 from tightening.model.actuator import NOMINAL_KEYS
-from tightening.model.input_limits import rows_of
 from tightening.model.linear import covariance_after, deviations
 
 BACK_OFF = 1e-6  # the QP keeps this far inside every limit, to absorb the solver's tolerance
@@ -41,7 +40,7 @@ class Bounds:
         state_sizes = np.clip(system.scales.margins, widest, FAR * np.maximum(widest, reach))
         state_margins = np.clip(STEADY_SHARE * widest / state_sizes, *STEADY_ENDS)
 
-        levels, moves, m = rows_of(system.Hu), rows_of(system.Hu)[: 2 * system.m], system.m
+        levels, moves, m = system.input_limits.rows, system.input_limits.rows[: 2 * system.m], system.m
         f = np.concatenate([system.input_limits.stated.nominal, system.dv_max, -system.dv_min])
         names = [f"{key} of {name}" for key in NOMINAL_KEYS for name in system.input_names]
         names[2 * m : 2 * m] = [f"row {i + 1} of Hu" for i in range(len(system.hu))]

@@ -13,7 +13,7 @@ from smpc.qp.terminal import TerminalController
 from smpc.tables import Layout
 from tightening import System
 from tightening.common.arrays import Array, Indices
-from tightening.model.input_limits import Sides, rows_of
+from tightening.model.input_limits import Sides
 
 TIMED_PULL = 0.03  # of the setpoint's weight: where every step has its own target, the last must not outweigh them
 SLIGHT = 1e-3  # the root of a weight that only makes the solution unique, against that of an input
@@ -88,7 +88,7 @@ class ActuatorRows(NamedTuple):
 
 
 def actuator_rows(system: System) -> ActuatorRows:
-    levels, moves = rows_of(system.Hu), rows_of(system.Hu)[: 2 * system.m]
+    levels, moves = system.input_limits.rows, system.input_limits.rows[: 2 * system.m]
     on_level, on_move = np.vstack([levels, 0 * moves]), np.vstack([0 * levels, moves])
     sizes = np.abs(on_level + on_move) @ system.scales.input_ranges
     sides = np.concatenate([system.input_limits.stated.actual, system.du_max, -system.du_min]) / sizes
@@ -147,7 +147,7 @@ class SafetyFilterQp(CondensedQp):
     def input_rows(self, signals: Prediction) -> InputRows:
         """The later inputs keep to the nominal ranges. The first needs no back-off, since the loop clips it."""
         system, given = self.tube.system, signals.parameters
-        rows, sides = rows_of(system.Hu), np.vstack([given["greatest"], -given["least"], given["shared"]])
+        rows, sides = system.input_limits.rows, np.vstack([given["greatest"], -given["least"], given["shared"]])
         first = (rows @ signals.inputs[0] - sides) / (np.abs(rows) @ system.scales.input_ranges)[:, None]
         if self.nominal.margins is not None:  # `added_for_margins` fills these
             first = np.vstack([0 * first[: 2 * system.m], first])

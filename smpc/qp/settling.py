@@ -8,7 +8,6 @@ from smpc.qp.condensed import NO_LIMIT
 from smpc.qp.nominal import Nominal
 from smpc.solving.daqp_solver import Daqp
 from tightening.common.arrays import Array
-from tightening.model.input_limits import rows_of
 
 
 class Settling(NamedTuple):
@@ -28,7 +27,7 @@ def settling(nominal: Nominal, x_ref: Array, d: Array, h: Array, load: Array) ->
     target = np.append(x_ref - nominal.offsets.state @ load, nominal.u_ref - feedback)
     free = point + whitened @ (weight @ whitened).T @ weight @ (target - point)
 
-    limits = rows_of(system.Hu)
+    limits = system.input_limits.rows
     sizes = np.abs(limits) @ system.scales.input_ranges
     on_steady = np.vstack([bounds.on_steady[: len(h)], np.pad(limits / sizes[:, None], ((0, 0), (n, 0)))])
     ends = (system.input_limits.stated.actual - limits @ feedback) / sizes

@@ -15,7 +15,7 @@ from tightening.methods.interface import Request
 from tightening.methods.split.allocation import Allocation, Norms
 from tightening.model.actuator import NOMINAL_KEYS, SIGNS, Actuator
 from tightening.model.error_model import ErrorModel
-from tightening.model.input_limits import most_added, rows_of
+from tightening.model.input_limits import most_added
 from tightening.model.linear import is_schur
 from tightening.model.polytope import maximise
 from tightening.model.system import System
@@ -166,7 +166,7 @@ def room_for_reserve(system: System, needed: Array | None, tables: Array | None 
 
 def _shared_room(system: System, room: Array, needed: Array | None, sides: Array) -> float:
     """The largest share of their `room` that the inputs in shared rows can all have, under each row of `sides`."""
-    rows, is_shared = rows_of(system.Hu), system.Hu.any(axis=0)
+    rows, is_shared = system.input_limits.rows, system.Hu.any(axis=0)
     taken = most_added(system.Hu, room * is_shared)
     given = np.where(room > 0, 0, system.actuator.reserves[:2]) * is_shared
     sides, found = sides - np.where(np.isinf(sides), 0, most_added(system.Hu, np.nan_to_num(given, posinf=0))), 1.0

@@ -36,9 +36,10 @@ class Sides(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class InputLimits(Immutable):
-    """`reserved` is what the feedback may add to each row. `units` are the inputs' sizes."""
+    """`rows` is F. `reserved` is what the feedback may add to each row. `units` are the inputs' sizes."""
 
     Hu: Array
+    rows: Array
     stated: Sides
     reserved: Array
     units: Array
@@ -55,7 +56,8 @@ class InputLimits(Immutable):
                 f"Row {row + 1} of Hu and hu has no room for the reserve, which takes {taken:g} of it. "
                 "Widen v_min and v_max, or leave them to auto."
             )
-        return cls(Hu, Sides(frozen(actual), frozen(nominal), np.array(True)), frozen(reserved), units)
+        stated = Sides(frozen(actual), frozen(nominal), np.array(True))
+        return cls(Hu, frozen(_rows_of(Hu)), stated, frozen(reserved), units)
 
     def box(self, sides: Array) -> tuple[Array, Array]:
         """The least and the greatest value of each input."""
@@ -102,14 +104,14 @@ def most_added(Hu: Array, reserves: Array) -> Array:
     return np.concatenate([up, down, (np.abs(Hu) * np.where(Hu > 0, up, np.where(Hu < 0, down, 0))).sum(axis=1)])
 
 
-def rows_of(Hu: Array) -> Array:
+def _rows_of(Hu: Array) -> Array:
     return np.vstack([np.eye(Hu.shape[1]), -np.eye(Hu.shape[1]), Hu])
 
 
 def largest(direction: Array, Hu: Array, sides: Array) -> float:
     """Of direction · u within the limits; −inf if they leave no input."""
     is_finite = np.isfinite(sides)
-    return maximise(direction, rows_of(Hu)[is_finite], sides[is_finite])[0]
+    return maximise(direction, _rows_of(Hu)[is_finite], sides[is_finite])[0]
 
 
 def first_empty_row(Hu: Array, sides: Array) -> int | None:
@@ -146,7 +148,7 @@ def checked_shared_limits(
         )
     is_needed = np.append((rows > 0).any(axis=0), (rows < 0).any(axis=0))
     for i in np.flatnonzero(is_needed & np.isinf(sides[: 2 * m])):
-        sides[i] = largest(rows_of(rows)[i], rows, sides)
+        sides[i] = largest(_rows_of(rows)[i], rows, sides)
         if np.isinf(sides[i]):
             key = "u_max" if i < m else "u_min"
             raise InputError(f"Hu limits input {names[i % m]}, but nothing bounds it. Give that input a finite {key}.")

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tightening.common.arrays import Array
-from tightening.model.input_limits import rows_of
 from tightening.model.polytope import maximise
 from tightening.model.system import System
 
@@ -46,7 +45,7 @@ class SteadyStates:
 
 def can_settle(system: System, tightening: Array) -> bool:
     """Whether a steady state lies inside the tightened limits, with a nominal input in its range."""
-    H, inputs = system.states.H, rows_of(system.Hu)
+    H, inputs = system.states.H, system.input_limits.rows
     rows = np.vstack([np.pad(H, ((0, 0), (0, system.m))), np.pad(inputs, ((0, 0), (system.n, 0)))])
     sides = np.append(system.states.h - tightening, system.input_limits.stated.nominal)
     return SteadyStates.of(system).inside(rows[np.isfinite(sides)], sides[np.isfinite(sides)]) is not None
